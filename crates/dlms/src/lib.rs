@@ -1,0 +1,1 @@
+//! DLMS/COSEM without I/O.

@@ -1,0 +1,1 @@
+//! Simulated meters and faulty lines.
