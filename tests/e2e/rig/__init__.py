@@ -1,0 +1,1 @@
+"""The processes that the black-box tests start: the daemon, outside meters and a broker."""

@@ -1,0 +1,83 @@
+"""The program under test, with a configuration and a data directory of its own."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+from . import records
+from .process import Process, Processes
+from .records import Json, Records
+
+PASSWORD = "12345678"
+ENCRYPTION_KEY = bytes(range(0x10)).hex()
+AUTHENTICATION_KEY = bytes(range(0xD0, 0xE0)).hex()
+TOPICS = "meterhub/tp-1"
+
+
+class Outcome(NamedTuple):
+    code: int
+    stdout: str
+    stderr: str
+
+
+class Unit:
+    def __init__(self, binary: Path, processes: Processes, name: str = "unit") -> None:
+        self.binary, self.processes = binary, processes
+        self.config = processes.directory / f"{name}.toml"
+        self.data_dir = processes.directory / name
+        self.tables: dict[str, Json] = {
+            "unit": {"id": "tp-1", "timezone": "Europe/Moscow", "data_dir": str(self.data_dir)},
+            "access.reader": {"client": 32, "auth": "low", "password": PASSWORD},
+            "access.configurator": {
+                "client": 48,
+                "auth": "gmac",
+                "encryption_key": ENCRYPTION_KEY,
+                "authentication_key": AUTHENTICATION_KEY,
+            },
+        }
+
+    def configure(self, *changes: dict[str, Json]) -> None:
+        """Merge keys into tables, and write the file."""
+        for change in changes:
+            for name, keys in change.items():
+                self.tables.setdefault(name, {}).update(keys)
+        lines = []
+        for name, keys in self.tables.items():
+            lines += [f"[{name}]", *(f"{key} = {json.dumps(value)}" for key, value in keys.items()), ""]
+        self.config.write_text("\n".join(lines))
+
+    def start(self, *arguments: str) -> Process:
+        return self.processes.start(arguments[0], [self.binary, "-c", self.config, *arguments])
+
+    def call(self, *arguments: str) -> Outcome:
+        process = self.start(*arguments)
+        return Outcome(process.wait(), process.stdout.read_text(), process.log())
+
+    def output(self, *arguments: str) -> str:
+        """Standard output of a command that must succeed."""
+        outcome = self.call(*arguments)
+        if outcome.code != 0:
+            raise AssertionError(f"{' '.join(arguments)} exited with {outcome.code}: {outcome.stderr}")
+        return outcome.stdout
+
+    def collect(self) -> None:
+        self.output("run", "--once")
+
+    def export(self, kind: str, *filters: str) -> list[Json]:
+        text = self.output("export", kind, "--format", "jsonl", *filters)
+        return [records.parse(line) for line in text.splitlines()]
+
+    def stored(self) -> Records:
+        return records.from_export(self.export("readings"), self.export("events"))
+
+    def holds(self, truth: Records) -> bool:
+        """For polling beside a daemon that may not have made its store yet."""
+        return self.call("export", "events").code == 0 and self.stored() == truth
+
+    def status(self) -> Json:
+        # The exit code may reflect the meters' problems.
+        return dict(records.parse(self.call("status", "--json").stdout or '{"meters": []}'))
+
+    def problems(self) -> dict[str, str | None]:
+        """The cause of each meter's problem, by name."""
+        return {it["name"]: it["problem"] and it["problem"]["cause"] for it in self.status()["meters"]}
