@@ -1,1 +1,29 @@
-//! DLMS/COSEM without I/O.
+//! DLMS/COSEM without I/O: state machines that take bytes and the time, and give back bytes and a
+//! deadline. Logical name referencing only.
+//!
+//! The caller owns sockets, clocks, randomness and the durable invocation counters.
+
+mod conformance;
+mod data;
+mod date_time;
+pub mod hdlc;
+mod joiner;
+mod notification;
+mod obis;
+mod object;
+mod reader;
+pub mod security;
+mod selection;
+pub mod server;
+mod unit;
+pub mod wrapper;
+
+pub use conformance::Conformance;
+pub use data::Data;
+pub use date_time::DateTime;
+pub use notification::{Notification, NotificationKind};
+pub use obis::{Obis, ParseObisError};
+pub use object::{AccessError, Attribute, CaptureObject, Get, Method};
+pub use reader::DecodeError;
+pub use selection::Selection;
+pub use unit::unit_symbol;

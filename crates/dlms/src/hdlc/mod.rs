@@ -1,0 +1,36 @@
+//! HDLC as IEC 62056-46 uses it: frames, the cutting of a byte stream, and the secondary station.
+
+mod address;
+mod deframer;
+mod frame;
+mod parameters;
+mod station;
+
+pub use address::{Address, AddressError};
+pub use deframer::Deframer;
+pub use frame::{Control, Frame};
+pub(crate) use frame::{Segment, segments};
+pub use parameters::Parameters;
+pub use station::{Event, Station};
+
+/// The LLC header before an APDU that goes to a server.
+pub const LLC_REQUEST: [u8; 3] = [0xE6, 0xE6, 0x00];
+/// The LLC header before an APDU that comes from a server.
+pub const LLC_RESPONSE: [u8; 3] = [0xE6, 0xE7, 0x00];
+
+/// The APDU in a joined information field, whichever way it goes.
+pub fn strip_llc(information: &[u8]) -> Option<&[u8]> {
+    match information {
+        [0xE6 | 0xFF, 0xE6 | 0xE7, 0x00, apdu @ ..] => Some(apdu),
+        _ => None,
+    }
+}
+
+/// How far sequence number `to` is ahead of `from`.
+pub(crate) fn distance(from: u8, to: u8) -> u8 {
+    to.wrapping_sub(from) & 7
+}
+
+pub(crate) fn advance(number: u8, by: usize) -> u8 {
+    ((usize::from(number) + by) & 7) as u8
+}

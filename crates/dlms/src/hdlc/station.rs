@@ -1,0 +1,159 @@
+use std::collections::VecDeque;
+
+use super::{
+    Address, Control, Frame, LLC_RESPONSE, Parameters, Segment, advance, distance, segments, strip_llc,
+};
+use crate::joiner::Joiner;
+
+/// The longest APDU, with its LLC header.
+const MAX_REQUEST: usize = u16::MAX as usize + 3;
+
+/// What a frame meant for the layer above.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Event {
+    /// The link was opened, perhaps afresh. Any association on it is over.
+    Connected,
+    /// The link was closed, and any association with it.
+    Disconnected,
+    /// A whole APDU, given once however often its frames came.
+    Request(Vec<u8>),
+}
+
+/// The secondary station that faces one client. It has no timers: it speaks only when polled.
+///
+/// For each frame that is addressed to it: call [`receive`](Self::receive); on a request, call
+/// [`respond`](Self::respond), now or later; then send what [`transmit`](Self::transmit) gives.
+/// Until there is a response, polls are answered with RR.
+pub struct Station {
+    limits: Parameters,
+    link: Option<Link>,
+    /// Set while it is our turn: the client's address, and ours as the client wrote it.
+    polled_by: Option<(Address, Address)>,
+    unnumbered_reply: Option<(Control, Vec<u8>)>,
+}
+
+#[derive(Default)]
+struct Link {
+    agreed: Parameters,
+    expected: u8,
+    incoming: Joiner,
+    /// Segments not yet acknowledged, the number of the first, and how many have been sent.
+    outgoing: VecDeque<Segment>,
+    first_outgoing: u8,
+    in_flight: usize,
+    peer_is_busy: bool,
+}
+
+impl Station {
+    pub fn new(limits: Parameters) -> Self {
+        Self { limits, link: None, polled_by: None, unnumbered_reply: None }
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.link.is_some()
+    }
+
+    /// The caller has checked the frame's addresses; replies mirror them.
+    pub fn receive(&mut self, frame: &Frame) -> Option<Event> {
+        self.polled_by = frame.poll.then_some((frame.source, frame.destination));
+        self.unnumbered_reply = None;
+        match (frame.control, &mut self.link) {
+            (Control::Snrm, _) => self.connect(&frame.information),
+            (Control::Ui | Control::Ua | Control::Dm | Control::Frmr, _) => {
+                self.polled_by = None;
+                None
+            }
+            (_, None) => self.reply(Control::Dm, None),
+            (Control::Disc, link) => {
+                *link = None;
+                self.reply(Control::Ua, Some(Event::Disconnected))
+            }
+            (Control::Rr { expected } | Control::Rnr { expected }, Some(link)) => {
+                link.acknowledge(expected);
+                link.peer_is_busy = matches!(frame.control, Control::Rnr { .. });
+                None
+            }
+            (Control::I { sequence, expected }, Some(link)) => match link.take(frame, sequence, expected) {
+                Ok(apdu) => apdu.map(Event::Request),
+                Err(TooLong) => self.reply(Control::Frmr, None),
+            },
+            (Control::Other(_), _) => self.reply(Control::Frmr, None),
+        }
+    }
+
+    /// Queues an APDU for the client.
+    pub fn respond(&mut self, apdu: &[u8]) {
+        if let Some(link) = &mut self.link {
+            link.outgoing.extend(segments(LLC_RESPONSE, apdu, link.agreed.max_info_tx));
+        }
+    }
+
+    /// The frames of our turn; none if we have not been polled.
+    pub fn transmit(&mut self) -> Vec<Frame> {
+        let Some((client, server)) = self.polled_by.take() else { return Vec::new() };
+        let frame = |control| Frame::new(client, server, control);
+        if let Some((control, information)) = self.unnumbered_reply.take() {
+            return vec![Frame { information, ..frame(control) }];
+        }
+        let Some(link) = &mut self.link else { return Vec::new() };
+        let count = link.outgoing.len().min(link.agreed.window_tx.into());
+        if count == 0 || link.peer_is_busy {
+            return vec![frame(Control::Rr { expected: link.expected })];
+        }
+        link.in_flight = count;
+        let numbered = link.outgoing.iter().take(count).enumerate().map(|(index, segment)| Frame {
+            poll: index + 1 == count,
+            segmented: segment.more,
+            information: segment.information.clone(),
+            ..frame(Control::I { sequence: advance(link.first_outgoing, index), expected: link.expected })
+        });
+        numbered.collect()
+    }
+
+    fn connect(&mut self, proposal: &[u8]) -> Option<Event> {
+        let Ok(proposed) = Parameters::decode(proposal) else {
+            let was_connected = self.link.take().is_some();
+            return self.reply(Control::Dm, was_connected.then_some(Event::Disconnected));
+        };
+        let agreed = self.limits.agree(proposed);
+        self.link = Some(Link { agreed, ..Link::default() });
+        self.unnumbered_reply = Some((Control::Ua, agreed.encode()));
+        Some(Event::Connected)
+    }
+
+    fn reply(&mut self, control: Control, event: Option<Event>) -> Option<Event> {
+        self.unnumbered_reply = Some((control, Vec::new()));
+        event
+    }
+}
+
+struct TooLong;
+
+impl Link {
+    fn acknowledge(&mut self, expected: u8) {
+        let count = usize::from(distance(self.first_outgoing, expected));
+        if count <= self.in_flight {
+            self.outgoing.drain(..count);
+            self.in_flight -= count;
+            self.first_outgoing = expected;
+        }
+    }
+
+    fn take(&mut self, frame: &Frame, sequence: u8, expected: u8) -> Result<Option<Vec<u8>>, TooLong> {
+        if frame.information.len() > self.agreed.max_info_rx.into() {
+            return Err(TooLong);
+        }
+        if sequence != self.expected {
+            return Ok(None);
+        }
+        self.incoming.push(&frame.information, MAX_REQUEST).map_err(|_| TooLong)?;
+        self.expected = advance(sequence, 1);
+        // A new request means that the client wants no more of the previous answer.
+        self.outgoing.clear();
+        (self.first_outgoing, self.in_flight, self.peer_is_busy) = (expected, 0, false);
+        if frame.segmented {
+            return Ok(None);
+        }
+        Ok(strip_llc(&self.incoming.take()).map(<[u8]>::to_vec))
+    }
+}

@@ -1,0 +1,144 @@
+//! Authentication mechanisms, and the proofs exchanged in passes 3 and 4 of the high-level ones.
+
+use aes::Aes128;
+use aes::cipher::{BlockCipherEncrypt, KeyInit};
+use sha2::Digest;
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+use super::{CipherError, Keys, Protection, Secret, TAG_SIZE, gost_suite, nonce};
+use crate::{Method, Obis};
+
+/// reply_to_HLS_authentication of the current association.
+pub(crate) const REPLY_TO_HLS: Method = Method { class: 15, obis: Obis([0, 0, 40, 0, 0, 255]), index: 1 };
+
+#[derive(Debug, Clone)]
+pub enum Authentication {
+    None,
+    /// Mechanism 1: a password of any length, sent in the clear.
+    Low(Secret),
+    /// Mechanism 2, which the standard leaves to the maker. Here it is the common reading: the
+    /// challenge under AES-128-ECB, with challenge and secret padded with zeros.
+    High(Secret),
+    /// Mechanism 3.
+    Md5(Secret),
+    /// Mechanism 4.
+    Sha1(Secret),
+    /// Mechanism 5. Needs AES keys.
+    Gmac,
+    /// Mechanism 6.
+    Sha256(Secret),
+    /// Kuznyechik CMAC, which is mechanism 8 in the published standards. Needs GOST keys.
+    Cmac {
+        mechanism: u8,
+    },
+}
+
+/// One side of an association, and the challenge that it issued.
+#[derive(Clone, Default)]
+pub(crate) struct Party {
+    pub(crate) system_title: Option<[u8; 8]>,
+    pub(crate) challenge: Vec<u8>,
+}
+
+impl Party {
+    fn title(&self) -> Result<[u8; 8], CipherError> {
+        self.system_title.ok_or(CipherError::NoSystemTitle)
+    }
+
+    pub(crate) fn has_valid_challenge(&self) -> bool {
+        (8..=64).contains(&self.challenge.len())
+    }
+}
+
+impl Authentication {
+    /// The last arc of the mechanism name.
+    pub fn mechanism(&self) -> u8 {
+        match self {
+            Self::None => 0,
+            Self::Low(_) => 1,
+            Self::High(_) => 2,
+            Self::Md5(_) => 3,
+            Self::Sha1(_) => 4,
+            Self::Gmac => 5,
+            Self::Sha256(_) => 6,
+            Self::Cmac { mechanism } => *mechanism,
+        }
+    }
+
+    pub(crate) fn is_high_level(&self) -> bool {
+        !matches!(self, Self::None | Self::Low(_))
+    }
+
+    pub(crate) fn uses_counter(&self) -> bool {
+        matches!(self, Self::Gmac | Self::Cmac { .. })
+    }
+
+    pub(crate) fn uses_system_titles(&self) -> bool {
+        self.uses_counter() || matches!(self, Self::Sha256(_))
+    }
+
+    /// What `prover` answers to the challenge of `verifier`.
+    pub(crate) fn prove(
+        &self,
+        keys: Option<&Keys>,
+        counter: u32,
+        prover: &Party,
+        verifier: &Party,
+    ) -> Result<Vec<u8>, CipherError> {
+        let challenge = verifier.challenge.as_slice();
+        let tagged = |control: u8, tag: &[u8]| [&[control], &counter.to_be_bytes()[..], tag].concat();
+        match (self, keys) {
+            (Self::High(secret), _) => encrypt_challenge(secret, challenge),
+            (Self::Md5(secret), _) => Ok(hash::<md5::Md5>(&[challenge, secret.expose()])),
+            (Self::Sha1(secret), _) => Ok(hash::<sha1::Sha1>(&[challenge, secret.expose()])),
+            (Self::Sha256(secret), _) => {
+                let titles = [prover.title()?, verifier.title()?].concat();
+                Ok(hash::<sha2::Sha256>(&[secret.expose(), &titles, challenge, &prover.challenge]))
+            }
+            (Self::Gmac, Some(keys @ Keys::Aes { .. })) => {
+                let control = keys.control(Protection::Authenticated);
+                let sealed = keys.seal(control, &nonce(prover.title()?, counter), challenge)?;
+                Ok(tagged(control, &sealed[challenge.len()..]))
+            }
+            (Self::Cmac { .. }, Some(keys @ Keys::Gost { key, .. })) => {
+                let control = keys.control(Protection::Authenticated);
+                let nonce = nonce(prover.title()?, counter);
+                let tag = gost_suite::mac(key, &[&nonce, &[control], challenge, &prover.challenge])?;
+                Ok(tagged(control, &tag[..TAG_SIZE]))
+            }
+            _ => Err(CipherError::BadKey),
+        }
+    }
+
+    pub(crate) fn verify(&self, keys: Option<&Keys>, proof: &[u8], prover: &Party, verifier: &Party) -> bool {
+        let counter =
+            proof.get(1..).and_then(<[u8]>::first_chunk).map_or(0, |bytes| u32::from_be_bytes(*bytes));
+        self.prove(keys, counter, prover, verifier).is_ok_and(|expected| expected.ct_eq(proof).into())
+    }
+
+    /// Whether the two sides may go on to their proofs. With equal challenges or titles, a peer
+    /// could pass our own proof back to us.
+    pub(crate) fn accepts(&self, own: &Party, peer: &Party) -> bool {
+        let titles_differ = peer.system_title.is_some() && peer.system_title != own.system_title;
+        peer.has_valid_challenge()
+            && peer.challenge != own.challenge
+            && (titles_differ || !self.uses_system_titles())
+    }
+}
+
+fn hash<D: Digest>(parts: &[&[u8]]) -> Vec<u8> {
+    parts.iter().fold(D::new(), D::chain_update).finalize().to_vec()
+}
+
+fn encrypt_challenge(secret: &Secret, challenge: &[u8]) -> Result<Vec<u8>, CipherError> {
+    let mut key = Zeroizing::new([0; 16]);
+    key.get_mut(..secret.expose().len()).ok_or(CipherError::BadKey)?.copy_from_slice(secret.expose());
+    let cipher = Aes128::new((&*key).into());
+    let mut answer = challenge.to_vec();
+    answer.resize(challenge.len().next_multiple_of(16), 0);
+    for block in answer.as_chunks_mut::<16>().0 {
+        cipher.encrypt_block(block.into());
+    }
+    Ok(answer)
+}

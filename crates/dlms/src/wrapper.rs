@@ -1,0 +1,110 @@
+//! The TCP and UDP wrapper of IEC 62056-47: a version, two ports and a length before each APDU.
+
+use std::fmt;
+
+use crate::reader::{DecodeError, Reader};
+
+const VERSION: [u8; 2] = [0, 1];
+pub(crate) const HEADER_SIZE: usize = 8;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Packet {
+    pub source: u16,
+    pub destination: u16,
+    /// At most 65,535 bytes, which is also the most that an association can negotiate.
+    pub apdu: Vec<u8>,
+}
+
+impl Packet {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let length = u16::try_from(self.apdu.len()).unwrap_or(u16::MAX);
+        let header =
+            [VERSION, self.source.to_be_bytes(), self.destination.to_be_bytes(), length.to_be_bytes()];
+        [header.as_flattened(), &self.apdu[..length.into()]].concat()
+    }
+
+    /// Decodes the packet that `bytes` begin with, and returns what follows it.
+    pub fn decode_prefix(bytes: &[u8]) -> Result<(Self, &[u8]), DecodeError> {
+        let mut reader = Reader::new(bytes);
+        if reader.array()? != VERSION {
+            return Err(DecodeError::Invalid("wrapper version"));
+        }
+        let (source, destination, length) = (reader.u16()?, reader.u16()?, reader.u16()?);
+        let apdu = reader.take(length.into())?.to_vec();
+        Ok((Self { source, destination, apdu }, reader.rest()))
+    }
+}
+
+/// Leaves out the APDU, which may hold a password.
+impl fmt::Debug for Packet {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{} bytes from {} to {}", self.apdu.len(), self.source, self.destination)
+    }
+}
+
+/// Cuts a byte stream into packets, by their lengths.
+///
+/// Call [`next_packet`](Self::next_packet) until it gives `None` after each push; less than one
+/// packet then stays buffered.
+#[derive(Default)]
+pub struct Deframer {
+    buffer: Vec<u8>,
+    start: usize,
+    skipped: usize,
+    /// What a header must begin with to be believed after noise.
+    landmark: Vec<u8>,
+    lost: bool,
+}
+
+impl Deframer {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The wrapper has no checksum, so after noise this one resumes only at a header with these ports.
+    pub(crate) fn between(source: u16, destination: u16) -> Self {
+        Self {
+            landmark: [VERSION, source.to_be_bytes(), destination.to_be_bytes()].concat(),
+            ..Self::default()
+        }
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.buffer.drain(..std::mem::take(&mut self.start));
+        self.buffer.extend_from_slice(bytes);
+    }
+
+    pub fn next_packet(&mut self) -> Option<Packet> {
+        loop {
+            let unread = &self.buffer[self.start..];
+            if !self.lost || unread.iter().zip(&self.landmark).all(|(seen, wanted)| seen == wanted) {
+                match Packet::decode_prefix(unread) {
+                    Ok((packet, rest)) => {
+                        (self.start, self.lost) = (self.buffer.len() - rest.len(), false);
+                        return Some(packet);
+                    }
+                    Err(DecodeError::Truncated) => return None,
+                    Err(_) => self.lost = true,
+                }
+            }
+            self.start += 1;
+            self.skipped = self.skipped.wrapping_add(1);
+        }
+    }
+
+    /// The bytes of a packet that has begun and not ended.
+    pub fn pending(&self) -> usize {
+        self.buffer.len() - self.start
+    }
+
+    /// How many bytes have belonged to no packet.
+    pub fn skipped(&self) -> usize {
+        self.skipped
+    }
+
+    /// Gives up on an unfinished packet, as at the end of a datagram.
+    pub fn clear(&mut self) {
+        self.skipped = self.skipped.wrapping_add(self.pending());
+        (self.start, self.lost) = (self.buffer.len(), false);
+    }
+}
