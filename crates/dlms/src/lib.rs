@@ -3,6 +3,7 @@
 //!
 //! The caller owns sockets, clocks, randomness and the durable invocation counters.
 
+pub mod apdu;
 mod conformance;
 mod data;
 mod date_time;

@@ -1,6 +1,6 @@
 //! The server's application layer.
 //!
-//! Implement [`Device`], and keep one `Association` for each client on each connection. It turns
+//! Implement [`Device`], and keep one [`Association`] for each client on each connection. It turns
 //! request APDUs into response APDUs and knows nothing of the link, so the caller joins the layers
 //! and may rewrite, route or delay what passes between them:
 //!
@@ -18,6 +18,14 @@
 //! send(Packet { source: packet.destination, destination: packet.source, apdu }.to_bytes());
 //! ```
 
+mod admission;
+mod association;
 mod device;
+mod general_blocks;
+mod guard;
+mod services;
+mod session;
+mod stream;
 
+pub use association::Association;
 pub use device::{Answer, Device, Event, Policy};

@@ -1,0 +1,150 @@
+//! An accepted association: general blocks outermost, then ciphering, then the services.
+
+use super::general_blocks::{GeneralBlocks, Incoming};
+use super::guard::Guard;
+use super::services::{Room, Services};
+use super::{Device, Event, Policy};
+use crate::apdu::{
+    Apdu, Exception, InitiateResponse, Request, RequestBody, Response, ResponseBody, Service, pdu_limit, tag,
+};
+use crate::security::{Party, REPLY_TO_HLS};
+use crate::{AccessError, Conformance, Data};
+
+pub(super) enum Stage {
+    /// The client has yet to answer our challenge.
+    Challenged {
+        own: Party,
+        peer: Party,
+    },
+    Open,
+    Failed,
+}
+
+pub(super) struct Session {
+    client: u16,
+    policy: Policy,
+    guard: Guard,
+    stage: Stage,
+    terms: InitiateResponse,
+    longest_answer: usize,
+    services: Services,
+    general_blocks: Option<GeneralBlocks>,
+}
+
+impl Session {
+    pub(super) fn new(
+        client: u16,
+        policy: Policy,
+        guard: Guard,
+        stage: Stage,
+        terms: InitiateResponse,
+        client_pdu: u16,
+    ) -> Self {
+        let longest_answer = pdu_limit(policy.max_pdu).min(pdu_limit(client_pdu));
+        let services = Services::new(client, terms.conformance, &policy);
+        let general_blocks = terms
+            .conformance
+            .contains(Conformance::GENERAL_BLOCKS)
+            .then(|| GeneralBlocks::new(&policy, longest_answer));
+        Self { client, policy, guard, stage, terms, longest_answer, services, general_blocks }
+    }
+
+    /// General blocks are left out, as nothing says that the client knows them.
+    pub(super) fn pre_established(client: u16, policy: Policy) -> Option<Self> {
+        let guard = Guard::new(client, policy.ciphering.clone(), policy.client_title);
+        let conformance = policy.conformance - Conformance::GENERAL_BLOCKS;
+        let terms = InitiateResponse { conformance, max_pdu: policy.max_pdu };
+        policy.pre_established.then(|| Self::new(client, policy, guard, Stage::Open, terms, terms.max_pdu))
+    }
+
+    pub(super) fn is_authenticated(&self) -> bool {
+        matches!(self.stage, Stage::Open)
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        matches!(self.stage, Stage::Failed)
+    }
+
+    pub(super) fn handle(&mut self, device: &mut dyn Device, apdu: &[u8]) -> Vec<u8> {
+        if apdu.len() > pdu_limit(self.policy.max_pdu) {
+            return Exception::not_allowed(Exception::TOO_LONG).encode();
+        }
+        let answer = match &mut self.general_blocks {
+            Some(blocks) if apdu.first() == Some(&tag::GENERAL_BLOCK) => match blocks.receive(apdu) {
+                Incoming::Answer(answer) => return answer,
+                Incoming::Request(joined) => self.serve(device, &joined),
+            },
+            blocks => {
+                blocks.iter_mut().for_each(GeneralBlocks::reset);
+                self.serve(device, apdu)
+            }
+        };
+        match (answer, &mut self.general_blocks) {
+            (Ok(answer), Some(blocks)) => blocks.send(answer),
+            (Ok(answer), None) => answer,
+            (Err(exception), _) => exception.encode(),
+        }
+    }
+
+    pub(super) fn next_streamed(&mut self) -> Option<Vec<u8>> {
+        self.general_blocks.as_mut()?.next()
+    }
+
+    /// The user information of an RLRE, in answer to that of the RLRQ.
+    pub(super) fn farewell(&mut self, device: &mut dyn Device, information: &[u8]) -> Option<Vec<u8>> {
+        let (_, manner) = self.guard.open(device, information).ok()?;
+        self.guard.seal(device, manner, self.terms.encode()).ok()
+    }
+
+    fn serve(&mut self, device: &mut dyn Device, apdu: &[u8]) -> Result<Vec<u8>, Exception> {
+        let (Apdu::Request(request), manner) = self.guard.open(device, apdu)? else {
+            return Err(Exception::not_allowed(Exception::NOT_SUPPORTED));
+        };
+        let answer = if self.is_authenticated() {
+            let block = self.guard.room_within(manner, self.longest_answer);
+            let whole =
+                if self.general_blocks.is_some() { self.policy.max_message.max(block) } else { block };
+            self.services.serve(device, request, Room { whole, block })?
+        } else {
+            self.authenticate(device, &request)?
+        };
+        self.guard.seal(device, manner, answer)
+    }
+
+    /// Passes 3 and 4. The client has one try.
+    fn authenticate(&mut self, device: &mut dyn Device, request: &Request) -> Result<Vec<u8>, Exception> {
+        let refused = Exception::not_allowed(Exception::NOT_POSSIBLE);
+        let (Stage::Challenged { own, peer }, Some(proof)) = (&self.stage, offered_proof(request)) else {
+            return Err(refused);
+        };
+        let authentication = &self.policy.authentication;
+        let keys = self.policy.ciphering.as_ref().map(|ciphering| &ciphering.keys);
+        let outcome = if authentication.verify(keys, proof, peer, own) {
+            let counter =
+                if authentication.uses_counter() { device.next_counter(self.client) } else { Some(0) };
+            let proof =
+                authentication.prove(keys, counter.ok_or(refused)?, own, peer).map_err(|_| refused)?;
+            Ok(Some(Data::Octets(proof)))
+        } else {
+            Err(AccessError::READ_WRITE_DENIED)
+        };
+        let (stage, event) = match outcome {
+            Ok(_) => (Stage::Open, Event::Associated),
+            Err(_) => (Stage::Failed, Event::AuthenticationFailed),
+        };
+        self.stage = stage;
+        device.observe(self.client, event);
+        let body = ResponseBody::Whole { list: false, outcomes: vec![outcome] };
+        Ok(Response { service: Service::Action, invoke: request.invoke, body }.encode())
+    }
+}
+
+/// Clients address the current association, or their own by its number.
+fn offered_proof(request: &Request) -> Option<&[u8]> {
+    let RequestBody::Whole { list: false, targets, values } = &request.body else { return None };
+    let target = targets.first()?.attribute;
+    let is_reply = request.service == Service::Action
+        && (target.class, target.index) == (REPLY_TO_HLS.class, REPLY_TO_HLS.index)
+        && target.obis.0[..4] == REPLY_TO_HLS.obis.0[..4];
+    is_reply.then(|| values.first().and_then(Data::as_bytes).unwrap_or_default())
+}
