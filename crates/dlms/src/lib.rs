@@ -4,6 +4,7 @@
 //! The caller owns sockets, clocks, randomness and the durable invocation counters.
 
 pub mod apdu;
+pub mod client;
 mod conformance;
 mod data;
 mod date_time;

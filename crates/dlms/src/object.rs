@@ -31,6 +31,13 @@ pub struct Method {
     pub index: i8,
 }
 
+impl Method {
+    /// On the wire, a method is named just as an attribute is.
+    pub(crate) fn as_target(self) -> Get {
+        Attribute { class: self.class, obis: self.obis, index: self.index }.into()
+    }
+}
+
 /// A column of a profile, or an entry of a push list.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct CaptureObject {

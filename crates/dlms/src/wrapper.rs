@@ -5,7 +5,6 @@ use std::fmt;
 use crate::reader::{DecodeError, Reader};
 
 const VERSION: [u8; 2] = [0, 1];
-pub(crate) const HEADER_SIZE: usize = 8;
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Packet {

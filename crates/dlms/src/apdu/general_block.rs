@@ -110,6 +110,10 @@ pub(crate) struct BlockReceiver {
 }
 
 impl BlockReceiver {
+    pub(crate) fn starting_after(received: u16) -> Self {
+        Self { received, ..Self::default() }
+    }
+
     pub(crate) fn received(&self) -> u16 {
         self.received
     }

@@ -131,3 +131,14 @@ impl Block {
         put_octets(out, &self.data);
     }
 }
+
+pub(crate) fn is_plain_push(apdu: &[u8]) -> bool {
+    matches!(apdu.first(), Some(&(DATA_NOTIFICATION | EVENT_NOTIFICATION)))
+}
+
+/// Whether `apdu` is a notification, or of a kind that can hold one.
+pub(crate) fn may_be_push(apdu: &[u8]) -> bool {
+    const CIPHERED: [u8; 4] = [0xCA, 0xD2, 0xDB, 0xDC];
+    is_plain_push(apdu)
+        || apdu.first().is_some_and(|tag| *tag == tag::GENERAL_BLOCK || CIPHERED.contains(tag))
+}

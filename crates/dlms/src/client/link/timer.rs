@@ -1,0 +1,123 @@
+//! How long to wait, and how often.
+
+use std::time::Duration;
+
+use crate::client::Timing;
+
+/// Noise prolongs a turn by no more than the time of about two of the longest frames.
+const NOISE_ALLOWANCE: usize = 2100;
+/// A frame under way may take this long for each byte: a little slower than 300 baud.
+const SLOWEST_BYTE: Duration = Duration::from_millis(40);
+const FIRST_PAUSE: Duration = Duration::from_millis(25);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Expiry {
+    /// The pause after a bare acknowledgement is over.
+    Pause,
+    Silence,
+}
+
+pub(super) struct Timer {
+    pub(super) timing: Timing,
+    turn: Turn,
+    /// Since the last progress.
+    tries: Tries,
+    round_trip: Option<Duration>,
+}
+
+#[derive(Default)]
+struct Turn {
+    /// When our last byte left, or the latest useful frame came.
+    began: Duration,
+    quiet_since: Duration,
+    bytes_heard: usize,
+    first_heard: Option<Duration>,
+    measurable: bool,
+    pause_until: Option<Duration>,
+}
+
+#[derive(Default)]
+struct Tries {
+    since: Option<Duration>,
+    silences: u16,
+    pauses: u32,
+}
+
+impl Timer {
+    pub(super) fn new(timing: Timing) -> Self {
+        Self { timing, turn: Turn::default(), tries: Tries::default(), round_trip: None }
+    }
+
+    pub(super) fn round_trip(&self) -> Option<Duration> {
+        self.round_trip
+    }
+
+    pub(super) fn sent(&mut self, bytes: usize, now: Duration) {
+        let began = now.saturating_add(times(self.timing.per_byte, bytes));
+        let measurable = self.tries.silences == 0 && self.tries.pauses == 0;
+        self.turn = Turn { began, quiet_since: began, measurable, ..Turn::default() };
+        self.tries.since.get_or_insert(began);
+    }
+
+    pub(super) fn heard(&mut self, bytes: usize, now: Duration) {
+        let turn = &mut self.turn;
+        turn.quiet_since = turn.quiet_since.max(now);
+        turn.bytes_heard = turn.bytes_heard.saturating_add(bytes);
+        turn.first_heard.get_or_insert(now);
+        turn.pause_until = None;
+    }
+
+    /// What has been heard so far was not the start of the answer.
+    pub(super) fn discount(&mut self, answer_has_begun: bool, now: Duration) {
+        self.turn.first_heard = answer_has_begun.then_some(now);
+    }
+
+    /// A frame for us has come.
+    pub(super) fn answered(&mut self, now: Duration) {
+        let turn = &mut self.turn;
+        if std::mem::take(&mut turn.measurable) {
+            self.round_trip = Some(turn.first_heard.unwrap_or(now).saturating_sub(turn.began));
+        }
+        (turn.began, turn.quiet_since, turn.bytes_heard) = (now, now, 0);
+    }
+
+    pub(super) fn forget_tries(&mut self) {
+        self.tries = Tries::default();
+    }
+
+    /// The server has spoken but has nothing for us yet: ask again soon, then ever less often.
+    pub(super) fn pause(&mut self, now: Duration) {
+        let pause = FIRST_PAUSE.saturating_mul(1 << self.tries.pauses.min(16)).min(self.timing.reply);
+        self.turn.pause_until = Some(now.saturating_add(pause));
+    }
+
+    /// Bytes put the deadline off, but only so far: a trickle or a babble must not hold the line.
+    pub(super) fn deadline(&self, pending: usize) -> Duration {
+        let (Timing { reply, per_byte, .. }, turn) = (self.timing, &self.turn);
+        let silence = turn.quiet_since.saturating_add(reply);
+        let allowance = times(reply, 3)
+            .saturating_add(times(per_byte, 2 * turn.bytes_heard.min(NOISE_ALLOWANCE)))
+            .saturating_add(times(SLOWEST_BYTE, pending));
+        turn.pause_until.unwrap_or(silence).min(turn.began.saturating_add(allowance))
+    }
+
+    /// `None` when the tries are used up.
+    pub(super) fn expire(&mut self, now: Duration) -> Option<Expiry> {
+        let Timing { reply, retries, .. } = self.timing;
+        let paused = self.turn.pause_until.is_some();
+        self.turn = Turn { began: now, quiet_since: now, ..Turn::default() };
+        let tries = &mut self.tries;
+        if paused {
+            tries.pauses = tries.pauses.saturating_add(1);
+            let waited = now.saturating_sub(*tries.since.get_or_insert(now));
+            (waited < times(reply, usize::from(retries) + 2)).then_some(Expiry::Pause)
+        } else {
+            tries.silences += 1;
+            (tries.silences <= retries.into()).then_some(Expiry::Silence)
+        }
+    }
+}
+
+fn times(duration: Duration, count: usize) -> Duration {
+    duration.saturating_mul(count.try_into().unwrap_or(u32::MAX))
+}

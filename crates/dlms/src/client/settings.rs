@@ -1,0 +1,57 @@
+use std::fmt;
+use std::time::Duration;
+
+use crate::hdlc;
+use crate::security::{Authentication, Ciphering};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Framing {
+    /// `max_info` (32 to 2030) and `window` (1 to 7) are proposals; the meter may lower them.
+    Hdlc { server: hdlc::Address, max_info: u16, window: u8 },
+    /// With `datagrams`, each call to `receive` is one datagram, and requests that are safe to repeat
+    /// are sent again. A stream loses nothing, so there the retries only lengthen the wait.
+    Wrapper { server: u16, datagrams: bool },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Timing {
+    /// The silence allowed after our last byte, and between the bytes of an answer.
+    pub reply: Duration,
+    /// How long a byte takes on the line; zero where that is not known.
+    pub per_byte: Duration,
+    /// Further tries after a silence. Any progress starts the count again.
+    pub retries: u8,
+}
+
+#[derive(Clone)]
+pub struct Settings {
+    pub framing: Framing,
+    pub client: u16,
+    pub authentication: Authentication,
+    pub ciphering: Option<Ciphering>,
+    pub system_title: [u8; 8],
+    /// The longest APDU that the meter may send.
+    pub max_pdu: u16,
+    /// The most bytes of one joined answer.
+    pub max_reply: usize,
+    /// The most items in one request.
+    pub max_list: usize,
+    /// Whether to offer general block transfer.
+    pub general_blocks: bool,
+    pub timing: Timing,
+    /// Fresh for each client: the challenge and the dedicated key come from it.
+    pub random: [u8; 96],
+}
+
+impl fmt::Debug for Settings {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter
+            .debug_struct("Settings")
+            .field("framing", &self.framing)
+            .field("client", &self.client)
+            .field("authentication", &self.authentication)
+            .field("ciphering", &self.ciphering)
+            .field("timing", &self.timing)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,138 @@
+//! The client's ciphering: keys, invocation counters, and the checks on what comes back.
+
+use std::ops::Range;
+
+use super::Error;
+use crate::Notification;
+use crate::apdu::{self, Apdu};
+use crate::security::{Ciphering, Form, Keys, Protection, Seal, Secret};
+
+pub(super) struct Shield {
+    ciphering: Option<Ciphering>,
+    own_title: [u8; 8],
+    pub(super) server_title: Option<[u8; 8]>,
+    dedicated: Option<Keys>,
+    counters: Range<u32>,
+    /// The server's latest counters in this association: under the global key, and the dedicated.
+    seen: [Option<u32>; 2],
+}
+
+impl Shield {
+    pub(super) fn new(ciphering: Option<Ciphering>, own_title: [u8; 8]) -> Self {
+        Self { ciphering, own_title, server_title: None, dedicated: None, counters: 0..0, seen: [None; 2] }
+    }
+
+    pub(super) fn keys(&self) -> Option<&Keys> {
+        self.ciphering.as_ref().map(|ciphering| &ciphering.keys)
+    }
+
+    fn active(&self) -> Option<&Ciphering> {
+        self.ciphering.as_ref().filter(|ciphering| ciphering.protection != Protection::Clear)
+    }
+
+    pub(super) fn is_active(&self) -> bool {
+        self.active().is_some()
+    }
+
+    /// Counters never go back, whatever is granted.
+    pub(super) fn grant(&mut self, range: Range<u32>) {
+        self.counters = range.start.max(self.counters.start)..range.end;
+    }
+
+    pub(super) fn has_counter(&self) -> bool {
+        !self.counters.is_empty()
+    }
+
+    pub(super) fn take_counter(&mut self) -> Result<u32, Error> {
+        self.counters.next().ok_or(Error::Settings("no invocation counter was granted"))
+    }
+
+    /// Whether the counter of our latest message is at least `expected`.
+    pub(super) fn has_reached(&self, expected: u32) -> bool {
+        self.counters.start > expected
+    }
+
+    /// Forgets the last association, and returns the dedicated key of the next, if it is to have one.
+    pub(super) fn renew(&mut self, random: Option<&[u8]>) -> Option<Secret> {
+        let ciphering = self.active().filter(|ciphering| ciphering.form.is_dedicated());
+        let key =
+            ciphering.zip(random).and_then(|(ciphering, random)| random.get(..ciphering.keys.key_size()));
+        self.dedicated = ciphering.zip(key).map(|(ciphering, key)| ciphering.keys.dedicated(key.into()));
+        self.seen = [None; 2];
+        key.map(Secret::from)
+    }
+
+    /// An InitiateRequest goes under the global key, and encrypted if it carries a dedicated one.
+    pub(super) fn seal_initiate(&mut self, apdu: &[u8]) -> Result<Vec<u8>, Error> {
+        let Some(mut ciphering) = self.active().cloned() else { return Ok(apdu.to_vec()) };
+        ciphering.form = Form::Global;
+        if self.dedicated.is_some() && !ciphering.protection.is_encrypted() {
+            ciphering.protection = Protection::Both;
+        }
+        Ok(ciphering.protect(self.own_title, self.take_counter()?, apdu)?)
+    }
+
+    /// The dedicated key comes into use once the association is `established`.
+    pub(super) fn seal(&mut self, apdu: &[u8], established: bool) -> Result<Vec<u8>, Error> {
+        let Some(mut ciphering) = self.active().cloned() else { return Ok(apdu.to_vec()) };
+        match &self.dedicated {
+            Some(keys) if established => ciphering.keys = keys.clone(),
+            _ if ciphering.form.is_general() => ciphering.form = Form::GeneralGlobal,
+            _ => ciphering.form = Form::Global,
+        }
+        Ok(ciphering.protect(self.own_title, self.take_counter()?, apdu)?)
+    }
+
+    pub(super) fn room_within(&self, pdu: usize) -> usize {
+        self.active().map_or(pdu, |ciphering| ciphering.room_within(pdu))
+    }
+
+    /// Decodes an APDU, and the one inside it if it is ciphered.
+    pub(super) fn open(&self, bytes: &[u8]) -> Result<(Apdu, Option<Seal>), Error> {
+        let envelope = match Apdu::decode(bytes)? {
+            Apdu::Ciphered(envelope) => envelope,
+            plain => return Ok((plain, None)),
+        };
+        let keys = if envelope.form.is_dedicated() { self.dedicated.as_ref() } else { self.keys() };
+        let (plain, seal) = envelope.open(keys.ok_or(Error::Deciphering)?, self.server_title)?;
+        match Apdu::decode(&plain) {
+            Ok(apdu) => Ok((apdu, Some(seal))),
+            Err(error) if seal.protection.is_authenticated() => Err(error.into()),
+            // With no tag, garbage is the only sign of a wrong key.
+            Err(_) => Err(Error::Deciphering),
+        }
+    }
+
+    pub(super) fn open_notification(&self, bytes: &[u8]) -> Option<Notification> {
+        match self.open(bytes) {
+            Ok((Apdu::Notification(notification), seal)) => Some(Notification { seal, ..notification }),
+            _ => None,
+        }
+    }
+
+    /// Whether an APDU that cannot be opened is of a kind that answers come in.
+    pub(super) fn may_be_answer(&self, bytes: &[u8]) -> bool {
+        let is_general = self.active().is_some_and(|ciphering| ciphering.form.is_general());
+        !apdu::may_be_push(bytes) || (is_general && !apdu::is_plain_push(bytes))
+    }
+
+    /// Checks that an answer is protected well enough, and by our server.
+    pub(super) fn vouch(&self, seal: Option<Seal>) -> Result<(), Error> {
+        let Some(required) = self.active() else { return Ok(()) };
+        let genuine = seal.is_some_and(|seal| {
+            seal.protection.covers(required.protection)
+                && seal.system_title != self.own_title
+                && self.server_title.is_none_or(|title| title == seal.system_title)
+        });
+        if genuine { Ok(()) } else { Err(Error::Deciphering) }
+    }
+
+    /// Records the counter of an answer, unless it is a replay.
+    pub(super) fn is_fresh(&mut self, seal: Option<Seal>) -> bool {
+        let Some(seal) = seal else { return true };
+        let seen = &mut self.seen[usize::from(seal.form.is_dedicated())];
+        let fresh = *seen < Some(seal.counter);
+        *seen = Some(seal.counter).max(*seen);
+        fresh
+    }
+}
