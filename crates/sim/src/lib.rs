@@ -1,1 +1,42 @@
-//! Simulated meters and faulty lines.
+//! Simulated meters and faulty lines, for tests, the demo and benchmarks.
+//!
+//! A [`MeterSpec`] describes a meter, and a [`Meter`] is one that runs. A [`Line`] or a power-line
+//! [`Segment`] carries bytes to it. [`Meter::truth`] lists all that it has ever recorded.
+//!
+//! Time comes from tokio and chance from seeds, so under the paused clock a run repeats exactly. A
+//! meter has no task of its own: it works out what has happened to it whenever it is asked.
+
+mod calendar;
+mod clock;
+mod household;
+mod line;
+mod meter;
+mod model;
+mod plc;
+mod quirks;
+mod session;
+mod spec;
+mod truth;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use clock::Clock;
+pub use line::{Line, LineSpec, LineStats};
+pub use meter::{Meter, MeterStats};
+pub use model::Number;
+pub use plc::{Segment, SegmentSpec, SegmentStats};
+pub use quirks::{
+    DiscReply, Garble, Quirks, Rejection, Release, ScalerProfiles, StaleCounter, Text, UaParameters,
+};
+pub use spec::{Category, Deviation, Family, MeterSpec};
+pub use truth::{TruthCell, TruthRow};
+
+/// A test that has panicked elsewhere should show that panic, and no second one.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Chance that depends on `seed` and `key` alone, however often it is drawn.
+fn chance(seed: u64, key: u64) -> fastrand::Rng {
+    fastrand::Rng::with_seed(fastrand::Rng::with_seed(seed).u64(..) ^ key.wrapping_mul(0x9E37_79B9_7F4A_7C15))
+}

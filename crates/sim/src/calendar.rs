@@ -1,0 +1,135 @@
+//! A meter's idea of local time. Moments are Unix seconds.
+
+use dlms::{Data, DateTime};
+use jiff::tz::{Offset, TimeZone};
+use jiff::{Timestamp, ToSpan, civil};
+
+use crate::{Deviation, MeterSpec};
+
+pub(crate) const HOUR: i64 = 3600;
+pub(crate) const DAY: i64 = 24 * HOUR;
+const SUMMER_TIME: u8 = 0x80;
+
+/// What a meter accumulates over, and captures at the end of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Period {
+    /// Of the load profile.
+    Interval,
+    Hour,
+    Day,
+    Month,
+    Year,
+}
+
+impl Period {
+    pub(crate) const ALL: [Self; 5] = [Self::Interval, Self::Hour, Self::Day, Self::Month, Self::Year];
+}
+
+/// A date-time as a client sent it.
+pub(crate) struct Stated {
+    /// The wall-clock fields, counted as if they were UTC.
+    pub(crate) local: i64,
+    /// Known where there is a deviation that the meter understands.
+    pub(crate) utc: Option<i64>,
+}
+
+pub(crate) fn timestamp(at: i64) -> Timestamp {
+    Timestamp::from_second(at).expect("a time between the years -9999 and 9999")
+}
+
+fn fields(local: i64) -> civil::DateTime {
+    Offset::UTC.to_datetime(timestamp(local))
+}
+
+#[derive(Clone)]
+pub(crate) struct Calendar {
+    zone: TimeZone,
+    deviation: Deviation,
+    interval: i64,
+}
+
+impl Calendar {
+    pub(crate) fn of(spec: &MeterSpec) -> Self {
+        let interval = spec.load_period.as_secs().max(1).cast_signed();
+        Self { zone: spec.zone.clone(), deviation: spec.deviation, interval }
+    }
+
+    pub(crate) fn local(&self, at: i64) -> i64 {
+        at + i64::from(self.zone.to_offset(timestamp(at)).seconds())
+    }
+
+    pub(crate) fn is_summer(&self, at: i64) -> bool {
+        self.zone.to_offset_info(timestamp(at)).dst().is_dst()
+    }
+
+    /// In seconds; 0 where it varies, as a profile's capture period has it.
+    pub(crate) fn length(&self, period: Period) -> i64 {
+        match period {
+            Period::Interval => self.interval,
+            Period::Hour => HOUR,
+            Period::Day => DAY,
+            Period::Month | Period::Year => 0,
+        }
+    }
+
+    /// The first end of `period` that is later than `at`.
+    pub(crate) fn next_end(&self, period: Period, at: i64) -> i64 {
+        let local = self.local(at);
+        let date = match period {
+            Period::Interval | Period::Hour => {
+                return at + self.length(period) - local.rem_euclid(self.length(period));
+            }
+            Period::Day => fields(local).date(),
+            Period::Month => fields(local).date().last_of_month(),
+            Period::Year => fields(local).date().last_of_year(),
+        };
+        self.resolve((date + 1.day()).into())
+    }
+
+    fn resolve(&self, local: civil::DateTime) -> i64 {
+        self.zone.to_timestamp(local).map_or(i64::MAX, Timestamp::as_second)
+    }
+
+    fn minutes_east(&self, at: i64) -> i16 {
+        ((self.local(at) - at) / 60) as i16
+    }
+
+    /// Attribute 3 of the clock: the deviation of winter time.
+    pub(crate) fn time_zone(&self, at: i64) -> i16 {
+        let east = self.minutes_east(at) - if self.is_summer(at) { 60 } else { 0 };
+        self.deviation.sign().unwrap_or(-1) * east
+    }
+
+    pub(crate) fn stamp(&self, at: i64) -> DateTime {
+        let local = fields(self.local(at));
+        let field = |value: i8| Some(value.cast_unsigned());
+        DateTime {
+            year: Some(local.year().cast_unsigned()),
+            month: field(local.month()),
+            day: field(local.day()),
+            weekday: field(local.weekday().to_monday_one_offset()),
+            hour: field(local.hour()),
+            minute: field(local.minute()),
+            second: field(local.second()),
+            hundredths: Some(0),
+            deviation: self.deviation.sign().map(|sign| sign * self.minutes_east(at)),
+            status: Some(if self.is_summer(at) { SUMMER_TIME } else { 0 }),
+        }
+    }
+
+    pub(crate) fn read(&self, data: &Data) -> Option<Stated> {
+        let time = DateTime::from_data(data)?;
+        let field = |value: Option<u8>| value.unwrap_or(0).cast_signed();
+        let year = i16::try_from(time.year?).ok().filter(|year| *year < 9999)?;
+        let date = civil::Date::new(year, field(time.month), field(time.day)).ok()?;
+        let clock = civil::Time::new(field(time.hour), field(time.minute), field(time.second), 0).ok()?;
+        let local = Offset::UTC.to_timestamp(date.to_datetime(clock)).ok()?.as_second();
+        let east = time.deviation.zip(self.deviation.sign()).map(|(minutes, sign)| i64::from(minutes * sign));
+        Some(Stated { local, utc: east.map(|east| local - east * 60) })
+    }
+
+    /// The moment meant, which in a repeated hour with no deviation is the earlier one.
+    pub(crate) fn moment(&self, stated: &Stated) -> i64 {
+        stated.utc.unwrap_or_else(|| self.resolve(fields(stated.local)))
+    }
+}

@@ -1,0 +1,273 @@
+//! What a meter measures: the day of a flat.
+//!
+//! Power is steady within each quarter of an hour and is summed in integers, so no value depends on
+//! when or how often the meter is asked.
+
+use std::collections::VecDeque;
+
+use crate::calendar::{Calendar, DAY, HOUR, Period};
+use crate::{MeterSpec, chance};
+
+const SLOT: i64 = 900;
+const TYPICAL_WATTS: [i64; 24] = [
+    140, 110, 100, 95, 95, 110, 260, 620, 480, 260, 210, 220, 280, 260, 230, 250, 340, 560, 820, 940, 860,
+    700, 450, 240,
+];
+const PHASE_PERCENT: [i64; 3] = [41, 34, 25];
+/// The running period and twelve before it.
+const PERIODS_KEPT: usize = 13;
+const FLOWS: usize = 7;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Flow {
+    ActiveImport,
+    ActiveExport,
+    ReactiveImport,
+    ReactiveExport,
+    Apparent,
+    /// Amperes squared.
+    LineLoss,
+    /// Volts squared.
+    TransformerLoss,
+}
+
+/// A period counted back from the running one, which is 0.
+pub(crate) type Past = (Period, u8);
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Span {
+    Ever,
+    Before(Past),
+    During(Past),
+}
+
+/// The hours over which a maximum is kept.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Hours {
+    /// 0 is all of them.
+    Tariff(u8),
+    Morning,
+    Evening,
+}
+
+impl Hours {
+    fn index(self) -> usize {
+        match self {
+            Self::Tariff(tariff) => tariff.into(),
+            Self::Morning => 5,
+            Self::Evening => 6,
+        }
+    }
+}
+
+/// A phase counts from 0; `None` is all of them together.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Quantity {
+    Energy {
+        flow: Flow,
+        phase: Option<usize>,
+        tariff: u8,
+        span: Span,
+    },
+    /// Signed for the import flows.
+    Power(Flow, Option<usize>),
+    /// The mean power of a load interval.
+    Demand(Flow, u8),
+    Peak(Flow, Hours, Past),
+    Voltage(usize),
+    LineVoltage(usize),
+    Current(usize),
+    PowerFactor,
+    Tangent,
+    Frequency,
+    Temperature,
+    RunningTime,
+}
+
+/// Milliwatt-seconds by flow and tariff, with the sum as tariff 0.
+type Totals = [[i64; 5]; FLOWS];
+
+#[derive(Clone)]
+struct Mark {
+    totals: Totals,
+    /// Milliwatts and the true time, by flow and hours.
+    peaks: [[(i64, i64); 7]; FLOWS],
+}
+
+impl Mark {
+    fn new(totals: Totals, at: i64) -> Self {
+        Self { totals, peaks: [[(0, at); 7]; FLOWS] }
+    }
+}
+
+pub(crate) struct Household {
+    seed: u64,
+    calendar: Calendar,
+    phases: usize,
+    millivolts: i64,
+    /// Against a typical flat.
+    percent: i64,
+    has_solar_panel: bool,
+    /// The true time that the totals have reached.
+    at: i64,
+    running_time: i64,
+    totals: Totals,
+    /// For each period, newest first.
+    marks: [VecDeque<Mark>; 5],
+    pub(crate) powered: bool,
+    pub(crate) relay_closed: bool,
+}
+
+impl Household {
+    pub(crate) fn new(spec: &MeterSpec, seed: u64, at: i64) -> Self {
+        let mut draw = chance(seed, 0);
+        let (current, voltage) = if spec.applies_ratios { spec.ratios } else { (1, 1) };
+        let millivolts = spec.nominal_millivolts() * i64::from(voltage);
+        let size = draw.i64(60..160) * if spec.phases() == 3 { 2 } else { 1 };
+        let totals = [2_000_000, 9_000, 400_000, 50_000, 2_200_000, 4_000, 9_000_000].map(|watt_hours| {
+            let [a, b, c] = [(); 3].map(|()| draw.i64(watt_hours / 4..watt_hours) * HOUR * 1000);
+            [a + b + c, a, b, c, 0]
+        });
+        Self {
+            seed,
+            calendar: Calendar::of(spec),
+            phases: spec.phases(),
+            millivolts,
+            percent: size * i64::from(current) * millivolts / 230_000,
+            has_solar_panel: draw.u8(..3) == 0,
+            at,
+            running_time: draw.i64(200 * DAY..900 * DAY),
+            totals,
+            marks: std::array::from_fn(|_| VecDeque::from([Mark::new(totals, at)])),
+            powered: true,
+            relay_closed: true,
+        }
+    }
+
+    pub(crate) fn run_until(&mut self, until: i64) {
+        if !self.powered {
+            self.at = self.at.max(until);
+        }
+        while self.at < until {
+            let seconds = (SLOT - self.at.rem_euclid(SLOT)).min(until - self.at);
+            let hour = self.hour();
+            let (tariff, rush) = match hour {
+                7..10 => (1, Some(Hours::Morning)),
+                17..21 => (1, Some(Hours::Evening)),
+                10..17 | 21..23 => (3, None),
+                _ => (2, None),
+            };
+            for (flow, power) in self.milliwatts(hour).into_iter().enumerate() {
+                self.totals[flow][0] += power * seconds;
+                self.totals[flow][tariff] += power * seconds;
+                for period in [Period::Day, Period::Month] {
+                    let peaks = &mut self.marks[period as usize][0].peaks[flow];
+                    for hours in [0, tariff, rush.map_or(0, Hours::index)] {
+                        if power > peaks[hours].0 {
+                            peaks[hours] = (power, self.at);
+                        }
+                    }
+                }
+            }
+            self.at += seconds;
+            self.running_time += seconds;
+        }
+    }
+
+    pub(crate) fn close(&mut self, period: Period) {
+        let marks = &mut self.marks[period as usize];
+        marks.truncate(PERIODS_KEPT - 1);
+        marks.push_front(Mark::new(self.totals, self.at));
+    }
+
+    /// The quantity as a count of `step` millionths of its unit.
+    pub(crate) fn read(&self, quantity: Quantity, step: i64) -> i64 {
+        let millionths = match quantity {
+            Quantity::Energy { flow, phase, tariff, span } => {
+                // Each end is rounded first, so that intervals add up to the totals.
+                let count = |totals: &Totals| {
+                    let total = totals[flow as usize].get(usize::from(tariff)).copied().unwrap_or(0);
+                    self.share(total / 18 * 5, phase) / step
+                };
+                return match span {
+                    Span::Ever => count(&self.totals),
+                    Span::Before(past) => count(&self.mark(past).totals),
+                    Span::During(past) => count(self.end_of(past)) - count(&self.mark(past).totals),
+                };
+            }
+            Quantity::Power(flow, phase) => self.share(self.net(flow) * 1000, phase),
+            Quantity::Demand(flow, ago) => {
+                let past = (Period::Interval, ago);
+                let energy = self.end_of(past)[flow as usize][0] - self.mark(past).totals[flow as usize][0];
+                energy * 1000 / self.calendar.length(Period::Interval)
+            }
+            Quantity::Peak(flow, hours, past) => self.peak(flow, hours, past).0 * 1000,
+            Quantity::Voltage(phase) => self.voltage(phase) * 1000,
+            Quantity::LineVoltage(phase) => (self.voltage(phase) + self.voltage((phase + 1) % 3)) * 866,
+            Quantity::Current(phase) => {
+                self.share(self.net(Flow::Apparent), Some(phase)) * 1_000_000 / self.voltage(phase)
+            }
+            Quantity::PowerFactor => self.ratio(Flow::ActiveImport, Flow::Apparent),
+            Quantity::Tangent => self.ratio(Flow::ReactiveImport, Flow::ActiveImport),
+            Quantity::Frequency => self.this_minute(3).i64(49_950_000..50_050_000),
+            Quantity::Temperature => self.this_minute(4).i64(24_000_000..29_000_000),
+            Quantity::RunningTime => self.running_time * 1_000_000,
+        };
+        millionths / step
+    }
+
+    /// Milliwatts, and the true time at which they were drawn.
+    pub(crate) fn peak(&self, flow: Flow, hours: Hours, past: Past) -> (i64, i64) {
+        self.mark(past).peaks[flow as usize][hours.index()]
+    }
+
+    /// Periods before the meter's history share its first mark.
+    fn mark(&self, (period, ago): Past) -> &Mark {
+        let marks = &self.marks[period as usize];
+        &marks[usize::from(ago).min(marks.len() - 1)]
+    }
+
+    fn end_of(&self, (period, ago): Past) -> &Totals {
+        ago.checked_sub(1).map_or(&self.totals, |later| &self.mark((period, later)).totals)
+    }
+
+    fn share(&self, whole: i64, phase: Option<usize>) -> i64 {
+        phase.filter(|_| self.phases == 3).map_or(whole, |phase| whole / 100 * PHASE_PERCENT[phase])
+    }
+
+    fn hour(&self) -> usize {
+        (self.calendar.local(self.at).rem_euclid(DAY) / HOUR) as usize
+    }
+
+    fn this_minute(&self, what: usize) -> fastrand::Rng {
+        chance(self.seed.wrapping_add(1 + what as u64), (self.at / 60).cast_unsigned())
+    }
+
+    fn voltage(&self, phase: usize) -> i64 {
+        self.millivolts * self.this_minute(phase).i64(9_800..10_250) / 10_000
+    }
+
+    fn net(&self, flow: Flow) -> i64 {
+        let powers = self.milliwatts(self.hour());
+        let opposite = matches!(flow, Flow::ActiveImport | Flow::ReactiveImport).then_some(flow as usize + 1);
+        powers[flow as usize] - opposite.map_or(0, |export| powers[export])
+    }
+
+    fn ratio(&self, of: Flow, to: Flow) -> i64 {
+        (self.net(of) * 1_000_000).checked_div(self.net(to)).unwrap_or(0)
+    }
+
+    fn milliwatts(&self, hour: usize) -> [i64; FLOWS] {
+        let mut draw = chance(self.seed, self.at.div_euclid(SLOT).cast_unsigned());
+        let kettle = if (6..23).contains(&hour) && draw.u8(..12) == 0 { draw.i64(400..1500) } else { 0 };
+        let used = TYPICAL_WATTS[hour] * draw.i64(650..1350) + kettle * 1000;
+        let sun = if self.has_solar_panel && (10..15).contains(&hour) { draw.i64(0..450_000) } else { 0 };
+        let scale = if self.relay_closed { self.percent } else { 0 };
+        let (active, reactive) = ((used - sun) * scale / 100, used * draw.i64(-8..38) / 100 * scale / 100);
+        let apparent = (i128::from(active).pow(2) + i128::from(reactive).pow(2)).isqrt() as i64;
+        let milliamperes = apparent * 1000 / self.millivolts;
+        // Volts squared stay on the secondary side, where years of them fit the totals.
+        let losses = (milliamperes.pow(2) / 1000, self.millivolts.min(230_000).pow(2) / 1000);
+        [active.max(0), (-active).max(0), reactive.max(0), (-reactive).max(0), apparent, losses.0, losses.1]
+    }
+}

@@ -1,0 +1,160 @@
+//! A byte stream with meters at its far end: RS-485, a converter, a modem or plain TCP.
+
+mod bus;
+mod connection;
+mod wire;
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::io::DuplexStream;
+use tokio::net::TcpListener;
+
+use self::bus::Bus;
+use self::wire::Wire;
+use crate::{Meter, lock};
+
+/// The default is a clean line at 9600 baud. Chances run from 0 to 1.
+#[derive(Debug, Clone)]
+pub struct LineSpec {
+    /// At ten bits a byte. With 0, bytes take no time.
+    pub baud: u32,
+    /// From the end of a request to the start of its reply.
+    pub latency: Duration,
+    /// Each meter adds a delay of its own, of up to this much.
+    pub latency_spread: Duration,
+    /// L5: the chance that a byte is corrupted. HDLC only, as the wrapper relies on TCP's checksum.
+    pub noise: f64,
+    /// L5: the chance that the first part of a frame comes, and the whole frame at once after it.
+    /// HDLC only.
+    pub false_starts: f64,
+    /// The chance that a frame is lost, in each direction.
+    pub loss: f64,
+    /// The chance that a reply comes twice. With the wrapper, both come in one read (L7).
+    pub doubling: f64,
+    /// The chance that a reply is held up for `lateness`. Over HDLC, later replies overtake it.
+    pub late: f64,
+    pub lateness: Duration,
+    /// L1: requests come back as input.
+    pub echo: bool,
+    /// L1: the chance that a byte of the echo is changed or missing.
+    pub echo_damage: f64,
+    /// L7: replies come in pieces of up to this many bytes, `packet_gap` apart.
+    pub packet_size: Option<usize>,
+    pub packet_gap: Duration,
+    pub seed: u64,
+}
+
+impl Default for LineSpec {
+    fn default() -> Self {
+        Self {
+            baud: 9600,
+            latency: Duration::from_millis(20),
+            latency_spread: Duration::ZERO,
+            noise: 0.0,
+            false_starts: 0.0,
+            loss: 0.0,
+            doubling: 0.0,
+            late: 0.0,
+            lateness: Duration::from_secs(10),
+            echo: false,
+            echo_damage: 0.0,
+            packet_size: None,
+            packet_gap: Duration::from_millis(5),
+            seed: 0,
+        }
+    }
+}
+
+impl LineSpec {
+    /// A transparent power-line modem: slow, with gaps inside frames and replies after any timeout.
+    pub fn plc_modem(seed: u64) -> Self {
+        Self {
+            baud: 2400,
+            latency: Duration::from_millis(500),
+            latency_spread: Duration::from_secs(3),
+            loss: 0.025,
+            doubling: 0.01,
+            late: 0.01,
+            lateness: Duration::from_secs(35),
+            packet_size: Some(64),
+            packet_gap: Duration::from_millis(400),
+            seed,
+            ..Self::default()
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct LineStats {
+    pub bytes_to_meters: u64,
+    /// As the meters sent them, whatever the line then did.
+    pub bytes_from_meters: u64,
+    /// Requests that called for a reply.
+    pub turns: u64,
+    /// Frames that were lost or corrupted.
+    pub spoilt_frames: u64,
+    pub connections: u64,
+}
+
+#[derive(Clone, Copy)]
+enum Framing {
+    Hdlc,
+    Wrapper,
+}
+
+struct Shared {
+    framing: Framing,
+    wire: Wire,
+    bus: Bus,
+}
+
+/// A handle: clones are the same line.
+#[derive(Clone)]
+pub struct Line(Arc<Mutex<Shared>>);
+
+impl Line {
+    /// HDLC links outlive a connection, as they do behind a converter.
+    pub fn hdlc(spec: LineSpec, meters: Vec<Meter>) -> Self {
+        Self::new(Framing::Hdlc, spec, meters)
+    }
+
+    /// The meter answers on wrapper port 1. Associations end with their connection.
+    pub fn wrapper(spec: LineSpec, meter: Meter) -> Self {
+        Self::new(Framing::Wrapper, spec, vec![meter])
+    }
+
+    fn new(framing: Framing, spec: LineSpec, meters: Vec<Meter>) -> Self {
+        Self(Arc::new(Mutex::new(Shared { framing, wire: Wire::new(spec), bus: Bus::new(meters) })))
+    }
+
+    /// The client's end of a new connection. A task serves the other end until this one is dropped.
+    pub fn connect(&self) -> DuplexStream {
+        let (near, far) = tokio::io::duplex(64 * 1024);
+        tokio::spawn(connection::serve(self.clone(), far));
+        near
+    }
+
+    /// Serves connections until the listener fails.
+    pub async fn serve(&self, listener: TcpListener) {
+        while let Ok((stream, _)) = listener.accept().await {
+            if stream.set_nodelay(true).is_ok() {
+                tokio::spawn(connection::serve(self.clone(), stream));
+            }
+        }
+    }
+
+    /// Panics if `old` is not on this line.
+    pub fn replace(&self, old: &Meter, new: Meter) {
+        lock(&self.0).bus.replace(old, new);
+    }
+
+    /// The seed stays as it was.
+    pub fn change_spec(&self, change: impl FnOnce(&mut LineSpec)) {
+        change(&mut lock(&self.0).wire.spec);
+    }
+
+    pub fn stats(&self) -> LineStats {
+        lock(&self.0).wire.stats
+    }
+}

@@ -1,0 +1,152 @@
+//! What a line does to bytes: it takes time over them, and loses, spoils, repeats and cuts them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Framing, LineSpec, LineStats};
+use crate::chance;
+
+/// A slow frame is handed over in this many pieces a second, so that a client sees it begin.
+const PIECES_A_SECOND: u32 = 20;
+
+/// Bytes on their way to the client, by the time at which they arrive.
+#[derive(Default)]
+pub(super) struct Outbox(BTreeMap<Instant, Vec<u8>>);
+
+impl Outbox {
+    fn add(&mut self, at: Instant, bytes: &[u8]) {
+        self.0.entry(at).or_default().extend_from_slice(bytes);
+    }
+
+    pub(super) fn next_due(&self) -> Option<Instant> {
+        self.0.keys().next().copied()
+    }
+
+    pub(super) fn take_next(&mut self) -> Vec<u8> {
+        self.0.pop_first().map(|(_, bytes)| bytes).unwrap_or_default()
+    }
+}
+
+pub(super) struct Wire {
+    pub(super) spec: LineSpec,
+    pub(super) stats: LineStats,
+    fate: fastrand::Rng,
+    /// When the last byte so far will have passed. The line is half duplex.
+    busy_until: Instant,
+    /// How long the line had been silent before the latest request.
+    pub(super) silence: Duration,
+}
+
+impl Wire {
+    pub(super) fn new(spec: LineSpec) -> Self {
+        let fate = chance(spec.seed, 0);
+        Self { spec, stats: LineStats::default(), fate, busy_until: Instant::now(), silence: Duration::ZERO }
+    }
+
+    fn happens(&mut self, chance: f64) -> bool {
+        chance > 0.0 && self.fate.f64() < chance
+    }
+
+    fn occupy(&mut self, bytes: usize) {
+        let micros = (bytes as u64 * 10_000_000).checked_div(self.spec.baud.into());
+        self.busy_until += Duration::from_micros(micros.unwrap_or(0));
+    }
+
+    /// Takes bytes from the client.
+    pub(super) fn send(&mut self, bytes: &[u8], outbox: &mut Outbox) {
+        let now = Instant::now();
+        self.stats.bytes_to_meters += bytes.len() as u64;
+        self.silence = now.saturating_duration_since(self.busy_until);
+        self.busy_until = self.busy_until.max(now);
+        self.occupy(bytes.len());
+        if self.spec.echo {
+            let damage = self.spec.echo_damage;
+            let heard = |&byte: &u8| {
+                if self.happens(damage) { self.fate.bool().then(|| self.corrupt(byte)) } else { Some(byte) }
+            };
+            let echo: Vec<u8> = bytes.iter().filter_map(heard).collect();
+            outbox.add(self.busy_until, &echo);
+        }
+    }
+
+    /// Whether a request of this length reaches the meter whole.
+    pub(super) fn delivers(&mut self, framing: Framing, length: usize) -> bool {
+        let noise = if matches!(framing, Framing::Hdlc) { self.spec.noise } else { 0.0 };
+        let spoilt = self.happens(self.spec.loss) || self.happens(1.0 - (1.0 - noise).powi(length as i32));
+        self.stats.spoilt_frames += u64::from(spoilt);
+        !spoilt
+    }
+
+    /// Lets a meter's turn begin, after the line's latency and the meter's own `delay`.
+    pub(super) fn turn_around(&mut self, address: u16, delay: Duration) {
+        let own = self.spec.latency_spread.mul_f64(chance(self.spec.seed, 1 + u64::from(address)).f64());
+        self.busy_until += self.spec.latency + own + delay;
+    }
+
+    /// As many random bytes, none of them an HDLC flag.
+    pub(super) fn babble(&mut self, length: usize) -> Vec<u8> {
+        (0..length).map(|_| self.fate.u8(..) | 0x80).collect()
+    }
+
+    /// Takes a frame from a meter.
+    pub(super) fn reply(&mut self, framing: Framing, mut frame: Vec<u8>, outbox: &mut Outbox) {
+        self.stats.bytes_from_meters += frame.len() as u64;
+        if self.happens(self.spec.loss) {
+            self.stats.spoilt_frames += 1;
+            return self.occupy(frame.len());
+        }
+        if matches!(framing, Framing::Hdlc) {
+            self.spoil(&mut frame);
+        }
+        if self.happens(self.spec.doubling) {
+            frame.extend_from_within(..);
+        }
+        if self.happens(self.spec.late) {
+            match framing {
+                Framing::Hdlc => return outbox.add(self.busy_until + self.spec.lateness, &frame),
+                Framing::Wrapper => self.busy_until += self.spec.lateness,
+            }
+        }
+        self.pace(&frame, outbox);
+    }
+
+    fn spoil(&mut self, frame: &mut Vec<u8>) {
+        if self.spec.noise > 0.0 {
+            let clean = frame.clone();
+            for byte in frame.iter_mut() {
+                if self.happens(self.spec.noise) {
+                    *byte = self.corrupt(*byte);
+                }
+            }
+            self.stats.spoilt_frames += u64::from(*frame != clean);
+        }
+        if self.happens(self.spec.false_starts) {
+            let start = frame[..self.fate.usize(1..frame.len() - 2)].to_vec();
+            frame.splice(..0, start);
+        }
+    }
+
+    /// One bit at a time, so that the 16-bit checksum misses next to none of it.
+    fn corrupt(&mut self, byte: u8) -> u8 {
+        byte ^ 1 << self.fate.u8(..8)
+    }
+
+    fn pace(&mut self, mut bytes: &[u8], outbox: &mut Outbox) {
+        while !bytes.is_empty() {
+            let size = match (self.spec.packet_size, self.spec.baud) {
+                (Some(most), _) => self.fate.usize(1..=most.max(1)),
+                (None, 0) => bytes.len(),
+                (None, baud) => (baud / 10 / PIECES_A_SECOND).max(1) as usize,
+            };
+            let (piece, rest) = bytes.split_at(size.min(bytes.len()));
+            self.occupy(piece.len());
+            outbox.add(self.busy_until, piece);
+            if self.spec.packet_size.is_some() && !rest.is_empty() {
+                self.busy_until += self.spec.packet_gap;
+            }
+            bytes = rest;
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! The value of any attribute, and the object list.
+
+use dlms::server::Answer;
+use dlms::{AccessError, Attribute, CaptureObject, Data, DateTime, Get, Obis};
+
+use super::State;
+use super::buffer::CLOCK_COLUMN;
+use super::device::{CONFIGURATOR, PUBLIC, may_invoke};
+use crate::ScalerProfiles;
+use crate::model::{CLOCK, Field, Object, Reading, Scale, class};
+
+const INVALID_TIME: u8 = 0x01;
+const FIFO: u8 = 1;
+const LIFO: u8 = 2;
+
+impl State {
+    /// The object, if this client may see it.
+    pub(super) fn find(&mut self, client: u16, class: u16, obis: Obis) -> Result<&Object, AccessError> {
+        let quirks = &self.spec.quirks;
+        let withheld = quirks.missing.iter().find(|entry| entry.0 == obis).map(|entry| entry.1);
+        let Some(object) = self.model.objects.get(&obis).filter(|_| withheld.is_none()) else {
+            self.stats.missing_objects += 1;
+            return Err(withheld.unwrap_or(AccessError::OBJECT_UNDEFINED));
+        };
+        if !quirks.only_object.map_or(client != PUBLIC || object.public, |only| only == obis) {
+            Err(AccessError::READ_WRITE_DENIED)
+        } else if object.class != class {
+            Err(AccessError::CLASS_INCONSISTENT)
+        } else {
+            Ok(object)
+        }
+    }
+
+    pub(super) fn read(&mut self, client: u16, get: &Get) -> Result<Answer, AccessError> {
+        let Attribute { class, obis, index } = get.attribute;
+        self.find(client, class, obis)?;
+        let profile = self.profile(obis);
+        let value = match (class, index, profile) {
+            (_, 2, Some(profile)) => return self.read_rows(profile, get.selection.as_ref()),
+            // The one row of a scaler profile comes whatever is asked for.
+            (class::PROFILE, 2.., None) => self.scaler_profile_attribute(obis, index),
+            _ if get.selection.is_some() => return Err(AccessError::OTHER_REASON),
+            (_, 1, _) => Some(obis.to_data()),
+            (_, _, Some(profile)) => self.profile_attribute(profile, index),
+            (class::ASSOCIATION, 2, _) => Some(self.object_list(client)),
+            (class::ASSOCIATION, 3, _) => Some(Data::Structure(vec![Data::I8(client as i8), Data::U16(1)])),
+            _ => self.field_value(obis, index),
+        };
+        value.map(Answer::from).ok_or(AccessError::READ_WRITE_DENIED)
+    }
+
+    fn field_value(&self, obis: Obis, index: i8) -> Option<Data> {
+        Some(match self.model.objects.get(&obis)?.field(index)? {
+            Field::Fixed(value) | Field::Setting(value) => value.clone(),
+            &Field::Live(reading) => self.encode(reading, self.raw(obis, reading, false)),
+            Field::Scale => self.model.column(obis, 2)?.reading.scale.to_data(),
+        })
+    }
+
+    pub(super) fn encode(&self, reading: Reading, raw: i64) -> Data {
+        reading.to_number(raw).unwrap_or_else(|| self.stamp(raw).to_data())
+    }
+
+    pub(super) fn stamp(&self, at: i64) -> DateTime {
+        let stamp = self.calendar.stamp(at);
+        if self.spec.quirks.invalid_clock {
+            DateTime { status: stamp.status.map(|status| status | INVALID_TIME), ..stamp }
+        } else if self.spec.quirks.vague_times {
+            DateTime { weekday: None, hundredths: None, status: None, ..stamp }
+        } else {
+            stamp
+        }
+    }
+
+    fn profile_attribute(&self, profile: usize, index: i8) -> Option<Data> {
+        Some(match index {
+            3 => Data::Array(self.capture_objects(profile).into_iter().map(CaptureObject::to_data).collect()),
+            4 => Data::U32(self.capture_period(profile) as u32),
+            5 => Data::Enum(if self.spec.quirks.newest_first { LIFO } else { FIFO }),
+            6 => CaptureObject::from(CLOCK_COLUMN).to_data(),
+            7 => Data::U32(self.buffers[profile].len() as u32),
+            8 => Data::U32(self.model.profiles[profile].depth as u32),
+            _ => return None,
+        })
+    }
+
+    fn scaler_profile_attribute(&self, obis: Obis, index: i8) -> Option<Data> {
+        let profile = self.model.profiles.iter().find(|profile| profile.scaler_profile == Some(obis))?;
+        let style = self.spec.quirks.scaler_profiles;
+        let every_column = matches!(style, ScalerProfiles::WithClock | ScalerProfiles::Unnamed);
+        let mut pairs = Vec::from_iter(every_column.then_some((CLOCK_COLUMN, Scale::NONE)));
+        for column in profile.columns.iter() {
+            let Attribute { class, .. } = column.attribute;
+            let scaler_index = match class {
+                _ if column.reading.number.is_none() => None,
+                class::REGISTER | class::EXTENDED_REGISTER => Some(3),
+                class::DEMAND_REGISTER => Some(4),
+                _ => None,
+            };
+            match scaler_index {
+                Some(index) => pairs.push((Attribute { index, ..column.attribute }, column.reading.scale)),
+                None if every_column => pairs.push((column.attribute, Scale::NONE)),
+                None => {}
+            }
+        }
+        if style == ScalerProfiles::Reversed {
+            pairs.reverse();
+        }
+        Some(match index {
+            2 => Data::Array(vec![Data::Structure(pairs.iter().map(|pair| pair.1.to_data()).collect())]),
+            3 if style != ScalerProfiles::Unnamed => {
+                Data::Array(pairs.iter().map(|pair| CaptureObject::from(pair.0).to_data()).collect())
+            }
+            4 => Data::U32(0),
+            5 => Data::Enum(FIFO),
+            7 | 8 => Data::U32(1),
+            _ => return None,
+        })
+    }
+
+    fn object_list(&self, client: u16) -> Data {
+        let missing = &self.spec.quirks.missing;
+        let visible = self.model.objects.iter().filter(|&(&obis, object)| {
+            (client != PUBLIC || object.public) && !missing.contains(&(obis, AccessError::OBJECT_UNDEFINED))
+        });
+        Data::Array(visible.map(|(&obis, object)| self.list_entry(client, obis, object)).collect())
+    }
+
+    fn list_entry(&self, client: u16, obis: Obis, object: &Object) -> Data {
+        let quirks = &self.spec.quirks;
+        let (version, attributes, methods) = match object.class {
+            class::PROFILE => (1, 8, 2),
+            class::ASSOCIATION => (1, 3, 0),
+            class::CLOCK => (0, object.fields.len() + 1, 6),
+            class::DISCONNECT_CONTROL => (0, object.fields.len() + 1, 2),
+            _ => (0, object.fields.len() + 1, 0),
+        };
+        let right = |mode: u8| Data::Enum(if quirks.lists_no_rights { 0 } else { mode });
+        let attribute = |index: i8| {
+            let writable =
+                (obis, index) == (CLOCK, 2) || matches!(object.field(index), Some(Field::Setting(_)));
+            let offered = [(1, quirks.no_range_access), (2, quirks.no_entry_access)];
+            let selectors = offered.into_iter().filter(|offer| !offer.1).map(|offer| Data::I8(offer.0));
+            let is_buffer = index == 2 && self.profile(obis).is_some();
+            let selectors = if is_buffer { Data::Array(selectors.collect()) } else { Data::Null };
+            let mode = if writable && client == CONFIGURATOR { 3 } else { 1 };
+            Data::Structure(vec![Data::I8(index), right(mode), selectors])
+        };
+        let method =
+            |index| Data::Structure(vec![Data::I8(index), right(may_invoke(client, obis, index).into())]);
+        let rights = [(1..=attributes as i8).map(attribute).collect(), (1..=methods).map(method).collect()];
+        let rights = Data::Structure(rights.map(Data::Array).into());
+        Data::Structure(vec![Data::U16(object.class), Data::U8(version), obis.to_data(), rights])
+    }
+}

@@ -1,0 +1,151 @@
+//! What is done to a meter: power cuts, clock changes, switching and reprogramming.
+
+use dlms::{AccessError, Data, Obis};
+
+use super::State;
+use super::recorder::{CLOCK_ADJUSTED, POWER_DOWN};
+use crate::calendar::Period;
+use crate::model::{Field, Happening, RELAY, RELAY_LOCK};
+
+const DISCONNECTED: u8 = 0;
+const CONNECTED: u8 = 1;
+const READY: u8 = 2;
+
+impl State {
+    pub(super) fn set_powered(&mut self, powered: bool) {
+        if powered == self.household.powered {
+            return;
+        }
+        self.household.powered = powered;
+        if powered {
+            self.fill_in_missed_rows();
+            self.flag(POWER_DOWN);
+            self.note(Happening::PowerOn);
+        } else {
+            self.restarts += 1;
+            self.flag(POWER_DOWN);
+            self.note(Happening::PowerOff);
+            if self.spec.quirks.row_at_power_off {
+                self.end_period(Period::Interval, self.time());
+            }
+        }
+    }
+
+    fn fill_in_missed_rows(&mut self) {
+        for period in [Period::Interval, Period::Hour] {
+            self.ends[period as usize] = self.calendar.next_end(period, self.time());
+        }
+        for period in [Period::Day, Period::Month, Period::Year] {
+            while self.ends[period as usize] <= self.time() {
+                self.end_period(period, self.ends[period as usize]);
+            }
+        }
+    }
+
+    fn flag(&mut self, bit: u8) {
+        self.status = self.status.map(|status| status | bit);
+    }
+
+    pub(super) fn move_clock(&mut self, seconds: i64, how: Happening) {
+        let old = self.time();
+        self.note(Happening::ClockAboutToChange);
+        self.clock_error += seconds;
+        self.stats.clock_changes += 1;
+        self.flag(CLOCK_ADJUSTED);
+        for period in Period::ALL {
+            let ends = std::iter::successors(Some(old), |&at| Some(self.calendar.next_end(period, at)));
+            match ends.skip(1).take_while(|&end| end <= self.time()).last() {
+                Some(end) if self.household.powered => self.end_period(period, end),
+                // Without power, what was missed is still owed.
+                _ if !self.household.powered && self.ends[period as usize] <= self.time() => {}
+                _ => self.ends[period as usize] = self.calendar.next_end(period, self.time()),
+            }
+        }
+        self.note(how);
+        if let Some(journal) = self.model.clock_journal {
+            self.log(journal, old);
+        }
+    }
+
+    pub(super) fn switch_relay(&mut self, close: bool) -> Result<(), AccessError> {
+        self.stats.relay_commands += 1;
+        // Mercury's modes 129 to 134 are not described; they are taken to act like 1 to 6.
+        let mode = self.integer(RELAY, 4).unwrap_or(0) & 0x7F;
+        if mode == 0 || self.integer(RELAY_LOCK, 2) == Some(1) {
+            return Err(AccessError::READ_WRITE_DENIED);
+        }
+        let (state, happening) = match (close, mode) {
+            (false, _) => (DISCONNECTED, Happening::RelayOpened),
+            (true, 2 | 4) => (CONNECTED, Happening::RelayClosed),
+            (true, _) if self.household.relay_closed => return Ok(()),
+            (true, _) => (READY, Happening::RelayArmed),
+        };
+        if self.integer(RELAY, 3) != Some(state.into()) {
+            self.household.relay_closed = state == CONNECTED;
+            self.put(RELAY, 2, Data::Bool(state == CONNECTED));
+            self.put(RELAY, 3, Data::Enum(state));
+            self.note(happening);
+        }
+        Ok(())
+    }
+
+    fn integer(&self, obis: Obis, index: i8) -> Option<i128> {
+        match self.model.objects.get(&obis)?.field(index)? {
+            Field::Fixed(value) | Field::Setting(value) => value.as_integer(),
+            _ => None,
+        }
+    }
+
+    /// False if there is no such attribute.
+    pub(super) fn put(&mut self, obis: Obis, index: i8, value: Data) -> bool {
+        match self.model.objects.get_mut(&obis).and_then(|object| object.field_mut(index)) {
+            Some(Field::Setting(setting)) => *setting = value,
+            Some(field) => *field = Field::Fixed(value),
+            None => return false,
+        }
+        true
+    }
+
+    pub(super) fn expect_profile(&self, obis: Obis) -> usize {
+        self.profile(obis).unwrap_or_else(|| panic!("no profile {obis}"))
+    }
+
+    pub(super) fn clear(&mut self, profile: Obis) {
+        self.keep_newest(self.expect_profile(profile), 0);
+        self.note(Happening::Cleared(profile));
+    }
+
+    pub(super) fn reprogram_columns(&mut self, profile: Obis, attributes: &[(Obis, i8)]) {
+        let column = |&(obis, index): &(Obis, i8)| {
+            self.model.column(obis, index).unwrap_or_else(|| panic!("{obis}:{index} cannot be captured"))
+        };
+        let (index, columns) = (self.expect_profile(profile), attributes.iter().map(column).collect());
+        self.model.profiles[index].columns = columns;
+        self.clear(profile);
+        self.note(Happening::Reprogrammed);
+    }
+
+    pub(super) fn reprogram_scaler(&mut self, register: Obis, scaler: i8) {
+        let object =
+            self.model.objects.get_mut(&register).unwrap_or_else(|| panic!("no register {register}"));
+        for field in &mut object.fields {
+            if let Field::Live(reading) = field {
+                reading.scale.scaler = scaler;
+            }
+        }
+        let mut changed = Vec::new();
+        for profile in &mut self.model.profiles {
+            let mut columns = profile.columns.to_vec();
+            for column in columns.iter_mut().filter(|column| column.attribute.obis == register) {
+                column.reading.scale.scaler = scaler;
+                changed.push(profile.obis);
+            }
+            profile.columns = columns.into();
+        }
+        changed.dedup();
+        for profile in changed {
+            self.clear(profile);
+        }
+        self.note(Happening::Reprogrammed);
+    }
+}

@@ -1,0 +1,152 @@
+//! A running meter.
+
+mod attributes;
+mod buffer;
+mod control;
+mod device;
+mod recorder;
+
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use dlms::{Data, Obis};
+use jiff::Timestamp;
+
+pub(crate) use self::device::{CLIENTS, Gate};
+pub(crate) use self::recorder::State;
+use crate::calendar::timestamp;
+use crate::model::Happening;
+use crate::{Clock, MeterSpec, Quirks, TruthRow, lock};
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct MeterStats {
+    /// APDUs of any kind.
+    pub requests: u64,
+    /// Rows of profiles and journals, counted when a read of them begins.
+    pub rows_sent: u64,
+    pub associations: u64,
+    /// Failed authentications at any level.
+    pub wrong_passwords: u64,
+    pub stale_counters: u64,
+    /// Requests for objects that the meter lacks.
+    pub missing_objects: u64,
+    pub clock_changes: u64,
+    pub relay_commands: u64,
+    /// The invocation counter of every genuine message under the global key, stale ones included.
+    pub counters: Vec<u32>,
+}
+
+/// A handle: clones are the same meter. Methods panic when given an object that the meter lacks.
+#[derive(Clone)]
+pub struct Meter {
+    state: Arc<Mutex<State>>,
+    clock: Clock,
+    address: u16,
+}
+
+impl PartialEq for Meter {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.state, &other.state)
+    }
+}
+
+impl Meter {
+    pub fn new(spec: MeterSpec, clock: &Clock) -> Self {
+        let address = spec.address;
+        let state = State::new(spec, clock.now().as_second());
+        Self { state: Arc::new(Mutex::new(state)), clock: clock.clone(), address }
+    }
+
+    /// The state, brought up to the present.
+    pub(crate) fn state(&self) -> MutexGuard<'_, State> {
+        let mut state = lock(&self.state);
+        state.run_until(self.clock.now().as_second());
+        state
+    }
+
+    pub fn address(&self) -> u16 {
+        self.address
+    }
+
+    pub fn spec(&self) -> MeterSpec {
+        self.state().spec.clone()
+    }
+
+    /// What the meter's own clock shows.
+    pub fn time(&self) -> Timestamp {
+        timestamp(self.state().time())
+    }
+
+    pub fn stats(&self) -> MeterStats {
+        self.state().stats.clone()
+    }
+
+    /// Every row ever captured, in that order, journals and snapshots included.
+    pub fn truth(&self) -> Vec<TruthRow> {
+        self.state().rows.iter().map(buffer::Row::to_truth).collect()
+    }
+
+    pub fn is_relay_closed(&self) -> bool {
+        self.state().household.relay_closed
+    }
+
+    /// A meter that cannot be reached goes on recording.
+    pub fn set_reachable(&self, reachable: bool) {
+        self.state().reachable = reachable;
+    }
+
+    /// Without power a meter is silent, forgets its clients and records no load rows. Daily and
+    /// monthly rows are filled in when the power is back.
+    pub fn set_powered(&self, powered: bool) {
+        self.state().set_powered(powered);
+    }
+
+    /// Sets the clock, as another head-end would. Set back, the meter stamps rows with the same times
+    /// again; set forward, it captures only the last row of each profile that it jumps over.
+    pub fn shift_clock(&self, seconds: i64) {
+        self.state().move_clock(seconds, Happening::ClockSet);
+    }
+
+    /// `code` is the status word in a journal that has one.
+    pub fn log_event(&self, journal: Obis, code: u16) {
+        assert!(self.state().log(journal, code.into()), "no journal {journal}");
+    }
+
+    /// Empties a profile or a journal, and logs that.
+    pub fn clear(&self, profile: Obis) {
+        self.state().clear(profile);
+    }
+
+    /// The attributes that a profile captures after the clock.
+    pub fn columns(&self, profile: Obis) -> Vec<(Obis, i8)> {
+        let state = self.state();
+        let columns = &state.model.profiles[state.expect_profile(profile)].columns;
+        columns.iter().map(|column| (column.attribute.obis, column.attribute.index)).collect()
+    }
+
+    /// Gives a profile other columns. As on a real meter, this empties it and is logged.
+    pub fn reprogram_columns(&self, profile: Obis, columns: &[(Obis, i8)]) {
+        self.state().reprogram_columns(profile, columns);
+    }
+
+    /// Gives a register another scaler, in every profile too. This empties those, and is logged.
+    pub fn reprogram_scaler(&self, register: Obis, scaler: i8) {
+        self.state().reprogram_scaler(register, scaler);
+    }
+
+    /// Replaces an attribute, such as a firmware version, a self-diagnosis word or the relay's mode.
+    pub fn set_value(&self, obis: Obis, attribute: i8, value: Data) {
+        assert!(self.state().put(obis, attribute, value), "no attribute {obis}:{attribute}");
+    }
+
+    /// Also ends a lock-out.
+    pub fn set_password(&self, password: &[u8]) {
+        let mut state = self.state();
+        state.spec.password = password.to_vec();
+        state.gate.failures_in_a_row = 0;
+    }
+
+    /// Quirks that shape the objects (G4 to G6, P3, S2, T5, absent scaler profiles) stay as they were.
+    pub fn change_quirks(&self, change: impl FnOnce(&mut Quirks)) {
+        change(&mut self.state().spec.quirks);
+    }
+}

@@ -1,0 +1,239 @@
+//! A meter's COSEM objects as plain data. Each family builds them from its standard's tables.
+
+mod codes;
+mod electricity;
+mod idis;
+mod mercury;
+mod reading;
+mod spodes;
+mod spodes_journals;
+
+use std::collections::BTreeMap;
+
+use dlms::{Attribute, Data, Obis};
+
+pub use self::reading::Number;
+pub(crate) use self::reading::{Reading, Scale, Source};
+use crate::calendar::Period;
+use crate::{Family, MeterSpec, Text};
+
+pub(crate) const CLOCK: Obis = Obis([0, 0, 1, 0, 0, 255]);
+pub(crate) const ASSOCIATION: Obis = Obis([0, 0, 40, 0, 0, 255]);
+pub(crate) const RELAY: Obis = Obis([0, 0, 96, 3, 10, 255]);
+pub(crate) const RELAY_LOCK: Obis = Obis([0, 0, 96, 4, 3, 255]);
+const DEVICE_NAME: Obis = Obis([0, 0, 42, 0, 0, 255]);
+
+pub(crate) mod class {
+    pub(crate) const DATA: u16 = 1;
+    pub(crate) const REGISTER: u16 = 3;
+    pub(crate) const EXTENDED_REGISTER: u16 = 4;
+    pub(crate) const DEMAND_REGISTER: u16 = 5;
+    pub(crate) const PROFILE: u16 = 7;
+    pub(crate) const CLOCK: u16 = 8;
+    pub(crate) const ASSOCIATION: u16 = 15;
+    pub(crate) const DISCONNECT_CONTROL: u16 = 70;
+}
+
+#[derive(Clone)]
+pub(crate) enum Field {
+    Fixed(Data),
+    /// The configurator may write it.
+    Setting(Data),
+    Live(Reading),
+    /// The scaler and unit of attribute 2.
+    Scale,
+}
+
+#[derive(Clone)]
+pub(crate) struct Object {
+    pub(crate) class: u16,
+    /// From attribute 2 on. Those of profiles and associations are worked out when asked for.
+    pub(crate) fields: Vec<Field>,
+    /// Client 16 may read it.
+    pub(crate) public: bool,
+}
+
+impl Object {
+    fn new(class: u16, fields: impl Into<Vec<Field>>) -> Self {
+        Self { class, fields: fields.into(), public: false }
+    }
+
+    fn data(field: Field) -> Self {
+        Self::new(class::DATA, [field])
+    }
+
+    fn register(reading: Reading) -> Self {
+        Self::new(class::REGISTER, [Field::Live(reading), Field::Scale])
+    }
+
+    fn public(self) -> Self {
+        Self { public: true, ..self }
+    }
+
+    pub(crate) fn field(&self, index: i8) -> Option<&Field> {
+        self.fields.get(usize::try_from(index).ok()?.checked_sub(2)?)
+    }
+
+    pub(crate) fn field_mut(&mut self, index: i8) -> Option<&mut Field> {
+        self.fields.get_mut(usize::try_from(index).ok()?.checked_sub(2)?)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Column {
+    pub(crate) attribute: Attribute,
+    pub(crate) reading: Reading,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Capture {
+    AtEndOf(Period),
+    OnEvent,
+    /// By method 2.
+    OnRequest,
+}
+
+pub(crate) struct Profile {
+    pub(crate) obis: Obis,
+    pub(crate) capture: Capture,
+    pub(crate) depth: usize,
+    /// After the clock, which is always the first.
+    pub(crate) columns: std::sync::Arc<[Column]>,
+    pub(crate) scaler_profile: Option<Obis>,
+}
+
+/// What a family may have an event code for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Happening {
+    Installed,
+    PowerOff,
+    PowerOn,
+    RelayOpened,
+    RelayClosed,
+    RelayArmed,
+    /// Logged under the old time.
+    ClockAboutToChange,
+    ClockSet,
+    ClockShifted,
+    WrongPassword,
+    LockedOut,
+    Associated,
+    Released,
+    Cleared(Obis),
+    Reprogrammed,
+}
+
+/// Something that happens by itself now and then, and is over a little later.
+pub(crate) struct Episode {
+    pub(crate) journal: Obis,
+    /// Logged within one second.
+    pub(crate) start: &'static [u16],
+    pub(crate) end: &'static [u16],
+    pub(crate) days_between: f64,
+}
+
+#[derive(Default)]
+pub(crate) struct Model {
+    pub(crate) objects: BTreeMap<Obis, Object>,
+    pub(crate) profiles: Vec<Profile>,
+    /// The journal and code of each happening.
+    pub(crate) codes: Vec<(Happening, Obis, u16)>,
+    pub(crate) episodes: Vec<Episode>,
+    /// Takes the old time whenever the clock changes.
+    pub(crate) clock_journal: Option<Obis>,
+}
+
+impl Model {
+    pub(crate) fn of(spec: &MeterSpec) -> Self {
+        let mut model = Self::default();
+        model.add_common(spec);
+        match spec.family {
+            Family::Spodes => spodes::build(&mut model, spec),
+            Family::Mercury => mercury::build(&mut model, spec),
+            Family::Idis => idis::build(&mut model, spec),
+        }
+        model
+    }
+
+    /// The column for an attribute whose value changes.
+    pub(crate) fn column(&self, obis: Obis, index: i8) -> Option<Column> {
+        let object = self.objects.get(&obis)?;
+        let &Field::Live(reading) = object.field(index)? else { return None };
+        Some(Column { attribute: Attribute { class: object.class, obis, index }, reading })
+    }
+
+    fn add_common(&mut self, spec: &MeterSpec) {
+        let name = Field::Fixed(Data::Octets(spec.device_name().into()));
+        let counter = Field::Fixed(Data::U32(spec.invocation_counter));
+        self.objects.extend([
+            (CLOCK, clock(spec).public()),
+            (ASSOCIATION, Object::new(class::ASSOCIATION, []).public()),
+            (DEVICE_NAME, Object::data(name).public()),
+            (spec.quirks.counter_object, Object::data(counter).public()),
+        ]);
+        let number = spec.serial.parse().ok().filter(|_| spec.quirks.numeric_serial);
+        self.add_value("0.0.96.1.0", number.map_or_else(|| text(spec, &spec.serial), Data::U32));
+        if spec.has_relay() {
+            let (output, state, mode) = (Data::Bool(true), Data::Enum(1), Data::Enum(4));
+            let fields = [Field::Fixed(output), Field::Fixed(state), Field::Setting(mode)];
+            self.objects.insert(RELAY, Object::new(class::DISCONNECT_CONTROL, fields));
+        }
+    }
+
+    fn add(&mut self, pattern: &str, object: Object) {
+        self.objects.extend(codes::expand(pattern).into_iter().map(|obis| (obis, object.clone())));
+    }
+
+    fn add_value(&mut self, pattern: &str, value: Data) {
+        self.add(pattern, Object::data(Field::Fixed(value)));
+    }
+
+    /// Adds the electricity objects that `list` names, in the notation of [`codes::list`].
+    fn add_registers(&mut self, spec: &MeterSpec, list: &str) -> Vec<Column> {
+        let mut columns = Vec::new();
+        for (obis, index) in codes::list(list, spec.category) {
+            let obis = match obis.0 {
+                [1, 0, 1, 8, tariff, 255] if spec.quirks.absolute_energy => Obis([1, 0, 15, 8, tariff, 255]),
+                _ => obis,
+            };
+            self.objects.entry(obis).or_insert_with(|| {
+                electricity::object(spec, obis).unwrap_or_else(|| panic!("{obis} is not in the catalogue"))
+            });
+            columns.extend(self.column(obis, index));
+        }
+        columns
+    }
+
+    fn add_profile(&mut self, obis: Obis, capture: Capture, depth: usize, columns: Vec<Column>) {
+        self.objects.insert(obis, Object::new(class::PROFILE, []));
+        self.profiles.push(Profile { obis, capture, depth, columns: columns.into(), scaler_profile: None });
+    }
+}
+
+fn clock(spec: &MeterSpec) -> Object {
+    let unspecified = || Field::Fixed(dlms::DateTime::default().to_data());
+    let has_summer = spec.zone.following(crate::calendar::timestamp(1_700_000_000)).next().is_some();
+    let fields = [
+        Field::Live(Reading::time(Source::Now)),
+        Field::Live(Reading::plain(Source::TimeZone, Number::I16)),
+        Field::Live(Reading::plain(Source::ClockStatus, Number::U8)),
+        unspecified(),
+        unspecified(),
+        Field::Fixed(Data::I8(if has_summer { 60 } else { 0 })),
+        Field::Fixed(Data::Bool(has_summer)),
+        // The internal crystal.
+        Field::Fixed(Data::Enum(1)),
+    ];
+    Object::new(class::CLOCK, fields)
+}
+
+fn text(spec: &MeterSpec, text: &str) -> Data {
+    // А to я lie in order in both Unicode and Windows-1251.
+    let windows = |letter: char| if letter.is_ascii() { letter as u8 } else { (letter as u32 - 0x350) as u8 };
+    match spec.quirks.text {
+        Text::Octets => Data::Octets(text.into()),
+        Text::Visible => Data::Visible(text.into()),
+        Text::Padded => Data::Octets(format!("{text:\0<24}").into()),
+        Text::Windows1251 => Data::Octets(text.chars().map(windows).collect()),
+    }
+}

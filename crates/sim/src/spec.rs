@@ -1,0 +1,187 @@
+use std::time::Duration;
+
+use dlms::security::{Authentication, Keys};
+use jiff::tz::{TimeZone, offset};
+
+use crate::{DiscReply, Quirks, ScalerProfiles, Text};
+
+/// The same for every family, so that a client has to tell them by their objects.
+const MAKER: &str = "SIM";
+
+/// The categories of GOST R 58940-2020. They also differ here in how many optional columns they have.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Category {
+    /// Three phases, behind current and voltage transformers; no relay. Every optional column.
+    A,
+    /// Three phases, behind current transformers; no relay. The common optional columns.
+    B,
+    /// Three phases, connected directly. No optional column.
+    C,
+    /// One phase. The common optional columns.
+    D,
+}
+
+/// How UTC+3 goes on the wire (T1, T2).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Deviation {
+    /// -180, as in the Blue Book.
+    Standard,
+    /// +180, as in SPODES.
+    Inverted,
+    /// 0x8000.
+    Unspecified,
+}
+
+impl Deviation {
+    /// What minutes east of UTC are multiplied by.
+    pub(crate) fn sign(self) -> Option<i16> {
+        match self {
+            Self::Standard => Some(-1),
+            Self::Inverted => Some(1),
+            Self::Unspecified => None,
+        }
+    }
+}
+
+/// Which standard a meter's objects come from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Family {
+    Spodes,
+    Mercury,
+    Idis,
+}
+
+/// Every meter serves client 16 with no authentication, 32 with `password` and 48 with `keys`.
+#[derive(Debug, Clone)]
+pub struct MeterSpec {
+    pub family: Family,
+    pub category: Category,
+    /// The HDLC physical address.
+    pub address: u16,
+    pub serial: String,
+    pub zone: TimeZone,
+    pub deviation: Deviation,
+    /// How long the meter has been recording at the start.
+    pub history: Duration,
+    pub load_period: Duration,
+    pub load_depth: usize,
+    pub daily_depth: usize,
+    pub monthly_depth: usize,
+    pub journal_depth: usize,
+    /// Of any length (A6).
+    pub password: Vec<u8>,
+    /// Of client 48.
+    pub authentication: Authentication,
+    pub keys: Keys,
+    /// The last invocation counter accepted.
+    pub invocation_counter: u32,
+    /// Of the current and voltage transformers.
+    pub ratios: (u16, u16),
+    /// Values include the ratios. Only a Mercury meter says so.
+    pub applies_ratios: bool,
+    /// How often things happen by themselves: 1 gives a few events a day, and 0 none.
+    pub event_rate: f64,
+    /// With the serial number, decides the values and events.
+    pub seed: u64,
+    pub quirks: Quirks,
+}
+
+impl MeterSpec {
+    /// In Moscow time, with three days of history.
+    pub fn spodes(category: Category, address: u16) -> Self {
+        let key = |first: u8| (first..first + 16).collect::<Vec<u8>>().into();
+        Self {
+            family: Family::Spodes,
+            category,
+            address,
+            serial: format!("400{address:05}"),
+            zone: TimeZone::fixed(offset(3)),
+            deviation: Deviation::Inverted,
+            history: Duration::from_hours(3 * 24),
+            load_period: Duration::from_mins(30),
+            load_depth: 180 * 48,
+            daily_depth: 180,
+            monthly_depth: 36,
+            journal_depth: 100,
+            password: b"12345678".to_vec(),
+            authentication: Authentication::Gmac,
+            keys: Keys::Aes { encryption: key(0x00), authentication: key(0xD0) },
+            invocation_counter: 1000,
+            ratios: match category {
+                Category::A => (60, 100),
+                Category::B => (40, 1),
+                Category::C | Category::D => (1, 1),
+            },
+            applies_ratios: false,
+            event_rate: 1.0,
+            seed: 0,
+            quirks: Quirks::default(),
+        }
+    }
+
+    /// An Incotex Mercury, with the habits that recordings show. Its password is the other meters',
+    /// not the factory's `111111`.
+    pub fn mercury(category: Category, address: u16) -> Self {
+        let quirks = Quirks {
+            max_info: 128,
+            max_pdu: 100,
+            no_lists: true,
+            disc_reply: DiscReply::Dm,
+            clears_service_class: true,
+            text: Text::Visible,
+            scaler_profiles: ScalerProfiles::WithClock,
+            range_in_local_time: true,
+            ..Quirks::default()
+        };
+        let serial = format!("480{address:05}");
+        Self { family: Family::Mercury, serial, load_depth: 8192, quirks, ..Self::spodes(category, address) }
+    }
+
+    /// A three-phase meter in the manner of IDIS and DSMR, with a quarter-hourly load profile.
+    pub fn idis(address: u16) -> Self {
+        Self {
+            family: Family::Idis,
+            serial: format!("620{address:05}"),
+            deviation: Deviation::Standard,
+            load_period: Duration::from_mins(15),
+            load_depth: 45 * 96,
+            daily_depth: 40,
+            monthly_depth: 13,
+            quirks: Quirks { null_times: true, ..Quirks::default() },
+            ..Self::spodes(Category::C, address)
+        }
+    }
+
+    /// The maker's code, then the serial number, in 16 bytes.
+    pub fn device_name(&self) -> String {
+        format!("{MAKER}{:0>13.13}", self.serial)
+    }
+
+    pub fn system_title(&self) -> [u8; 8] {
+        let mut title = self.serial_hash().to_be_bytes();
+        title[..3].copy_from_slice(MAKER.as_bytes());
+        title
+    }
+
+    /// On a PRIME network: a locally administered address.
+    pub fn eui48(&self) -> [u8; 6] {
+        let [_, _, _, a, b, c, d, e] = self.serial_hash().to_be_bytes();
+        [0x02, a, b, c, d, e]
+    }
+
+    pub(crate) fn serial_hash(&self) -> u64 {
+        self.serial.bytes().fold(0, |hash, byte| crate::chance(hash, byte.into()).u64(..))
+    }
+
+    pub(crate) fn phases(&self) -> usize {
+        if self.category == Category::D { 1 } else { 3 }
+    }
+
+    pub(crate) fn has_relay(&self) -> bool {
+        matches!(self.category, Category::C | Category::D)
+    }
+
+    pub(crate) fn nominal_millivolts(&self) -> i64 {
+        if self.category == Category::A { 57_700 } else { 230_000 }
+    }
+}
