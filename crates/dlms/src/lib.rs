@@ -9,6 +9,7 @@ mod conformance;
 mod data;
 mod date_time;
 pub mod hdlc;
+pub mod inspect;
 mod joiner;
 mod notification;
 mod obis;

@@ -123,6 +123,10 @@ impl BlockReceiver {
         self.joiner.bytes().len()
     }
 
+    pub(crate) fn take(&mut self) -> Vec<u8> {
+        std::mem::take(self).joiner.take()
+    }
+
     /// A first block with other contents than the one held begins a new APDU.
     pub(crate) fn push(
         &mut self,
@@ -140,6 +144,6 @@ impl BlockReceiver {
         }
         self.joiner.push(&block.data, limit).inspect_err(|_| self.received = 0)?;
         self.received = block.number;
-        Ok(if block.last { Received::Whole(std::mem::take(self).joiner.take()) } else { Received::Progress })
+        Ok(if block.last { Received::Whole(self.take()) } else { Received::Progress })
     }
 }

@@ -25,7 +25,7 @@ pub(super) struct Handshake {
 impl Handshake {
     pub(super) fn new(settings: &mut Settings) -> Self {
         let mut conformance = Conformance::ALL;
-        if !settings.general_blocks {
+        if !settings.offers_general_blocks() {
             conformance = conformance - Conformance::GENERAL_BLOCKS;
         }
         if !settings.ciphering.as_ref().is_some_and(|ciphering| ciphering.form.is_general()) {

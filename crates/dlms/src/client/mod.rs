@@ -61,10 +61,9 @@ struct Job {
 
 impl Client {
     pub fn new(settings: Settings) -> Self {
-        let (block_window, datagrams) = match settings.framing {
-            Framing::Hdlc { .. } => (1, false),
-            Framing::Wrapper { datagrams, .. } => (WRAPPER_BLOCK_WINDOW, datagrams),
-        };
+        let block_window =
+            if matches!(settings.framing, Framing::Hdlc { .. }) { 1 } else { WRAPPER_BLOCK_WINDOW };
+        let datagrams = settings.uses_datagrams();
         let max_apdu = settings.max_reply.saturating_add(APDU_OVERHEAD);
         Self {
             link: Link::new(settings.framing, settings.client, settings.timing, max_apdu),

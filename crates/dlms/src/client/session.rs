@@ -6,7 +6,7 @@ use super::handshake::Handshake;
 use super::shield::Shield;
 use super::terms::Terms;
 use super::transfer::{Progress, Transfer};
-use super::{Error, Framing, Reply, Request, Settings};
+use super::{Error, Reply, Request, Settings};
 use crate::Conformance;
 use crate::apdu::{Apdu, InitiateResponse, Service, pdu_limit};
 use crate::security::{Authentication, Seal};
@@ -42,7 +42,7 @@ pub(super) struct Session {
 
 impl Session {
     pub(super) fn new(mut settings: Settings) -> Self {
-        let datagrams = matches!(settings.framing, Framing::Wrapper { datagrams: true, .. });
+        let datagrams = settings.uses_datagrams();
         let unsure = Conformance::LISTS | Conformance::GENERAL_BLOCKS;
         let assumed = InitiateResponse { conformance: Conformance::ALL - unsure, max_pdu: settings.max_pdu };
         let terms = Terms {
@@ -180,7 +180,7 @@ impl Session {
         match (&mut self.task, error) {
             (Task::None, _) => Ok(None),
             (Task::Releasing, _) => Ok(Some(Move::Finish(Reply::Done))),
-            // It is about a doubled datagram of an earlier request.
+            // It is about the double of a datagram that the server did take.
             (_, Error::StaleCounter { expected: Some(expected) })
                 if self.terms.restarts > 0 && self.shield.has_reached(expected) =>
             {

@@ -36,11 +36,24 @@ pub struct Settings {
     pub max_reply: usize,
     /// The most items in one request.
     pub max_list: usize,
-    /// Whether to offer general block transfer.
+    /// Whether to offer general block transfer. Over datagrams it is offered only with authenticated
+    /// messages: its blocks carry no invoke id, so only a tag can show that a late one slipped in.
     pub general_blocks: bool,
     pub timing: Timing,
     /// Fresh for each client: the challenge and the dedicated key come from it.
     pub random: [u8; 96],
+}
+
+impl Settings {
+    pub(super) fn uses_datagrams(&self) -> bool {
+        matches!(self.framing, Framing::Wrapper { datagrams: true, .. })
+    }
+
+    pub(super) fn offers_general_blocks(&self) -> bool {
+        let authenticated =
+            self.ciphering.as_ref().is_some_and(|ciphering| ciphering.protection.is_authenticated());
+        self.general_blocks && (authenticated || !self.uses_datagrams())
+    }
 }
 
 impl fmt::Debug for Settings {

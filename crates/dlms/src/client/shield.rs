@@ -47,9 +47,9 @@ impl Shield {
         self.counters.next().ok_or(Error::Settings("no invocation counter was granted"))
     }
 
-    /// Whether the counter of our latest message is at least `expected`.
+    /// Whether our next counter is at least `expected`.
     pub(super) fn has_reached(&self, expected: u32) -> bool {
-        self.counters.start > expected
+        self.counters.start >= expected
     }
 
     /// Forgets the last association, and returns the dedicated key of the next, if it is to have one.

@@ -76,6 +76,10 @@ impl Envelope {
         }
     }
 
+    pub(crate) fn is_request(&self) -> bool {
+        self.service.is_some_and(|service| service.ends_with("request"))
+    }
+
     pub fn protection(&self) -> Protection {
         Protection::of_control(self.control)
     }

@@ -142,3 +142,74 @@ fn encrypt_challenge(secret: &Secret, challenge: &[u8]) -> Result<Vec<u8>, Ciphe
     }
     Ok(answer)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn party(title: &str, challenge: &[u8]) -> Party {
+        Party { system_title: hex::decode(title).unwrap().try_into().ok(), challenge: challenge.to_vec() }
+    }
+
+    fn secret(text: &str) -> Secret {
+        hex::decode(text).unwrap().into()
+    }
+
+    fn check(
+        mechanism: &Authentication,
+        keys: Option<&Keys>,
+        counter: u32,
+        sides: [&Party; 2],
+        expected: &str,
+    ) {
+        let [prover, verifier] = sides;
+        let proof = mechanism.prove(keys, counter, prover, verifier).unwrap();
+        assert_eq!(hex::encode(&proof), expected);
+        assert!(mechanism.verify(keys, &proof, prover, verifier));
+        assert!(!mechanism.verify(keys, &proof, verifier, prover));
+        assert!(!mechanism.verify(keys, &proof[..4], prover, verifier));
+    }
+
+    /// The expected values are what gurux-dlms 1.0.203 sends.
+    #[test]
+    fn shared_secrets_agree_with_another_implementation() {
+        use Authentication::{High, Md5, Sha1, Sha256};
+        let client = party("4D4D4D0000000001", b"K56iVagY");
+        let (long, short) = (|| Secret::from(&b"0123456789ABCDEF"[..]), || Secret::from(&b"secret"[..]));
+        for (mechanism, challenge, expected) in [
+            (High(long()), "P6wRJ21F", "5ca8f135bc1d27846ceec104f8c69108"),
+            (High(short()), "P6wRJ21FP6wRJ21G", "054b61272f2e25722acf03f6f2aab25c"),
+            (Md5(long()), "P6wRJ21F", "d4dace7efc10b8d0b1eb3f17b25ee931"),
+            (Sha1(long()), "P6wRJ21F", "7a7520e70303838bbeb7bc7e43eb062fb6bfe83b"),
+            (Sha256(long()), "P6wRJ21F", "fb0f8eca5a0ccd20065022687db2a46afbae484a00842bb88b40099ec4f597f4"),
+        ] {
+            check(&mechanism, None, 0, [&client, &party("4D4D4D0000BC614E", challenge.as_bytes())], expected);
+        }
+    }
+
+    #[test]
+    fn gmac_matches_the_green_book() {
+        let keys = Keys::Aes {
+            encryption: secret("000102030405060708090A0B0C0D0E0F"),
+            authentication: secret("D0D1D2D3D4D5D6D7D8D9DADBDCDDDEDF"),
+        };
+        let (client, server) =
+            (party("4D4D4D0000000001", b"K56iVagY"), party("4D4D4D0000BC614E", b"P6wRJ21F"));
+        let gmac = Authentication::Gmac;
+        check(&gmac, Some(&keys), 1, [&client, &server], "10000000011a52fe7dd3e72748973c1e28");
+        check(&gmac, Some(&keys), 0x0123_4567, [&server, &client], "1001234567fe1466afb3dbcd4f9389e2b7");
+    }
+
+    #[test]
+    fn cmac_matches_r_1323565_1_032() {
+        let key = secret(
+            "08090a0b0c0d0e0f0001020304050607fedcba9876543210eca86420fdb97531\
+             18191a1b1c1d1e1f10111213141516170123456789abcdef13579bdf02468ace",
+        );
+        let (keys, cmac) = (Keys::Gost { key, suite: 8 }, Authentication::Cmac { mechanism: 8 });
+        let client = party("ff00ee11dd22cc33", secret("0011223344556677").expose());
+        let server = party("bb44aa5599668877", secret("8899aabbccddeeff").expose());
+        check(&cmac, Some(&keys), 0xF0E1_D2C3, [&client, &server], "18f0e1d2c32b0a59e54ab716489fcfc7f6");
+        check(&cmac, Some(&keys), 0x0123_4567, [&server, &client], "1801234567f3406929fbcd40b532a07793");
+    }
+}

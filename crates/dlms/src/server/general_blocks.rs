@@ -55,6 +55,7 @@ impl GeneralBlocks {
         }
         match exchange.receiver.push(&block, self.max_message) {
             Err(_) => refuse(Exception::TOO_LONG),
+            Ok(Received::Whole(request)) if request.is_empty() => refuse(Exception::NOT_POSSIBLE),
             Ok(Received::Whole(request)) => {
                 exchange.client_number = block.number;
                 Incoming::Request(request)

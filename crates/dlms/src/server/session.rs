@@ -74,10 +74,10 @@ impl Session {
                 Incoming::Answer(answer) => return answer,
                 Incoming::Request(joined) => self.serve(device, &joined),
             },
-            blocks => {
-                blocks.iter_mut().for_each(GeneralBlocks::reset);
-                self.serve(device, apdu)
-            }
+            // A refused request, such as a doubled datagram, leaves a transfer as it is.
+            _ => self
+                .serve(device, apdu)
+                .inspect(|_| self.general_blocks.iter_mut().for_each(GeneralBlocks::reset)),
         };
         match (answer, &mut self.general_blocks) {
             (Ok(answer), Some(blocks)) => blocks.send(answer),

@@ -1,0 +1,89 @@
+use crate::apdu::Apdu;
+use crate::hdlc::{Address, Frame};
+use crate::joiner::JoinError;
+use crate::security::{CipherError, Envelope, Keys, Secret};
+use crate::{DecodeError, Notification};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Route {
+    Bare,
+    Hdlc { source: Address, destination: Address },
+    Wrapper { source: u16, destination: u16 },
+}
+
+/// Finds the keys for a ciphered message.
+pub trait KeySource {
+    /// The keys, with the dedicated one if the envelope's form calls for it, and the system title of
+    /// the sender. `sender` is that title where the traffic has told it. `None` leaves the message
+    /// sealed.
+    fn keys(&mut self, route: Route, envelope: &Envelope, sender: Option<[u8; 8]>)
+    -> Option<(Keys, [u8; 8])>;
+}
+
+/// No keys.
+impl KeySource for () {
+    fn keys(&mut self, _: Route, _: &Envelope, _: Option<[u8; 8]>) -> Option<(Keys, [u8; 8])> {
+        None
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Message {
+    pub route: Route,
+    pub content: Content,
+    /// The user information of an AARQ, AARE, RLRQ or RLRE, if it could be decoded.
+    pub information: Option<Apdu>,
+    /// The ciphering of the content or of its user information; after blocks, that of the last.
+    pub ciphered: Option<Ciphered>,
+    /// How many GET, SET or ACTION blocks were joined; 0 if it did not come in any.
+    pub blocks: usize,
+    pub general_blocks: usize,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Content {
+    /// An HDLC frame that carries no APDU.
+    Link(Frame),
+    /// The innermost APDU. It is a block only if that could not be joined to others, and ciphered
+    /// only if there were no keys for it.
+    Apdu(Apdu),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Ciphered {
+    pub envelope: Envelope,
+    pub plaintext: Option<Secret>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Malformed(#[from] DecodeError),
+    #[error(transparent)]
+    Cipher(#[from] CipherError),
+    #[error("the deciphered bytes make no sense: the encryption key or the system title is wrong")]
+    WrongKey,
+    #[error("a segment of the message is missing")]
+    MissingSegment,
+    #[error("the message is too large, or in too many pieces")]
+    TooLarge,
+}
+
+impl From<JoinError> for Error {
+    fn from(_: JoinError) -> Self {
+        Self::TooLarge
+    }
+}
+
+impl Message {
+    pub(super) fn new(route: Route, content: Content) -> Self {
+        Self { route, content, information: None, ciphered: None, blocks: 0, general_blocks: 0 }
+    }
+
+    pub fn notification(&self) -> Option<&Notification> {
+        match &self.content {
+            Content::Apdu(Apdu::Notification(notification)) => Some(notification),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! A passive decoder: it joins segments and blocks, removes ciphering, and never sends anything.
+//!
+//! Cut a byte stream with [`hdlc::Deframer`](crate::hdlc::Deframer) or
+//! [`wrapper::Deframer`](crate::wrapper::Deframer), and give the pieces to a [`Decoder`].
+
+mod blocks;
+mod message;
+mod stream;
+
+pub use message::{Ciphered, Content, Error, KeySource, Message, Route};
+
+use self::stream::Stream;
+use crate::hdlc::{Control, Frame};
+use crate::wrapper::Packet;
+
+const MAX_ROUTES: usize = 32;
+
+/// Keeps the unfinished messages of the 32 routes heard last. An error costs one message, and the
+/// decoder goes on with the next.
+pub struct Decoder {
+    max_message: usize,
+    /// The one heard last is at the end.
+    streams: Vec<Stream>,
+}
+
+impl Decoder {
+    /// `max_message` is the most bytes of one joined message.
+    pub fn new(max_message: usize) -> Self {
+        Self { max_message, streams: Vec::new() }
+    }
+
+    /// The message that this frame completes, if any.
+    pub fn frame(&mut self, frame: &Frame, keys: &mut dyn KeySource) -> Result<Option<Message>, Error> {
+        let route = Route::Hdlc { source: frame.source, destination: frame.destination };
+        match frame.control {
+            Control::I { .. } | Control::Ui => self.on_route(route, |stream| stream.segment(frame, keys)),
+            _ => Ok(Some(Message::new(route, Content::Link(frame.clone())))),
+        }
+    }
+
+    pub fn packet(&mut self, packet: &Packet, keys: &mut dyn KeySource) -> Result<Option<Message>, Error> {
+        let route = Route::Wrapper { source: packet.source, destination: packet.destination };
+        self.on_route(route, |stream| stream.apdu(&packet.apdu, keys))
+    }
+
+    pub fn apdu(&mut self, apdu: &[u8], keys: &mut dyn KeySource) -> Result<Option<Message>, Error> {
+        self.on_route(Route::Bare, |stream| stream.apdu(apdu, keys))
+    }
+
+    /// What is left half done: each block transfer as one block that is not the last, and
+    /// [`Error::MissingSegment`] for each series of segments.
+    pub fn finish(self) -> Vec<Result<Message, Error>> {
+        self.streams.into_iter().flat_map(Stream::finish).collect()
+    }
+
+    fn on_route<T>(&mut self, route: Route, decode: impl FnOnce(&mut Stream) -> T) -> T {
+        let known = self.streams.iter().position(|stream| stream.route == route);
+        let mut stream =
+            known.map_or_else(|| Stream::new(route, self.max_message), |at| self.streams.remove(at));
+        let result = decode(&mut stream);
+        if self.streams.len() == MAX_ROUTES {
+            self.streams.remove(0);
+        }
+        self.streams.push(stream);
+        result
+    }
+}

@@ -1,0 +1,12 @@
+//! Tests through the public interface, a file for each behaviour.
+#![allow(clippy::unwrap_used)]
+
+mod association;
+mod codecs;
+mod harness;
+mod hostile_bytes;
+mod inspection;
+mod lossy_lines;
+mod odd_meters;
+mod services;
+mod vectors;
