@@ -1,0 +1,9 @@
+//! The simulator as a client sees it, in virtual time.
+#![cfg(test)]
+
+mod application_quirks;
+mod head_end;
+mod lines;
+mod plc;
+mod profile_quirks;
+mod recording;
