@@ -2,6 +2,15 @@
 //! deadline. Logical name referencing only.
 //!
 //! The caller owns sockets, clocks, randomness and the durable invocation counters.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | crate root | COSEM values, names and selections |
+//! | [`client`] | Reads and writes one server; its link layer also works alone |
+//! | [`server`] | Serves a device to one client |
+//! | [`inspect`] | Decodes pushes and overheard traffic |
+//! | [`iec21`] | IEC 62056-21 modes A to E |
+//! | [`apdu`], [`hdlc`], [`wrapper`], [`security`] | The codecs and ciphers under all of these |
 
 pub mod apdu;
 pub mod client;
@@ -9,6 +18,7 @@ mod conformance;
 mod data;
 mod date_time;
 pub mod hdlc;
+pub mod iec21;
 pub mod inspect;
 mod joiner;
 mod notification;
@@ -18,6 +28,7 @@ mod reader;
 pub mod security;
 mod selection;
 pub mod server;
+mod timer;
 mod unit;
 pub mod wrapper;
 

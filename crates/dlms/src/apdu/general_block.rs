@@ -136,6 +136,11 @@ impl BlockReceiver {
         if block.number == 1 && !self.joiner.bytes().starts_with(&block.data) {
             *self = Self::default();
         }
+        // Nobody repeats the lost blocks of a push, and those of the next must not fill the gap.
+        let is_next = self.received.checked_add(1) == Some(block.number);
+        if block.window == 0 && !is_next && !self.joiner.bytes().ends_with(&block.data) {
+            *self = Self::default();
+        }
         if block.number <= self.received {
             return Ok(Received::Duplicate);
         }

@@ -38,6 +38,10 @@ impl GeneralBlocks {
         self.next_block().unwrap_or_default()
     }
 
+    pub(super) fn abandon_answer(&mut self) {
+        self.receiver = BlockReceiver::default();
+    }
+
     pub(super) fn is_receiving(&self) -> bool {
         self.receiver.len() > 0
     }

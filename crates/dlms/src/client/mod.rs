@@ -21,7 +21,7 @@ pub use step::{Reply, Request, Step};
 
 use self::general_blocks::{GeneralBlocks, Turn};
 use self::session::{Move, Session};
-use crate::apdu::{Apdu, BlockReceiver, GeneralBlock, Received};
+use crate::apdu::{Apdu, BlockReceiver, Exception, GeneralBlock, Received};
 use crate::{Conformance, Notification};
 
 /// Room for the headers and the ciphering around a reply, or for an AARE.
@@ -225,6 +225,15 @@ impl Client {
                 return Ok(Some(Notification { seal, ..notification }));
             }
             Apdu::GeneralBlock(block) if in_one_piece && seal.is_none() => return self.take_block(&block),
+            // It may be about our acknowledgement of a late block, so the request gets another try.
+            Apdu::Exception(exception)
+                if self.datagrams
+                    && exception.service == Exception::NOT_POSSIBLE
+                    && self.session.terms.offers(Conformance::GENERAL_BLOCKS) =>
+            {
+                self.blocks.abandon_answer();
+                self.stray(Some(exception.into()))?;
+            }
             apdu => match self.session.answer(apdu, seal, in_one_piece)? {
                 None => self.stray(Some(Error::Unexpected))?,
                 next => self.plan(next),

@@ -26,6 +26,12 @@ pub fn strip_llc(information: &[u8]) -> Option<&[u8]> {
     }
 }
 
+/// Like [`strip_llc`], but Landis+Gyr meters send the later general blocks of a push with no header.
+pub(crate) fn pushed_apdu(information: &[u8]) -> Option<&[u8]> {
+    strip_llc(information)
+        .or(information.starts_with(&[crate::apdu::tag::GENERAL_BLOCK]).then_some(information))
+}
+
 /// How far sequence number `to` is ahead of `from`.
 pub(crate) fn distance(from: u8, to: u8) -> u8 {
     to.wrapping_sub(from) & 7

@@ -4,7 +4,7 @@ use super::blocks::Blocks;
 use super::{Ciphered, Content, Error, KeySource, Message, Route};
 use crate::Notification;
 use crate::apdu::{self, Aare, Aarq, Apdu, BlockReceiver, GeneralBlock, Received, Release};
-use crate::hdlc::{Control, Frame, strip_llc};
+use crate::hdlc::{Control, Frame, pushed_apdu, strip_llc};
 use crate::joiner::Joiner;
 use crate::security::{Envelope, Secret};
 
@@ -54,7 +54,7 @@ impl Stream {
             return Ok(None);
         }
         let information = self.segments.take();
-        self.apdu(strip_llc(&information).ok_or(Error::MissingSegment)?, keys)
+        self.apdu(pushed_apdu(&information).ok_or(Error::MissingSegment)?, keys)
     }
 
     pub(super) fn apdu(&mut self, bytes: &[u8], keys: &mut dyn KeySource) -> Result<Option<Message>, Error> {

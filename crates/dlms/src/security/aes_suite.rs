@@ -8,9 +8,9 @@ use zeroize::Zeroizing;
 
 use super::{CipherError, Nonce, Protection, Secret, TAG_SIZE};
 
-pub(super) const KEY_SIZE: usize = 16;
+pub(crate) const KEY_SIZE: usize = 16;
 
-type Gcm = AesGcm<Aes128, U12, U12>;
+pub(crate) type Gcm = AesGcm<Aes128, U12, U12>;
 
 pub(super) fn seal(
     key: &Secret,
@@ -50,7 +50,7 @@ pub(super) fn open(
     Ok(plain)
 }
 
-fn gcm(key: &Secret) -> Result<Gcm, CipherError> {
+pub(crate) fn gcm(key: &Secret) -> Result<Gcm, CipherError> {
     Gcm::new_from_slice(key.expose()).map_err(|_| CipherError::BadKey)
 }
 

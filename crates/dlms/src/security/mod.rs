@@ -1,6 +1,6 @@
 //! Authentication, ciphering and key wrap: AES-GCM-128 (suite 0) and Kuznyechik CTR with CMAC.
 
-mod aes_suite;
+pub(crate) mod aes_suite;
 mod envelope;
 mod gost_suite;
 mod hls;
@@ -14,7 +14,7 @@ pub use key_wrap::{unwrap_aes_key, unwrap_gost_key, wrap_aes_key, wrap_gost_key}
 pub use secret::Secret;
 
 /// The length of an authentication tag, in both suites.
-const TAG_SIZE: usize = 12;
+pub(crate) const TAG_SIZE: usize = 12;
 
 /// How the messages of an association are protected.
 #[derive(Debug, Clone)]
@@ -149,7 +149,7 @@ impl Keys {
 
 type Nonce = [u8; 12];
 
-fn nonce(system_title: [u8; 8], counter: u32) -> Nonce {
+pub(crate) fn nonce(system_title: [u8; 8], counter: u32) -> Nonce {
     let mut nonce = [0; 12];
     nonce[..8].copy_from_slice(&system_title);
     nonce[8..].copy_from_slice(&counter.to_be_bytes());

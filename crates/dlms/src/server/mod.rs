@@ -4,18 +4,29 @@
 //! request APDUs into response APDUs and knows nothing of the link, so the caller joins the layers
 //! and may rewrite, route or delay what passes between them:
 //!
-//! ```text
-//! // HDLC: hdlc::Deframer gives frames; keep one hdlc::Station beside each association.
-//! match station.receive(&frame) {
-//!     Some(hdlc::Event::Request(apdu)) => station.respond(&association.handle(&mut device, &apdu)),
-//!     Some(_) => association = Association::new(client),
-//!     None => {}
-//! }
-//! for frame in station.transmit() { send(frame.to_bytes()) }
+//! ```
+//! use dlms::hdlc::{Event, Frame, Station};
+//! use dlms::server::{Association, Device};
+//! use dlms::wrapper::Packet;
 //!
-//! // Wrapper: wrapper::Deframer gives packets.
-//! let apdu = association.handle(&mut device, &packet.apdu);
-//! send(Packet { source: packet.destination, destination: packet.source, apdu }.to_bytes());
+//! fn over_hdlc(
+//!     frame: &Frame,
+//!     station: &mut Station,
+//!     association: &mut Association,
+//!     device: &mut dyn Device,
+//! ) -> Vec<Frame> {
+//!     match station.receive(frame) {
+//!         Some(Event::Request(apdu)) => station.respond(&association.handle(device, &apdu)),
+//!         Some(_) => *association = Association::new(frame.source.logical()),
+//!         None => {}
+//!     }
+//!     station.transmit()
+//! }
+//!
+//! fn over_wrapper(packet: &Packet, association: &mut Association, device: &mut dyn Device) -> Packet {
+//!     let apdu = association.handle(device, &packet.apdu);
+//!     Packet { source: packet.destination, destination: packet.source, apdu }
+//! }
 //! ```
 
 mod admission;

@@ -1,4 +1,4 @@
-use dlms::apdu::{Apdu, Request as Asked, RequestBody, Response, ResponseBody};
+use dlms::apdu::{Apdu, GeneralBlock, Request as Asked, RequestBody, Response, ResponseBody};
 use dlms::client::{Request, Settings};
 use dlms::hdlc::Frame;
 use dlms::inspect::{Content, Decoder, Error, KeySource, Message, Route};
@@ -84,4 +84,19 @@ fn a_push_that_lost_a_segment_does_not_spoil_the_next() {
     assert_eq!(last_of(&frames[1..]), Err(Error::MissingSegment));
     assert_eq!(last_of(&frames[..2]), Ok(None));
     assert_eq!(last_of(&frames).unwrap().unwrap().notification(), Some(&push));
+}
+
+#[test]
+fn the_blocks_of_two_damaged_pushes_are_not_joined() {
+    let blocks = |body| {
+        let push = Notification { kind: NotificationKind::Data { invoke: 1 }, time: None, body, seal: None };
+        GeneralBlock::unconfirmed(&push.encode(), 50)
+    };
+    let (first, second) = (blocks(rows(1..=4)), blocks(rows(5..=8)));
+    let mut decoder = Decoder::new(10_000);
+    let mut pushes_in = |blocks: &[GeneralBlock]| {
+        let messages = blocks.iter().filter_map(|block| decoder.apdu(&block.encode(), &mut ()).unwrap());
+        messages.filter(|message| message.notification().is_some()).count()
+    };
+    assert_eq!([pushes_in(&first[..2]), pushes_in(&second[1..]), pushes_in(&second)], [0, 0, 1]);
 }

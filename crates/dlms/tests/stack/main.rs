@@ -5,6 +5,7 @@ mod association;
 mod codecs;
 mod harness;
 mod hostile_bytes;
+mod iec21;
 mod inspection;
 mod lossy_lines;
 mod odd_meters;

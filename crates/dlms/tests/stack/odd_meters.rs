@@ -162,6 +162,8 @@ fn pushes_between_a_request_and_its_answer_are_passed_on() {
     let frames =
         |apdus: &[Vec<u8>]| apdus.iter().flat_map(unnumbered).flat_map(|frame| frame.to_bytes()).collect();
     let packet = |apdu: &Vec<u8>| Packet { source: 1, destination: 32, apdu: apdu.clone() }.to_bytes();
+    let without_llc =
+        |apdu: &Vec<u8>| Frame { information: apdu.clone(), ..from_meter(Control::Ui) }.to_bytes();
     let numbered = |sequence, expected| {
         let information = [&LLC_RESPONSE[..], &push.encode()].concat();
         Frame { information, ..from_meter(Control::I { sequence, expected }) }.to_bytes()
@@ -169,6 +171,7 @@ fn pushes_between_a_request_and_its_answer_are_passed_on() {
     for (framing, bytes, expected, sender) in [
         (hdlc(128, 1), frames(&[push.encode()]), &push, None),
         (hdlc(128, 1), frames(&blocks), &push, Some(METER_TITLE)),
+        (hdlc(128, 1), blocks.iter().flat_map(without_llc).collect(), &push, Some(METER_TITLE)),
         (hdlc(128, 1), numbered(0, 0), &push, None),
         (hdlc(128, 1), numbered(2, 3), &push, None),
         (STREAM, packet(&event.encode()), &event, None),

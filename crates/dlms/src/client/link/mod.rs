@@ -1,7 +1,6 @@
 //! The client's link layer: it carries APDUs to one server and back, and does not look inside them.
 
 mod primary;
-mod timer;
 mod wire;
 mod wrapped;
 

@@ -4,15 +4,15 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::LinkStep;
-use super::timer::Expiry;
 use super::wire::{Heard, Wire};
 use crate::apdu;
 use crate::client::Error;
 use crate::hdlc::{
-    Address, Control, Deframer, Frame, LLC_REQUEST, Parameters, Segment, advance, distance, segments,
-    strip_llc,
+    Address, Control, Deframer, Frame, LLC_REQUEST, Parameters, Segment, advance, distance, pushed_apdu,
+    segments, strip_llc,
 };
 use crate::joiner::Joiner;
+use crate::timer::Expiry;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Goal {
@@ -236,7 +236,8 @@ impl Primary {
 
     /// Pushes come in UI or I frames, to any address, and are not acknowledged.
     fn take_push(&mut self, wire: &mut Wire, frame: &Frame) {
-        let begins = strip_llc(&frame.information).is_some_and(apdu::may_be_push);
+        let find_apdu = if self.push.pieces() == 0 { pushed_apdu } else { strip_llc };
+        let begins = find_apdu(&frame.information).is_some_and(apdu::may_be_push);
         if !matches!(frame.control, Control::Ui | Control::I { .. }) || (!begins && self.push.pieces() == 0) {
             return;
         }
@@ -250,7 +251,7 @@ impl Primary {
         }
         if self.push.push(&frame.information, self.max_information).is_ok()
             && !frame.segmented
-            && let Some(apdu) = strip_llc(&self.push.take())
+            && let Some(apdu) = pushed_apdu(&self.push.take())
         {
             wire.report(LinkStep::Unasked(apdu.to_vec()));
         }

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::LinkStep;
-use super::timer::Timer;
 use crate::client::{Error, Timing};
+use crate::timer::Timer;
 
 /// More than any window of blocks; it only matters if the caller stops polling.
 const MAX_QUEUED_APDUS: usize = 256;

@@ -11,14 +11,14 @@ const SLOWEST_BYTE: Duration = Duration::from_millis(40);
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Expiry {
+pub(crate) enum Expiry {
     /// The pause after a bare acknowledgement is over.
     Pause,
     Silence,
 }
 
-pub(super) struct Timer {
-    pub(super) timing: Timing,
+pub(crate) struct Timer {
+    pub(crate) timing: Timing,
     turn: Turn,
     /// Since the last progress.
     tries: Tries,
@@ -44,22 +44,24 @@ struct Tries {
 }
 
 impl Timer {
-    pub(super) fn new(timing: Timing) -> Self {
+    pub(crate) fn new(timing: Timing) -> Self {
         Self { timing, turn: Turn::default(), tries: Tries::default(), round_trip: None }
     }
 
-    pub(super) fn round_trip(&self) -> Option<Duration> {
+    pub(crate) fn round_trip(&self) -> Option<Duration> {
         self.round_trip
     }
 
-    pub(super) fn sent(&mut self, bytes: usize, now: Duration) {
+    /// Returns when the last byte will have left.
+    pub(crate) fn sent(&mut self, bytes: usize, now: Duration) -> Duration {
         let began = now.saturating_add(times(self.timing.per_byte, bytes));
         let measurable = self.tries.silences == 0 && self.tries.pauses == 0;
         self.turn = Turn { began, quiet_since: began, measurable, ..Turn::default() };
         self.tries.since.get_or_insert(began);
+        began
     }
 
-    pub(super) fn heard(&mut self, bytes: usize, now: Duration) {
+    pub(crate) fn heard(&mut self, bytes: usize, now: Duration) {
         let turn = &mut self.turn;
         turn.quiet_since = turn.quiet_since.max(now);
         turn.bytes_heard = turn.bytes_heard.saturating_add(bytes);
@@ -68,12 +70,12 @@ impl Timer {
     }
 
     /// What has been heard so far was not the start of the answer.
-    pub(super) fn discount(&mut self, answer_has_begun: bool, now: Duration) {
+    pub(crate) fn discount(&mut self, answer_has_begun: bool, now: Duration) {
         self.turn.first_heard = answer_has_begun.then_some(now);
     }
 
     /// A frame for us has come.
-    pub(super) fn answered(&mut self, now: Duration) {
+    pub(crate) fn answered(&mut self, now: Duration) {
         let turn = &mut self.turn;
         if std::mem::take(&mut turn.measurable) {
             self.round_trip = Some(turn.first_heard.unwrap_or(now).saturating_sub(turn.began));
@@ -81,18 +83,18 @@ impl Timer {
         (turn.began, turn.quiet_since, turn.bytes_heard) = (now, now, 0);
     }
 
-    pub(super) fn forget_tries(&mut self) {
+    pub(crate) fn forget_tries(&mut self) {
         self.tries = Tries::default();
     }
 
     /// The server has spoken but has nothing for us yet: ask again soon, then ever less often.
-    pub(super) fn pause(&mut self, now: Duration) {
+    pub(crate) fn pause(&mut self, now: Duration) {
         let pause = FIRST_PAUSE.saturating_mul(1 << self.tries.pauses.min(16)).min(self.timing.reply);
         self.turn.pause_until = Some(now.saturating_add(pause));
     }
 
     /// Bytes put the deadline off, but only so far: a trickle or a babble must not hold the line.
-    pub(super) fn deadline(&self, pending: usize) -> Duration {
+    pub(crate) fn deadline(&self, pending: usize) -> Duration {
         let (Timing { reply, per_byte, .. }, turn) = (self.timing, &self.turn);
         let silence = turn.quiet_since.saturating_add(reply);
         let allowance = times(reply, 3)
@@ -102,7 +104,7 @@ impl Timer {
     }
 
     /// `None` when the tries are used up.
-    pub(super) fn expire(&mut self, now: Duration) -> Option<Expiry> {
+    pub(crate) fn expire(&mut self, now: Duration) -> Option<Expiry> {
         let Timing { reply, retries, .. } = self.timing;
         let paused = self.turn.pause_until.is_some();
         self.turn = Turn { began: now, quiet_since: now, ..Turn::default() };

@@ -1,0 +1,243 @@
+//! The dialogue with one meter.
+
+mod line;
+mod programming;
+mod types;
+
+use std::time::Duration;
+
+pub use types::{Access, Command, Error, Format, Reply, Request, Settings, Step, WakeUp};
+
+use self::line::{Action, Event, Line};
+use self::programming::{Next, Programming};
+use super::{DataSet, Identification, Message, Mode};
+use crate::joiner::Joiner;
+
+const TURNAROUND: Duration = Duration::from_millis(200);
+const QUICK_TURNAROUND: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Goal {
+    Readout,
+    Program,
+    ModeE,
+}
+
+enum State {
+    Idle,
+    Identifying(Goal),
+    /// The options have been chosen, or the meter needs none.
+    Entering(Goal),
+    Programming,
+    /// The result is given once the script has run.
+    Ending(Result<Reply, Error>),
+}
+
+/// Call [`start`](Self::start), then [`poll`](Self::poll) until it gives [`Step::Finished`], doing
+/// what each step says and passing all that is read to [`receive`](Self::receive).
+///
+/// Messages carry no numbers, so a late answer could pass for the next one. A command is therefore
+/// sent again only on a NAK, and never after a silence.
+pub struct Client {
+    settings: Settings,
+    line: Line,
+    state: State,
+    identification: Option<Identification>,
+    readout: Joiner,
+    programming: Programming,
+}
+
+impl Client {
+    pub fn new(settings: Settings) -> Self {
+        let (line, programming) = (Line::new(&settings), Programming::new(&settings));
+        Self {
+            settings,
+            line,
+            state: State::Idle,
+            identification: None,
+            readout: Joiner::default(),
+            programming,
+        }
+    }
+
+    pub fn start(&mut self, request: Request) {
+        self.line.abandon();
+        self.line.progress();
+        if matches!(request, Request::Readout | Request::Program | Request::ModeE) {
+            self.identification = None;
+        }
+        let outcome = match request {
+            Request::Readout => self.sign_on(Goal::Readout),
+            Request::Program => self.sign_on(Goal::Program),
+            Request::ModeE => self.sign_on(Goal::ModeE),
+            Request::Command(command) => self.programming.command(command).map(|next| self.follow(next)),
+            Request::Break => self.programming.farewell().map(|message| {
+                self.say(message);
+                self.state = State::Ending(Ok(Reply::Done));
+            }),
+        };
+        outcome.unwrap_or_else(|error| self.fail(error));
+    }
+
+    pub fn receive(&mut self, bytes: &[u8], now: Duration) {
+        self.line.receive(bytes, now);
+    }
+
+    pub fn poll(&mut self, now: Duration) -> Step {
+        loop {
+            let awaiting = |line: &Line| match self.state {
+                State::Idle | State::Ending(_) => false,
+                // Some meters answer the request for mode E with a readout.
+                State::Entering(Goal::ModeE) => line.is_within_block() || self.readout.pieces() > 0,
+                _ => true,
+            };
+            let outcome = match self.line.poll(now, awaiting) {
+                Event::Step(step) => return step,
+                Event::Message(message) => self.take(message),
+                Event::Silence { may_retry, heard } => self.try_again(may_retry, heard),
+                Event::Overflow => Err(Error::TooLarge),
+                Event::Idle => match std::mem::replace(&mut self.state, State::Idle) {
+                    State::Ending(result) => return Step::Finished(result),
+                    State::Entering(_) => return Step::Finished(Ok(Reply::Done)),
+                    _ => return Step::Wait { until: now.saturating_add(self.settings.reply) },
+                },
+            };
+            outcome.unwrap_or_else(|error| self.fail(error));
+        }
+    }
+
+    /// From the latest sign-on.
+    pub fn identification(&self) -> Option<&Identification> {
+        self.identification.as_ref()
+    }
+
+    /// The first counter that the latest secured session has not used.
+    pub fn next_counter(&self) -> Option<u32> {
+        self.programming.next_counter()
+    }
+
+    fn sign_on(&mut self, goal: Goal) -> Result<(), Error> {
+        let Settings { baud, wake_up, ref address, .. } = self.settings;
+        if !is_text(address.as_bytes()) || address.contains(['/', '!']) {
+            return Err(Error::Unsendable("the device address has characters that a sign-on cannot carry"));
+        }
+        self.programming.close();
+        (self.state, self.readout) = (State::Identifying(goal), Joiner::default());
+        let script = &mut self.line.script;
+        script.extend([Action::Pause(Duration::ZERO), Action::SetLine { baud, format: Format::SevenEven }]);
+        if let Some(WakeUp { zeros, pause }) = wake_up {
+            script.extend([Action::Zeros(zeros), Action::Pause(pause)]);
+        }
+        script.push_back(Action::Send(Message::SignOn { address: address.clone() }));
+        Ok(())
+    }
+
+    fn take(&mut self, message: Message) -> Result<(), Error> {
+        match (&self.state, message) {
+            (&State::Identifying(goal), Message::Identification(identification)) => {
+                self.choose(goal, identification)
+            }
+            (State::Entering(Goal::Program), Message::Command { name: [b'P', b'0'], data, .. }) => {
+                let next = self.programming.enter(&data)?;
+                self.follow(next);
+            }
+            (State::Entering(_), Message::Block { data, partial }) => {
+                self.readout.push(&data, self.settings.max_reply)?;
+                if partial {
+                    self.line.progress();
+                    self.say(Message::Ack);
+                } else {
+                    self.state = State::Ending(Ok(Reply::Readout(DataSet::parse_all(&self.readout.take())?)));
+                }
+            }
+            (State::Programming, message) => {
+                let next = self.programming.take(message)?;
+                self.follow(next);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn choose(&mut self, goal: Goal, identification: Identification) {
+        let Settings { baud: first_baud, keep_speed, settle, .. } = self.settings;
+        let baud = identification.baud().filter(|_| !keep_speed).unwrap_or(first_baud);
+        let chooses = identification.mode() == Mode::C;
+        let goal = if chooses { goal } else { Goal::Readout };
+        self.identification = Some(identification);
+        self.state = State::Entering(goal);
+        if chooses {
+            let (protocol, mode) = match goal {
+                Goal::Readout => (b'0', b'0'),
+                Goal::Program => (b'0', b'1'),
+                Goal::ModeE => (b'2', b'2'),
+            };
+            self.say(Message::Options {
+                protocol,
+                baud: Identification::baud_digit(baud).unwrap_or(b'0'),
+                mode,
+            });
+            // It must leave at the old speed, and drivers report a drained line too early.
+            self.line.script.push_back(Action::Pause(Duration::ZERO));
+        }
+        if goal == Goal::ModeE {
+            self.line
+                .script
+                .extend([Action::SetLine { baud, format: Format::EightNone }, Action::Pause(settle)]);
+        } else if baud != first_baud {
+            self.line.script.push_back(Action::SetLine { baud, format: Format::SevenEven });
+        }
+    }
+
+    /// A damaged block is answered only after a silence: it may be our own echo, with the real
+    /// answer close behind.
+    fn try_again(&mut self, may_retry: bool, heard: Error) -> Result<(), Error> {
+        let is_damaged = heard == Error::Garbled;
+        match self.state {
+            State::Identifying(goal) | State::Entering(goal) if may_retry => self.sign_on(goal),
+            State::Identifying(_) if self.identification.is_none() => Err(heard),
+            State::Identifying(_) | State::Entering(_) if !is_damaged => Err(Error::ModeRefused),
+            State::Programming if may_retry => {
+                if is_damaged && self.programming.expects_data() {
+                    self.line.script.push_back(Action::Send(Message::Nak));
+                }
+                Ok(())
+            }
+            _ => Err(heard),
+        }
+    }
+
+    fn follow(&mut self, next: Next) {
+        self.state = State::Programming;
+        match next {
+            Next::Wait => {}
+            Next::Say(message) => {
+                self.line.progress();
+                self.say(message);
+            }
+            Next::Repeat => {
+                if let Some(message) = self.line.last_sent.clone() {
+                    self.say(message);
+                }
+            }
+            Next::Finish(reply) => self.state = State::Ending(Ok(reply)),
+        }
+    }
+
+    fn say(&mut self, message: Message) {
+        let is_quick = self.identification.as_ref().is_some_and(Identification::is_quick);
+        let pause = self.settings.turnaround.unwrap_or(if is_quick { QUICK_TURNAROUND } else { TURNAROUND });
+        self.line.script.extend([Action::Pause(pause), Action::Send(message)]);
+    }
+
+    fn fail(&mut self, error: Error) {
+        self.line.abandon();
+        self.programming.close();
+        self.state = State::Ending(Err(error));
+    }
+}
+
+/// Whether the bytes can go into a message without breaking its framing.
+fn is_text(bytes: &[u8]) -> bool {
+    bytes.iter().all(|byte| (b' '..=b'~').contains(byte))
+}
