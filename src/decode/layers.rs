@@ -1,0 +1,157 @@
+//! Tells the layers apart, and cuts the input into their units.
+
+use anyhow::{Context, anyhow};
+use dlms::Data;
+use dlms::apdu::{Apdu, InitiateRequest};
+use dlms::hdlc::Frame;
+use dlms::inspect::{self, Decoder, Message};
+use dlms::wrapper::Packet;
+
+use super::input::Bytes;
+use super::keys::{KeyArgs, Keyring};
+use super::report::Report;
+use super::{iec21, messages};
+
+const FLAG: u8 = 0x7E;
+const MAX_MESSAGE: usize = 8 << 20;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(super) enum Layer {
+    /// HDLC frames
+    Hdlc,
+    /// APDUs, each behind the 8-byte header of TCP and UDP
+    Wrapper,
+    /// Bare APDUs
+    Apdu,
+    /// A-XDR values
+    Data,
+    /// IEC 62056-21 characters
+    Iec21,
+}
+
+#[derive(Default)]
+pub(super) struct Decoded {
+    pub(super) reports: Vec<Report>,
+    /// The first, if there were several.
+    pub(super) failure: Option<anyhow::Error>,
+}
+
+pub(super) fn decode(pieces: &[Bytes], layer: Option<Layer>, keys: &KeyArgs) -> Decoded {
+    let pieces: Vec<&[u8]> =
+        pieces.iter().map(|piece| &piece.0[..]).filter(|piece| !piece.is_empty()).collect();
+    let joined = pieces.concat();
+    if joined.is_empty() {
+        return Decoded { failure: Some(anyhow!("there are no bytes to decode")), ..Decoded::default() };
+    }
+    // A shell cuts an unquoted message at its spaces, and a dump cuts it into lines.
+    let is_cut_into_bytes = pieces.len() == joined.len();
+    let cuts = [&pieces[..], &[&joined[..]]];
+    let layers = layer.map_or_else(|| likely_layers(&joined), |layer| vec![layer]);
+    let mut attempts = layers.into_iter().flat_map(|layer| {
+        cuts.iter().skip(is_cut_into_bytes.into()).map(move |pieces| attempt(layer, pieces, keys))
+    });
+    let first = attempts.next().unwrap_or_default();
+    if first.failure.is_none() {
+        first
+    } else {
+        attempts.find(|other| other.failure.is_none()).unwrap_or(first)
+    }
+}
+
+/// The first is the one whose failure is reported.
+fn likely_layers(bytes: &[u8]) -> Vec<Layer> {
+    match bytes {
+        [FLAG | 0xA0..=0xAF, ..] => vec![Layer::Hdlc, Layer::Iec21],
+        [0x00, 0x01, ..] => vec![Layer::Wrapper],
+        _ if iec21::looks_like(bytes) => vec![Layer::Iec21, Layer::Apdu, Layer::Data],
+        [0x00..=0x0D | 0x10..=0x1B, ..] => vec![Layer::Data, Layer::Apdu, Layer::Iec21],
+        _ => vec![Layer::Apdu, Layer::Data, Layer::Iec21],
+    }
+}
+
+fn attempt(layer: Layer, pieces: &[&[u8]], keys: &KeyArgs) -> Decoded {
+    let mut run =
+        Run { decoder: Decoder::new(MAX_MESSAGE), keyring: Keyring::new(keys), decoded: Decoded::default() };
+    for (number, piece) in (1..).zip(pieces) {
+        if let Err(error) = run.piece(layer, piece) {
+            let error = if pieces.len() > 1 {
+                error.context(format!("in piece {number} of {}", pieces.len()))
+            } else {
+                error
+            };
+            run.decoded.failure.get_or_insert(error);
+        }
+    }
+    let Run { decoder, mut decoded, .. } = run;
+    for unfinished in decoder.finish() {
+        match unfinished {
+            Ok(message) => decoded.reports.push(messages::report(&message, None)),
+            Err(error) => decoded.failure = decoded.failure.or_else(|| Some(error.into())),
+        }
+    }
+    decoded
+}
+
+struct Run<'a> {
+    decoder: Decoder,
+    keyring: Keyring<'a>,
+    decoded: Decoded,
+}
+
+impl Run<'_> {
+    fn piece(&mut self, layer: Layer, bytes: &[u8]) -> anyhow::Result<()> {
+        match layer {
+            Layer::Hdlc if bytes.starts_with(&[FLAG]) => self.frames(bytes),
+            Layer::Hdlc => self.frames(&[&[FLAG], bytes, &[FLAG]].concat()),
+            Layer::Wrapper => self.packets(bytes),
+            Layer::Apdu => {
+                let message = self.decoder.apdu(bytes, &mut self.keyring);
+                self.record(message)
+            }
+            Layer::Data => {
+                let data = Data::decode(bytes).context("cannot decode the value")?;
+                self.decoded.reports.push(Report { data: Some(data), ..Report::new("data") });
+                Ok(())
+            }
+            Layer::Iec21 => iec21::decode(bytes, &mut self.decoded.reports)
+                .context("cannot decode the IEC 62056-21 message"),
+        }
+    }
+
+    fn frames(&mut self, mut bytes: &[u8]) -> anyhow::Result<()> {
+        loop {
+            bytes = match bytes {
+                [FLAG] => return Ok(()),
+                [FLAG, FLAG, ..] => &bytes[1..],
+                _ => {
+                    let (frame, rest) =
+                        Frame::decode_prefix(bytes).context("cannot decode the HDLC frame")?;
+                    let message = self.decoder.frame(&frame, &mut self.keyring);
+                    self.record(message)?;
+                    rest
+                }
+            };
+        }
+    }
+
+    fn packets(&mut self, mut bytes: &[u8]) -> anyhow::Result<()> {
+        while !bytes.is_empty() {
+            let (packet, rest) = Packet::decode_prefix(bytes).context("cannot decode the wrapper packet")?;
+            let message = self.decoder.packet(&packet, &mut self.keyring);
+            self.record(message)?;
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    fn record(&mut self, message: Result<Option<Message>, inspect::Error>) -> anyhow::Result<()> {
+        let Some(message) = message.context("cannot decode the APDU")? else { return Ok(()) };
+        if let Some(Apdu::InitiateRequest(InitiateRequest { dedicated_key: Some(key), .. })) =
+            &message.information
+        {
+            self.keyring.dedicated = Some(key.clone());
+        }
+        self.decoded.reports.push(messages::report(&message, self.keyring.missing.take()));
+        Ok(())
+    }
+}
