@@ -1,1 +1,24 @@
-fn main() {}
+//! meterhub, a data concentrator. docs/architecture.md shows how the modules fit.
+
+mod cli;
+mod collect;
+mod command;
+mod config;
+mod daemon;
+mod decode;
+#[cfg(feature = "demo")]
+mod demo;
+mod document;
+mod family;
+mod link;
+mod model;
+mod north;
+mod report;
+#[cfg(test)]
+mod simulation;
+mod store;
+mod system;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

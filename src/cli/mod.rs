@@ -1,0 +1,183 @@
+//! The command line: one file for each subcommand.
+
+mod check;
+#[cfg(feature = "demo")]
+mod demo;
+mod export;
+mod read;
+mod run;
+mod status;
+mod table;
+mod terminal;
+
+use crate::{
+    config::{Config, Log},
+    decode,
+    document::Mistakes,
+    family::Families,
+    north::local,
+    report::Uplink,
+    store::Store,
+    system::{Clock, DataDir},
+};
+use anyhow::Context;
+use clap::{Parser, Subcommand};
+use std::{
+    io::{self, Write},
+    path::{Path, PathBuf},
+    process::ExitCode,
+    sync::Arc,
+    time::Duration,
+};
+
+/// A data concentrator: collects DLMS/COSEM meters into SQLite, and publishes over MQTT.
+#[derive(Parser)]
+#[command(
+    version,
+    max_term_width = 100,
+    after_help = "\
+Examples:
+  meterhub demo                          See it work, with no set-up
+  meterhub -c site.toml check            Validate a configuration
+  meterhub -c site.toml run --once       Collect what is missing, publish it, and exit
+  meterhub -c site.toml status           See which meters answer, and why the others do not
+
+Exit status: 0 done, 1 the work failed wholly or in part, 2 wrong usage or configuration."
+)]
+struct Cli {
+    /// The configuration file
+    #[arg(
+        short,
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "METERHUB_CONFIG",
+        default_value = "/etc/meterhub/meterhub.toml"
+    )]
+    config: PathBuf,
+    /// Log each request
+    #[arg(short, long, global = true, action = clap::ArgAction::Count)]
+    verbose: u8,
+    /// Log every frame in hex, except those that may hold a secret
+    #[arg(long, global = true)]
+    trace_frames: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a simulated block of flats, with a broker of its own
+    #[cfg(feature = "demo")]
+    Demo(demo::Args),
+    /// Run the daemon
+    Run(run::Args),
+    /// Validate the configuration, touching no line and no store
+    #[command(after_help = "Example:\n  meterhub -c site.toml check")]
+    Check,
+    /// Show each meter's last contact, completeness and problem, and the uplink
+    Status(status::Args),
+    /// Print stored readings or events
+    Export(export::Args),
+    /// Read objects from a meter now
+    Read(read::Args),
+    /// Explain captured bytes
+    Decode(decode::Args),
+}
+
+/// A mistake in what was typed, found only once the configuration or the store was open.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+pub(crate) fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let outcome = runtime.map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(cli.dispatch());
+        // A name lookup that hangs must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    });
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    if error.chain().any(|cause| {
+        cause.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+    }) {
+        // The reader, such as `head`, has seen enough.
+        return ExitCode::SUCCESS;
+    }
+    for line in format!("{error:#}").lines() {
+        let _ = writeln!(io::stderr(), "error: {line}");
+    }
+    ExitCode::from(if error.is::<Mistakes>() || error.is::<Usage>() { 2 } else { 1 })
+}
+
+impl Cli {
+    async fn dispatch(&self) -> anyhow::Result<()> {
+        match &self.command {
+            #[cfg(feature = "demo")]
+            Command::Demo(args) => {
+                terminal::start_logging(self, Log::default(), tracing::Level::WARN);
+                demo::run(args).await
+            }
+            Command::Run(args) => run::run(args, self.load(tracing::Level::INFO)?).await,
+            Command::Check => check::run(&self.config, &*self.load(tracing::Level::WARN)?),
+            Command::Status(args) => status::run(args, &*self.load(tracing::Level::WARN)?).await,
+            Command::Export(args) => export::run(args, &*self.load(tracing::Level::WARN)?).await,
+            Command::Read(args) => read::run(args, self.load(tracing::Level::ERROR)?).await,
+            Command::Decode(args) => {
+                // Captured bytes do not say which family they come from, so only DLMS's own names are safe.
+                let families = Families::load(None).map_err(Mistakes::from)?;
+                decode::run(args, &|obis| families.get("generic")?.name_of(obis), &mut io::stdout().lock())
+            }
+        }
+    }
+
+    fn load(&self, usual_level: tracing::Level) -> anyhow::Result<Arc<Config>> {
+        if self.config.try_exists().is_ok_and(|exists| !exists) {
+            let advice =
+                "name the configuration with -c FILE, or see the program at work with `meterhub demo`";
+            return Err(Usage(format!("{} does not exist; {advice}", self.config.display())).into());
+        }
+        let config = Config::load(&self.config)?;
+        terminal::start_logging(self, config.log, usual_level);
+        Ok(Arc::new(config))
+    }
+}
+
+/// The store as it stands now, and the uplink's state if a daemon is running.
+async fn open_to_read(data_dir: &Path) -> anyhow::Result<(Option<Store>, Option<Uplink>)> {
+    let uplink = match tokio::time::timeout(
+        Duration::from_secs(10),
+        local::ask(data_dir, &local::Request::Sync),
+    )
+    .await
+    {
+        Ok(Ok(answer)) => answer.and_then(|answer| serde_json::from_str(answer.ok()?.get()).ok()),
+        Ok(Err(error)) => {
+            tracing::warn!("cannot reach the daemon, so its latest rows may be missing: {error}");
+            None
+        }
+        Err(_) => {
+            tracing::warn!("the daemon does not answer, so its latest rows may be missing");
+            None
+        }
+    };
+    let file = DataDir::store_file(data_dir);
+    let store = Store::open_to_read(&file, Clock::system())
+        .with_context(|| format!("cannot open {}", file.display()))?;
+    Ok((store, uplink))
+}
+
+/// "1 meter", "3 meters".
+fn counted(count: impl Into<u64>, noun: &str) -> String {
+    let count = count.into();
+    let ending = if count == 1 {
+        ""
+    } else if noun.ends_with('s') {
+        "es"
+    } else {
+        "s"
+    };
+    format!("{count} {noun}{ending}")
+}

@@ -1,0 +1,87 @@
+//! `meterhub read`.
+
+use super::{Usage, table};
+use crate::{
+    command::{Operation, Outcome, Reading, Target},
+    config::Config,
+    daemon::Daemon,
+    link::SystemDialer,
+    north::local::{self, Request},
+    system::Clock,
+};
+use anyhow::{Context, anyhow, bail};
+use std::{
+    io::{self, Write},
+    sync::Arc,
+    time::Duration,
+};
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  meterhub read flat-12 1.0.1.8.0.255             Imported energy, scaled
+  meterhub read flat-12 0.0.1.0.0.255 1-0:32.7.0  The clock and a voltage
+  meterhub read flat-12 1.0.99.1.0.255:7          Attribute 7: rows in the load profile
+  meterhub read flat-12 70/0.0.96.3.10.255:3      With the interface class spelled out")]
+pub(super) struct Args {
+    /// The meter's name in the configuration
+    meter: String,
+    /// The attribute is 2, the value, unless given
+    #[arg(required = true, value_name = "OBIS[:ATTR]")]
+    objects: Vec<Target>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Try the credentials even though the meter has lately refused them
+    #[arg(long)]
+    retry: bool,
+}
+
+pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> {
+    config.meter(&args.meter).map_err(Usage)?;
+    let operation =
+        Operation::Read { meter: args.meter.clone(), objects: args.objects.clone(), retry: args.retry };
+    let result = submit(operation, config).await?.map_err(|error| anyhow!("{}: {error}", args.meter))?;
+    let readings: Vec<Reading> = serde_json::from_str(result.get())?;
+    let mut out = io::stdout().lock();
+    if args.json {
+        writeln!(out, "{result}")?;
+    } else {
+        table::print(&mut out, ["OBJECT", "NAME", "VALUE"], readings.iter().map(row).collect())?;
+    }
+    match readings.iter().filter(|reading| reading.error.is_some()).count() {
+        0 => Ok(()),
+        failed => bail!("{failed} of {} objects could not be read", readings.len()),
+    }
+}
+
+/// Through the daemon if one is running, and otherwise on the line itself.
+async fn submit(operation: Operation, config: Arc<Config>) -> anyhow::Result<Outcome> {
+    let (data_dir, request) = (&config.unit.data_dir, Request::Command(operation.clone()));
+    // A daemon that is starting, or another subcommand, has the directory and no socket.
+    for _ in 0..300 {
+        if let Some(outcome) = local::ask(data_dir, &request)
+            .await
+            .map_err(|error| anyhow!("cannot reach the daemon: {error}"))?
+        {
+            return Ok(outcome);
+        }
+        if let Some(daemon) = Daemon::open(config.clone(), Clock::system(), Arc::new(SystemDialer))? {
+            return daemon.carry_out(operation).await;
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    None.with_context(|| format!("another meterhub is using {}, and does not answer", data_dir.display()))
+}
+
+fn row(reading: &Reading) -> [String; 3] {
+    let json = reading.value.get();
+    let value = serde_json::from_str(json).unwrap_or_else(|_| json.to_owned());
+    let notes = reading.unit.iter().cloned().chain(reading.quality.iter().map(|flag| format!("({flag})")));
+    let shown = [value].into_iter().chain(notes).collect::<Vec<_>>().join(" ");
+    [
+        format!("{}:{}", reading.obis, reading.attribute),
+        reading.name.clone().unwrap_or_else(|| "-".to_owned()),
+        reading.error.as_ref().map_or(shown, |error| format!("failed: {error}")),
+    ]
+}

@@ -1,0 +1,97 @@
+//! `meterhub run`.
+
+use super::{counted, terminal};
+use crate::{
+    collect::{Collector, Mode},
+    config::Config,
+    daemon::{Daemon, Summary},
+    link::SystemDialer,
+    system::Clock,
+};
+use anyhow::{Context, bail};
+use std::{
+    io::Write,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+use tracing::info;
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  meterhub run                          Collect by the schedule until SIGTERM
+  meterhub run --once                   Collect all that is missing, publish it, and exit
+  meterhub run --once --trace-frames    The same, showing the bytes on the line")]
+pub(super) struct Args {
+    /// Collect all that is missing, publish it, and exit
+    #[arg(long)]
+    once: bool,
+}
+
+pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> {
+    let stop = terminal::stop_signal()?;
+    let daemon = Daemon::open(config.clone(), Clock::system(), Arc::new(SystemDialer))?
+        .with_context(|| format!("another meterhub is using {}", config.unit.data_dir.display()))?;
+    if !args.once {
+        info!(
+            version = env!("CARGO_PKG_VERSION"),
+            unit = config.unit.id,
+            meters = config.meters.len(),
+            "started"
+        );
+        daemon.run(Mode::Forever, stop).await?;
+        info!("stopped");
+        return Ok(());
+    }
+    let summary = tokio::select! {
+        summary = daemon.run(Mode::Once, stop) => summary?,
+        never = show_progress(&daemon.collector) => match never {},
+    };
+    conclude(&daemon.collector, &summary)
+}
+
+async fn show_progress(collector: &Collector) -> std::convert::Infallible {
+    let (bar, progress) = (terminal::Bar::new(collector.config.meters.len(), "meters"), &collector.progress);
+    loop {
+        let waiting = collector.config.mqtt.as_ref().and_then(|_| collector.store.backlog().ok());
+        let waiting = waiting.map_or_else(String::new, |rows| format!(", {rows} to publish"));
+        bar.0.set_position(progress.finished.load(Relaxed));
+        bar.0.set_message(format!("{}{waiting}", counted(progress.rows.load(Relaxed), "new row")));
+        tokio::time::sleep(Duration::from_millis(250)).await;
+    }
+}
+
+fn conclude(Collector { config, store, progress, .. }: &Collector, summary: &Summary) -> anyhow::Result<()> {
+    let (failed, meters) = (progress.failed.load(Relaxed), config.meters.len() as u64);
+    let complete = progress.finished.load(Relaxed) - failed;
+    writeln!(
+        std::io::stdout(),
+        "{} stored; {complete} of {} complete",
+        counted(progress.rows.load(Relaxed), "new row"),
+        counted(meters, "meter")
+    )?;
+
+    let mut failures = Vec::new();
+    if summary.interrupted {
+        failures.push("stopped before the end; the next run carries on from here".to_owned());
+    }
+    if failed > 0 {
+        failures.push(format!(
+            "{} could not be read in full; `meterhub status` says why",
+            counted(failed, "meter")
+        ));
+    }
+    let backlog = store.backlog()?.unsigned_abs();
+    if let Some(mqtt) = config.mqtt.as_ref().filter(|_| backlog > 0 || summary.uplink.error.is_some()) {
+        let why = summary.uplink.error.as_deref().unwrap_or("no answer");
+        failures.push(format!(
+            "broker {}: {why}; {} kept for the next run",
+            mqtt.host,
+            counted(backlog, "row")
+        ));
+    }
+    if !failures.is_empty() {
+        bail!(failures.join("\n"));
+    }
+    Ok(())
+}

@@ -1,0 +1,132 @@
+//! `meterhub status`.
+
+use super::{counted, open_to_read, table};
+use crate::{
+    config::Config,
+    model::{Utc, text},
+    report::{MeterReport, Uplink},
+    system::Clock,
+};
+use serde::Serialize;
+use std::io::{self, Write};
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  meterhub status
+  meterhub status --json | jq '.meters[] | select(.problem)'")]
+pub(super) struct Args {
+    /// Print everything, as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Status {
+    unit: String,
+    version: &'static str,
+    running: bool,
+    store: Option<String>,
+    store_bytes: u64,
+    meters: Vec<MeterReport>,
+    uplink: UplinkStatus,
+}
+
+#[derive(Serialize)]
+struct UplinkStatus {
+    broker: Option<String>,
+    #[serde(flatten)]
+    state: Uplink,
+    backlog: i64,
+}
+
+pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
+    let (store, uplink) = open_to_read(&config.unit.data_dir).await?;
+    let (store, now) = (store.as_ref(), Clock::system().now());
+    let status = Status {
+        unit: config.unit.id.clone(),
+        version: env!("CARGO_PKG_VERSION"),
+        running: uplink.is_some(),
+        store: store.map(|store| store.id().to_owned()),
+        store_bytes: store.map_or(Ok(0), |store| store.size())?,
+        meters: config
+            .meters
+            .values()
+            .map(|meter| MeterReport::new(meter, store, now))
+            .collect::<Result<_, _>>()?,
+        uplink: UplinkStatus {
+            broker: config.mqtt.as_ref().map(|mqtt| mqtt.host.to_string()),
+            state: uplink.unwrap_or_default(),
+            backlog: store.map_or(Ok(0), |store| store.backlog())?,
+        },
+    };
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    if args.json {
+        serde_json::to_writer(&mut out, &status).map_err(io::Error::from)?;
+        writeln!(out)?;
+    } else {
+        print(&mut out, &status, now)?;
+    }
+    Ok(out.flush()?)
+}
+
+fn print(out: &mut impl Write, status: &Status, now: Utc) -> io::Result<()> {
+    let daemon = if status.running { "running" } else { "not running" };
+    writeln!(out, "Unit    {}, {daemon}, {:.1} MB stored", status.unit, status.store_bytes as f64 / 1e6)?;
+    let UplinkStatus { broker, state, backlog } = &status.uplink;
+    match broker {
+        None => writeln!(out, "Uplink  none configured\n")?,
+        Some(broker) => {
+            let connected = if state.connected { "connected" } else { "not connected" };
+            let error = state
+                .error
+                .as_ref()
+                .map_or_else(String::new, |error| format!(" ({})", text::printable(error)));
+            writeln!(
+                out,
+                "Uplink  {broker}, {connected}{error}, {} waiting\n",
+                counted(backlog.unsigned_abs(), "row")
+            )?;
+        }
+    }
+    let headings =
+        ["METER", "BUS", ">ADDRESS", "SERIAL", "FAMILY", "LAST CONTACT", ">CLOCK", ">ROWS", ">GAPS", "STATE"];
+    table::print(out, headings, status.meters.iter().map(|meter| row(meter, now)).collect())?;
+    for meter in &status.meters {
+        if let Some(problem) = &meter.problem {
+            let (detail, advice) = (text::printable(&problem.detail), text::printable(&problem.advice));
+            writeln!(
+                out,
+                "\n{}: {detail} (for {})\n  {advice}",
+                meter.name,
+                text::rough_duration(now.0 - problem.since.0)
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn row(meter: &MeterReport, now: Utc) -> [String; 10] {
+    let known = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
+    let state = match (&meter.problem, meter.last_contact) {
+        (Some(problem), _) => serde_json::json!(problem.cause).as_str().unwrap_or_default().replace('_', " "),
+        (None, None) if meter.serial.is_none() => "not visited yet".to_owned(),
+        (None, _) => if meter.complete { "complete" } else { "filling" }.to_owned(),
+    };
+    [
+        meter.name.clone(),
+        meter.bus.clone(),
+        meter.address.to_string(),
+        known(meter.serial.clone()),
+        known(meter.family.clone()),
+        known(meter.last_contact.map(|time| format!("{} ago", text::rough_duration(now.0 - time.0)))),
+        known(
+            meter
+                .clock_error
+                .map(|error| format!("{}{}", if error < 0 { "-" } else { "+" }, text::rough_duration(error))),
+        ),
+        meter.all().map(|profile| profile.rows).sum::<u64>().to_string(),
+        meter.all().map(|profile| profile.gap_count).sum::<i64>().to_string(),
+        state,
+    ]
+}

@@ -1,0 +1,196 @@
+//! What went wrong, in an installer's words, and what to try next.
+
+use crate::{
+    config::{Framing, Medium, Meter},
+    link,
+    model::{Cause, Problem, Utc},
+    store,
+};
+use dlms::{AccessError, client::Error};
+use std::io::{self, ErrorKind};
+
+/// What ends a visit.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error("{0}")]
+    NoLine(io::Error),
+    #[error("the line closed: {0}")]
+    LineLost(io::Error),
+    #[error("{0}")]
+    Protocol(Error),
+    /// `certain` is false where the meter gave no reason, and may only have been busy.
+    #[error("{error}")]
+    Refused { error: Error, certain: bool },
+    #[error("the meter cannot say what it is just now: {0}")]
+    Busy(Refusal),
+    #[error("{0}")]
+    Unrecognised(String),
+    #[error("the meter answers, but shows this client no profile and no journal")]
+    NoProfiles,
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+/// Why one item of a request has no value.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(super) enum Refusal {
+    #[error("{0}")]
+    Access(AccessError),
+    #[error("{0}")]
+    Request(Error),
+    /// The answer is well formed, but not what was asked for.
+    #[error("{0}")]
+    Shape(String),
+}
+
+impl Refusal {
+    pub(super) fn cause(&self) -> Cause {
+        match self {
+            Self::Access(AccessError::TEMPORARY_FAILURE | AccessError::HARDWARE_FAULT) => Cause::NoAnswer,
+            Self::Access(_)
+            | Self::Request(Error::Exception { .. } | Error::Service(..) | Error::RequestTooLarge) => {
+                Cause::Denied
+            }
+            Self::Request(Error::Malformed(_) | Error::TooLarge | Error::Stalled) | Self::Shape(_) => {
+                Cause::BadData
+            }
+            Self::Request(Error::NoAnswer | Error::OnlyEcho) => Cause::NoAnswer,
+            Self::Request(_) => Cause::Garbled,
+        }
+    }
+
+    pub(super) fn may_pass(&self) -> bool {
+        self.cause().may_pass()
+    }
+
+    pub(super) fn problem(&self, profile: &str, now: Utc) -> Problem {
+        let advice = match self.cause() {
+            Cause::Denied => {
+                "Check that this client may read the profile, or switch it off under [schedule]."
+            }
+            Cause::BadData => {
+                "Nothing was stored from that answer. Run with --trace-frames, and show the trace to the meter's maker."
+            }
+            _ => {
+                "It is tried again shortly. If this lasts, raise the bus's timeout and check the line for noise."
+            }
+        };
+        Problem {
+            cause: self.cause(),
+            detail: format!("{profile}: {self}"),
+            advice: advice.to_owned(),
+            since: now,
+        }
+    }
+}
+
+impl Failure {
+    pub(super) fn problem(&self, meter: &Meter, now: Utc) -> Problem {
+        let line = link::describe(&meter.bus, meter.host.as_ref());
+        let (cause, advice) = match self {
+            Self::NoLine(error) => (Cause::NoLine, no_line(meter, &line, error)),
+            Self::LineLost(_) => (
+                Cause::NoLine,
+                format!("Check the cable and power of {line}, and that no other program uses it."),
+            ),
+            Self::Protocol(error) => protocol(meter, error),
+            Self::Refused { .. } => {
+                let secrets = if meter.access.ciphering.is_some() { "keys" } else { "password" };
+                let advice = format!(
+                    "Check the {secrets} and the auth of client {}. Meters lock out, so the unit waits before it tries \
+                     the same again: change the configuration, or use `meterhub read --retry`.",
+                    meter.access.client
+                );
+                (Cause::Refused, advice)
+            }
+            Self::Busy(_) => {
+                (Cause::NoAnswer, "It is tried again shortly. If this lasts, restart the meter.".to_owned())
+            }
+            Self::Unrecognised(_) => {
+                let advice = "Check that this client may read the meter's objects, or set the meter's `family` and `serial`.";
+                (Cause::Unrecognised, advice.to_owned())
+            }
+            Self::NoProfiles => (
+                Cause::Denied,
+                "Give the meter an access that may read profiles, such as client 32 with its password."
+                    .to_owned(),
+            ),
+            Self::Store(store::Error::CountersExhausted) => {
+                (Cause::Refused, "Give the meter a new key.".to_owned())
+            }
+            Self::Store(_) => {
+                (Cause::Store, "Check the free space and health of the disk that holds data_dir.".to_owned())
+            }
+        };
+        let detail = if matches!(self, Self::NoLine(_)) {
+            format!("cannot open {line}: {self}")
+        } else {
+            self.to_string()
+        };
+        Problem { cause, detail, advice, since: now }
+    }
+}
+
+fn no_line(meter: &Meter, line: &str, error: &io::Error) -> String {
+    match (&meter.bus.medium, error.kind()) {
+        (Medium::Serial(_), ErrorKind::NotFound) => {
+            format!(
+                "{line} does not exist. Plug the adapter in, and name it by its path under /dev/serial/by-id."
+            )
+        }
+        (Medium::Serial(_), ErrorKind::PermissionDenied) => {
+            format!("This user may not open {line}. Add it to the group that owns the port, usually dialout.")
+        }
+        (Medium::Serial(_), _) => {
+            format!("Check that {line} is a serial port, and that no other program has it open.")
+        }
+        (_, ErrorKind::ConnectionRefused) => {
+            format!(
+                "Nothing listens at {line}. Check the port number, and that no other client holds the connection."
+            )
+        }
+        _ => format!("Check that {line} is the right address, and that it has power and a network."),
+    }
+}
+
+fn protocol(meter: &Meter, error: &Error) -> (Cause, String) {
+    let (address, baud, client) = (meter.address, meter.bus.baud, meter.access.client);
+    match error {
+        Error::NoAnswer if meter.bus.framing == Framing::Wrapper => (
+            Cause::NoAnswer,
+            format!(
+                "Check that the meter has power, speaks the wrapper and not HDLC, and knows address {address} and client {client}."
+            ),
+        ),
+        Error::NoAnswer | Error::OnlyEcho => (
+            Cause::NoAnswer,
+            format!(
+                "Check that the meter has power, that its address is {address} and its speed {baud}, and that wires A and B \
+                 are connected and not swapped."
+            ),
+        ),
+        Error::OtherAddress => (
+            Cause::NoAnswer,
+            format!(
+                "Only other stations are heard. Check that the address is {address}, and that the line has no second master."
+            ),
+        ),
+        Error::Garbled => (
+            Cause::Garbled,
+            format!(
+                "Check the speed ({baud}) and parity, swapped wires A and B, the line's terminators, and that no second meter \
+                 has address {address}."
+            ),
+        ),
+        Error::Malformed(_) | Error::TooLarge => (
+            Cause::Garbled,
+            "Check the bus's `framing`, then run with --trace-frames to see the answer.".to_owned(),
+        ),
+        _ => (
+            Cause::NoAssociation,
+            format!(
+                "The meter answers, but does not let client {client} in. Check `client` and `auth`, and that no other program is connected."
+            ),
+        ),
+    }
+}

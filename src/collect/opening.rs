@@ -1,0 +1,211 @@
+//! Getting into a meter, and out again: line, link, invocation counter, association.
+
+use super::{diagnosis::Failure, session::Session};
+use crate::config::{Access, Framing, Medium};
+use dlms::{
+    client::{self, Client, Error, Reply, Request, Settings, Timing},
+    hdlc,
+    security::Authentication,
+};
+use tracing::debug;
+
+const MAX_PDU: u16 = 4000;
+/// Of one answer, its blocks joined. Half a year of a wide load profile fits.
+const MAX_REPLY: usize = 2 << 20;
+const MAX_LIST: usize = 16;
+
+impl Session<'_> {
+    pub(super) async fn ensure_open(&mut self) -> Result<(), Failure> {
+        if self.client.as_ref().is_some_and(Client::is_usable) {
+            return Ok(());
+        }
+        if self.client.is_some() {
+            // Some meters stay stuck until the link has been closed.
+            self.close().await;
+            tokio::time::sleep(self.meter.quiet).await;
+        }
+        let opened = self.open().await;
+        if opened.is_err() && self.client.is_some() {
+            self.hang_up().await;
+        }
+        opened
+    }
+
+    async fn open(&mut self) -> Result<(), Failure> {
+        let access = &*self.meter.access;
+        let counts = access.key_id.is_some();
+        let mut counter_is_fresh = false;
+        if counts && !self.habits.counter_in_step {
+            counter_is_fresh = self.read_counter().await?;
+        }
+        self.connect(access).await?;
+        let mut associated = self.run(Request::Associate).await;
+        if counts && !counter_is_fresh && associated.is_err() {
+            // Meters reject a stale counter, ignore it or hang up. Only the counter itself tells.
+            if let Err(Failure::Protocol(Error::StaleCounter { expected: Some(expected) })) = associated {
+                self.habits.counter_floor = self.habits.counter_floor.max(expected);
+            }
+            let used = self.first_counter;
+            self.hang_up().await;
+            self.read_counter().await?;
+            if used.is_some_and(|used| used < self.habits.counter_floor) {
+                debug!("another client has moved the invocation counter");
+                self.connect(access).await?;
+                associated = self.run(Request::Associate).await;
+            }
+        }
+        self.habits.counter_in_step = counts && associated.is_ok();
+        let has_credentials = counts || !matches!(access.authentication, Authentication::None);
+        associated.map(drop).map_err(|failure| match failure {
+            Failure::Protocol(error @ (Error::AuthenticationFailed | Error::Deciphering)) => {
+                Failure::Refused { error, certain: true }
+            }
+            Failure::Protocol(error @ Error::Rejected { permanent: true, .. }) if has_credentials => {
+                Failure::Refused { error, certain: false }
+            }
+            other => other,
+        })
+    }
+
+    /// Asks the public client. `false` if the meter does not tell.
+    async fn read_counter(&mut self) -> Result<bool, Failure> {
+        let objects =
+            self.meter.access.counter_objects.iter().map(|object| object.attribute(2).into()).collect();
+        let reply = async {
+            self.connect(&Access::public()).await?;
+            self.run(Request::Associate).await?;
+            self.run(Request::Get(objects)).await
+        };
+        let highest = match reply.await {
+            Ok(Reply::Get(values)) => {
+                values.iter().filter_map(|value| u32::try_from(value.as_ref().ok()?.as_integer()?).ok()).max()
+            }
+            Ok(_) | Err(Failure::Protocol(_)) => None,
+            Err(other) => return Err(other),
+        };
+        self.hang_up().await;
+        self.habits.counter_floor =
+            self.habits.counter_floor.max(highest.map_or(0, |counter| counter.saturating_add(1)));
+        Ok(highest.is_some())
+    }
+
+    /// Opens the line and the link.
+    async fn connect(&mut self, access: &Access) -> Result<(), Failure> {
+        let (meter, bus) = (self.meter, &self.meter.bus);
+        if self.line.is_none() {
+            *self.line =
+                Some(self.collector.dialer.dial(bus, meter.host.as_ref()).await.map_err(Failure::NoLine)?);
+        }
+        let timing =
+            Timing { reply: bus.timeout + meter.quiet, per_byte: bus.byte_time(), retries: bus.retries };
+        let mut first_error = None;
+        for width in self.address_widths() {
+            // A meter that has been silent for a while gets one call, and costs its neighbours little.
+            let brief = self.failures >= 2 || first_error.is_some();
+            let calling = Timing {
+                retries: if brief { u8::from(!meter.quiet.is_zero()) } else { bus.retries },
+                ..timing
+            };
+            self.client = Some(Client::new(self.settings(access, width, calling)?));
+            self.first_counter = None;
+            match self.run(Request::Connect).await {
+                Ok(_) => {
+                    self.client.iter_mut().for_each(|client| client.set_timing(timing));
+                    self.habits.address_width = width;
+                    return Ok(());
+                }
+                Err(Failure::Protocol(error)) => first_error = first_error.or(Some(error)),
+                Err(other) => return Err(other),
+            }
+            self.client = None;
+        }
+        Err(Failure::Protocol(first_error.unwrap_or(Error::NoAnswer)))
+    }
+
+    /// A meter ignores an address in another width than its own. One byte names no meter in
+    /// particular, so it is never tried on a shared line unless configured.
+    fn address_widths(&self) -> Vec<Option<u8>> {
+        let meter = self.meter;
+        if meter.bus.framing == Framing::Wrapper || meter.address_width.is_some() {
+            return vec![meter.address_width];
+        }
+        let fits_two = meter.address.max(meter.logical_device) <= 125;
+        let possible = [(2, fits_two), (4, true), (1, fits_two && !meter.bus.is_shared())];
+        let mut widths: Vec<_> =
+            possible.into_iter().filter(|(_, fits)| *fits).map(|(width, _)| Some(width)).collect();
+        if let Some(known) = widths.iter().position(|width| *width == self.habits.address_width) {
+            widths.swap(0, known);
+            // Now and then the others are tried too, in case the meter was swapped for another make.
+            if self.failures % 4 != 3 {
+                widths.truncate(1);
+            }
+        }
+        widths
+    }
+
+    fn settings(&self, access: &Access, width: Option<u8>, timing: Timing) -> Result<Settings, Failure> {
+        let (meter, bus) = (self.meter, &self.meter.bus);
+        let unusable = |cause: String| Failure::NoLine(std::io::Error::other(cause));
+        let framing = match width {
+            None => client::Framing::Wrapper { server: meter.address, datagrams: bus.medium == Medium::Udp },
+            Some(width) => client::Framing::Hdlc {
+                server: hdlc::Address::new(
+                    meter.logical_device,
+                    if width == 1 { 0 } else { meter.address },
+                    width,
+                )
+                .map_err(|error| unusable(error.to_string()))?,
+                max_info: self.habits.max_info.unwrap_or(u16::MAX).min(bus.max_info),
+                window: bus.window,
+            },
+        };
+        let mut random = [0; 96];
+        getrandom::fill(&mut random)
+            .map_err(|error| unusable(format!("the system gives no random numbers: {error}")))?;
+        Ok(Settings {
+            framing,
+            client: access.client,
+            authentication: access.authentication.clone(),
+            ciphering: access.ciphering.clone(),
+            system_title: self.collector.config.unit.system_title,
+            max_pdu: MAX_PDU,
+            max_reply: MAX_REPLY,
+            max_list: MAX_LIST,
+            general_blocks: false,
+            timing,
+            random,
+        })
+    }
+
+    /// Leaves the meter. A good visit is not spoilt by a goodbye that fails.
+    pub(super) async fn close(&mut self) {
+        let bus = &self.meter.bus;
+        // Without a link to close or a connection of its own, only a release ends the association.
+        let needs_release = bus.framing == Framing::Wrapper && bus.medium != Medium::Tcp;
+        if (self.meter.access.release || needs_release) && self.client.as_ref().is_some_and(Client::is_usable)
+        {
+            self.farewell(Request::Release).await;
+        }
+        self.hang_up().await;
+    }
+
+    async fn hang_up(&mut self) {
+        self.farewell(Request::Disconnect).await;
+        self.client = None;
+        if self.meter.bus.medium == Medium::Tcp && self.meter.bus.framing == Framing::Wrapper {
+            *self.line = None;
+        }
+    }
+
+    async fn farewell(&mut self, request: Request) {
+        let Some(client) = &mut self.client else { return };
+        client.set_timing(Timing {
+            reply: self.meter.bus.timeout,
+            per_byte: self.meter.bus.byte_time(),
+            retries: 0,
+        });
+        if let Err(failure) = self.run(request).await {
+            debug!(%failure, "the meter did not confirm the end of the session");
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! When a profile is worth asking for: a pure function of what is held, the schedule and the time.
+
+use crate::model::{Cadence, DAY, Local, Position, Problem};
+
+/// A meter needs a moment after the hour to write its row.
+const SETTLE: i64 = 5;
+/// A larger change in a meter's clock offset is a jump, and not drift or the line's delay.
+pub(super) const CLOCK_JUMP: i64 = 60;
+const RETRY: i64 = 5 * 60;
+
+/// All times are by the meter's clock, as that is what makes its rows.
+pub(super) struct Plan<'a> {
+    pub(super) position: &'a Position,
+    pub(super) cadence: Cadence,
+    pub(super) interval: i64,
+    pub(super) read_at: Option<Local>,
+    pub(super) problem: Option<&'a Problem>,
+    pub(super) clock_offset: i64,
+}
+
+impl Plan<'_> {
+    /// Seconds until the profile is due; 0 if it is. `eager` asks for anything that may be there,
+    /// whatever the schedule.
+    pub(super) fn due_in(&self, now: Local, eager: bool) -> i64 {
+        let Some(read_at) = self.read_at.filter(|read_at| now.0 >= read_at.0 - CLOCK_JUMP) else { return 0 };
+        let slot = next_multiple(read_at.0 - SETTLE, self.interval) + SETTLE;
+        let jumped =
+            self.position.clock_offset.is_some_and(|offset| (offset - self.clock_offset).abs() > CLOCK_JUMP);
+        let due = match (self.problem, eager) {
+            (Some(_), true) => now.0,
+            (Some(problem), false) if problem.cause.may_pass() => slot.min(read_at.0 + RETRY),
+            (Some(_), false) => slot,
+            (None, _) if jumped => now.0,
+            (None, true) if self.cadence != Cadence::OnDemand => self.next_row(read_at).unwrap_or(now.0),
+            (None, _) => self.next_row(read_at).map_or(slot, |row| slot.max(row + SETTLE)),
+        };
+        (due - now.0).max(0)
+    }
+
+    /// When a regular profile can next have a new row. Billing days vary, so a day is the longest wait.
+    fn next_row(&self, read_at: Local) -> Option<i64> {
+        let latest = self.position.latest.map(|latest| latest.min(read_at));
+        let midnight = next_multiple(read_at.0, DAY);
+        match self.cadence {
+            Cadence::Every(period) => Some(next_multiple(latest?.0, period.into()).min(midnight)),
+            // On the first of the month the row is awaited hour by hour.
+            Cadence::Monthly
+                if read_at.civil().day() == 1 && latest.is_none_or(|latest| latest.0 < midnight - DAY) =>
+            {
+                None
+            }
+            Cadence::Monthly => Some(midnight),
+            Cadence::Irregular | Cadence::OnDemand => None,
+        }
+    }
+
+    /// How many rows the meter should have added since they were last read.
+    pub(super) fn expected_rows(&self, now: Local) -> u32 {
+        let (Some(read_at), Some(period)) = (self.read_at, self.cadence.period()) else { return 0 };
+        let since = self.position.latest.unwrap_or(read_at).clamp(read_at.plus(-period), read_at);
+        self.cadence.rows_between(since, now.plus(self.set_back()))
+    }
+
+    /// Seconds by which the meter's clock has gone back since the last read.
+    pub(super) fn set_back(&self) -> i64 {
+        self.position.clock_offset.map_or(0, |offset| (offset - self.clock_offset).max(0))
+    }
+}
+
+fn next_multiple(time: i64, step: i64) -> i64 {
+    (time.div_euclid(step.max(1)) + 1) * step.max(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::HOUR;
+
+    const NOON: Local = Local(20_010 * DAY + 12 * HOUR);
+
+    fn due_in(cadence: Cadence, interval: i64, latest: Local, clock_offset: i64, eager: bool) -> i64 {
+        let position = Position { latest: Some(latest), clock_offset: Some(0), ..Position::default() };
+        let plan = Plan {
+            position: &position,
+            cadence,
+            interval,
+            read_at: Some(NOON.plus(10)),
+            problem: None,
+            clock_offset,
+        };
+        plan.due_in(NOON.plus(60), eager)
+    }
+
+    #[test]
+    fn a_profile_is_not_asked_for_before_it_can_have_a_row() {
+        let midnight = NOON.plus(-12 * HOUR);
+        assert_eq!(due_in(Cadence::Every(1800), 1800, NOON, 0, false), 1745);
+        assert_eq!(due_in(Cadence::Every(1800), 6 * HOUR, NOON, 0, false), 6 * HOUR - 55);
+        assert_eq!(due_in(Cadence::Every(86_400), HOUR, midnight, 0, false), 12 * HOUR - 55);
+        assert_eq!(due_in(Cadence::Every(86_400), HOUR, midnight, 0, true), 12 * HOUR - 60);
+    }
+
+    #[test]
+    fn a_late_row_a_journal_and_a_clock_jump_are_followed_up() {
+        assert_eq!(due_in(Cadence::Every(86_400), HOUR, NOON.plus(-36 * HOUR), 0, false), HOUR - 55);
+        assert_eq!(due_in(Cadence::Irregular, HOUR, NOON, 0, true), 0);
+        assert_eq!(due_in(Cadence::Every(1800), 1800, NOON, -HOUR, false), 0);
+    }
+}

@@ -1,0 +1,156 @@
+//! Reading by range of time, or the whole buffer. A row is new if the store has no twin for it, so
+//! requests may overlap freely and the meter may keep its rows in any order.
+
+use super::{Ask, Situation, Verdict, overwritten};
+use crate::{
+    collect::rows::Heard,
+    model::{ByTime, Cadence, DAY, HOUR, Hole, Local, Utc},
+};
+
+/// The most by which a meter can misread a bound that has no deviation.
+const SKEW: i64 = 15 * HOUR;
+/// 2000-01-01, where meters' calendars begin.
+const FLOOR: Local = Local(946_684_800);
+
+#[derive(Default)]
+pub(super) struct Search {
+    /// The row that should have come again did not, so the bounds are moved out by `SKEW`.
+    widened: bool,
+    whole_once: bool,
+    /// Empty windows in a row. Each makes the next one eight times as long.
+    empty: u32,
+}
+
+/// The length of time that holds one slice of rows, where rows are regular and many.
+fn window(situation: &Situation) -> Option<i64> {
+    let Cadence::Every(period) = situation.cadence else { return None };
+    Some(i64::from(period) * i64::from(situation.slice))
+}
+
+/// Where the rows that are missing begin, and where the request for fresh ones does.
+fn starts(state: &ByTime, situation: &Situation) -> Option<(Local, Local)> {
+    let missing = state.through.map(|through| through.plus(-situation.set_back));
+    let slice = window(situation).map(|window| situation.now.plus(-window));
+    Some((missing.unwrap_or(FLOOR), missing.max(slice)?))
+}
+
+fn range(state: &ByTime, from: Local, to: Local) -> Ask {
+    Ask::Range { from: from.max(Local(0)), to, with_deviation: state.with_deviation }
+}
+
+fn new_places(rows: &[Heard]) -> Vec<usize> {
+    rows.iter().enumerate().filter(|(_, row)| !row.held).map(|(place, _)| place).collect()
+}
+
+fn oldest(rows: &[Heard]) -> Option<(Local, Utc)> {
+    rows.iter().filter_map(|row| row.local().zip(row.time())).min()
+}
+
+impl Search {
+    pub(super) fn ask_fresh(&self, state: &ByTime, situation: &Situation) -> Ask {
+        let Some((_, from)) = starts(state, situation).filter(|_| !state.whole && !self.whole_once) else {
+            return Ask::Whole;
+        };
+        // One second more, for meters that leave the bound itself out.
+        let margin = if state.skewed || self.widened || !state.anchored { SKEW } else { 1 };
+        // At first sight, a meter may hold rows from a time when its clock was ahead.
+        range(
+            state,
+            from.plus(-margin),
+            situation.now.plus(if state.through.is_some() { DAY } else { 400 * DAY }),
+        )
+    }
+
+    pub(super) fn take_fresh(
+        &mut self,
+        state: &mut ByTime,
+        ask: Ask,
+        rows: &[Heard],
+        newest: Option<Utc>,
+        situation: &Situation,
+    ) -> Verdict {
+        let bounds = starts(state, situation).filter(|_| ask != Ask::Whole);
+        let reaches_held = bounds.is_none_or(|(missing, from)| missing >= from) && situation.set_back < DAY;
+        let anchor_missing =
+            state.anchored && reaches_held && rows.iter().all(|row| row.local() != state.through);
+        if anchor_missing && bounds.is_some() && !state.skewed && !self.widened {
+            self.widened = true;
+            return Verdict::Again;
+        }
+        state.skewed |= self.widened && !anchor_missing;
+        state.proven |= bounds.is_some();
+        let below = newest.filter(|_| state.through.is_some());
+        match bounds {
+            None => state.holes.clear(),
+            Some((missing, from)) if missing < from => {
+                state.holes.push(Hole {
+                    from: missing.plus(-SKEW).max(FLOOR),
+                    to: from,
+                    below,
+                    above: oldest(rows),
+                });
+            }
+            Some(_) => {}
+        }
+        if let (Some(through), Some(_), true) = (state.through, bounds, situation.set_back >= DAY) {
+            // The rows from just before the clock went back now lie in its future.
+            let to = situation.now.plus(situation.set_back);
+            state.holes.push(Hole { from: through.plus(-SKEW), to, below: None, above: None });
+        }
+        let past = rows.iter().filter_map(Heard::local).filter(|time| *time <= situation.now.plus(60)).max();
+        state.anchored = past.is_some();
+        state.through = Some(past.unwrap_or(situation.now.plus(-situation.cadence.period().unwrap_or(0))));
+        let gap = overwritten(
+            below.filter(|_| anchor_missing),
+            oldest(rows).map(|(_, time)| time),
+            situation.cadence,
+        );
+        *self = Self::default();
+        Verdict::Keep(new_places(rows), gap.into_iter().collect())
+    }
+
+    pub(super) fn ask_older(&self, state: &ByTime, situation: &Situation) -> Ask {
+        let Some(hole) = state.holes.last().filter(|_| !self.whole_once) else { return Ask::Whole };
+        let length = window(situation).map(|window| window.saturating_mul(8_i64.saturating_pow(self.empty)));
+        let from = length.map_or(hole.from, |length| Local(hole.to.0.saturating_sub(length)).max(hole.from));
+        // Up to a row that is held, so that the answer is never empty and shows a gap at the seam.
+        range(state, from, hole.above.map_or(hole.to, |(above, _)| above.max(hole.to)).plus(1))
+    }
+
+    pub(super) fn take_older(
+        &mut self,
+        state: &mut ByTime,
+        from: Local,
+        rows: &[Heard],
+        situation: &Situation,
+    ) -> Verdict {
+        let Some(hole) = state.holes.pop() else { return Verdict::Again };
+        let first = oldest(rows);
+        self.empty = if first.is_some_and(|(first, _)| first < hole.to) { 0 } else { self.empty + 1 };
+        let above = first.or(hole.above);
+        let mut gaps = Vec::new();
+        if from > hole.from.max(Local(0)) {
+            state.holes.push(Hole { to: from, above, ..hole });
+        } else {
+            gaps.extend(overwritten(hole.below, above.map(|(_, time)| time), situation.cadence));
+        }
+        // An answer that stops before the held row was cut short by the meter.
+        if let (Some(last), Some((above, _))) = (rows.iter().filter_map(Heard::local).max(), hole.above)
+            && from < last
+            && last < above.min(hole.to)
+        {
+            state.holes.push(Hole { from: last, below: None, ..hole });
+        }
+        Verdict::Keep(new_places(rows), gaps)
+    }
+
+    pub(super) fn take_refusal(&mut self, state: &mut ByTime) -> Verdict {
+        match (state.proven, state.with_deviation) {
+            // Some meters refuse a range that holds no rows. The whole buffer settles it.
+            (true, _) => self.whole_once = true,
+            (false, false) => state.with_deviation = true,
+            (false, true) => state.whole = true,
+        }
+        Verdict::Again
+    }
+}

@@ -1,0 +1,322 @@
+//! The reader against a model of a meter's buffer, through random histories.
+
+use super::*;
+use crate::{
+    collect::{plan::Plan, rows},
+    model::{DAY, HOUR, Layout},
+    store::{Held, Source},
+};
+use dlms::{AccessError, Data};
+use std::{collections::VecDeque, sync::Arc};
+
+const PERIOD: i64 = 1800;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Serves {
+    Entries,
+    BoundedEntries,
+    Ranges,
+    RangesInUtc,
+    ShortRanges,
+    Whole,
+    NewestFirst,
+    RingSlots,
+    IgnoresSelection,
+}
+
+struct Model {
+    serves: Serves,
+    source: Arc<Source>,
+    capacity: usize,
+    buffer: VecDeque<(i64, u32)>,
+    written: usize,
+    now: i64,
+    clock_offset: i64,
+    position: Position,
+    read_at: Option<Local>,
+    stored: Vec<Row>,
+    gaps: Vec<Gap>,
+    rows_moved: usize,
+}
+
+impl Model {
+    fn new(serves: Serves, cadence: Cadence, capacity: usize) -> Self {
+        let layout: Layout = rows::tests::layout("UTC", cadence);
+        Self {
+            serves,
+            source: Arc::new(Source { id: 1, device: 1, serial: String::new(), layout }),
+            capacity,
+            buffer: VecDeque::new(),
+            written: 0,
+            now: 20_000 * DAY + 100,
+            clock_offset: 0,
+            position: Position::default(),
+            read_at: None,
+            stored: Vec::new(),
+            gaps: Vec::new(),
+            rows_moved: 0,
+        }
+    }
+
+    fn write(&mut self, time: i64, value: u32) -> (i64, u32) {
+        self.written += 1;
+        self.buffer.push_back((time, value));
+        if self.buffer.len() > self.capacity {
+            self.buffer.pop_front();
+        }
+        (time, value)
+    }
+
+    /// Lets `count` periods pass, with a row for each.
+    fn capture(&mut self, count: usize, mut value: impl FnMut() -> u32) -> Vec<(i64, u32)> {
+        let one = |_| {
+            self.now += PERIOD;
+            self.write(self.now - self.now % PERIOD, value())
+        };
+        (0..count).map(one).collect()
+    }
+
+    fn set_clock(&mut self, by: i64) {
+        self.now += by;
+        self.clock_offset += by;
+    }
+
+    fn answer(&self, ask: Ask) -> Option<Vec<(i64, u32)>> {
+        let mut all: Vec<_> = self.buffer.iter().copied().collect();
+        match self.serves {
+            Serves::NewestFirst => all.reverse(),
+            Serves::RingSlots if self.written > self.capacity => {
+                all.rotate_right(self.written % self.capacity)
+            }
+            _ => {}
+        }
+        match (ask, self.serves) {
+            (Ask::Whole, _) | (_, Serves::IgnoresSelection) => Some(all),
+            (_, Serves::Whole) | (Ask::Count, _) | (Ask::Entries { to: 0, .. }, Serves::BoundedEntries) => {
+                None
+            }
+            (Ask::Entries { .. }, Serves::Ranges | Serves::RangesInUtc | Serves::ShortRanges) => None,
+            (Ask::Entries { from, to }, _) => Some(
+                all.into_iter()
+                    .take(if to == 0 { usize::MAX } else { to as usize })
+                    .skip(from as usize - 1)
+                    .collect(),
+            ),
+            (Ask::Range { from, to, .. }, serves) => {
+                let skew = if serves == Serves::RangesInUtc { 3 * HOUR } else { 0 };
+                let inside = all.into_iter().filter(|(time, _)| (from.0 + skew..=to.0 + skew).contains(time));
+                Some(inside.take(if serves == Serves::ShortRanges { 10 } else { usize::MAX }).collect())
+            }
+        }
+    }
+
+    /// One visit, cut off after `requests` requests.
+    fn visit(&mut self, requests: usize) {
+        let (layout, now) = (self.source.layout.clone(), Local(self.now));
+        let mut reader = Reader::new(self.position.clone());
+        reader.wants_fresh = true;
+        for _ in 0..requests {
+            let (cadence, clock_offset) = (layout.cadence, self.clock_offset);
+            let plan = Plan {
+                position: &reader.position,
+                cadence,
+                interval: 1,
+                read_at: self.read_at,
+                problem: None,
+                clock_offset,
+            };
+            let (set_back, expected, capacity) =
+                (plan.set_back(), plan.expected_rows(now), self.capacity as u32);
+            let situation = Situation {
+                now,
+                clock_offset,
+                set_back,
+                expected,
+                cadence,
+                capacity,
+                slice: 16,
+                can_select: true,
+            };
+            let Some(ask) = reader.ask(&situation) else { return };
+            let taken = match (ask, self.answer(ask)) {
+                (Ask::Count, _) => reader.take_count(self.buffer.len() as u32, &situation),
+                (_, None) => reader.take_refusal(ask, Refusal::Access(AccessError::OTHER_REASON), &situation),
+                (_, Some(answer)) => {
+                    self.rows_moved += answer.len();
+                    let cells = |(time, value)| {
+                        vec![Data::Octets(Local(time).fields().to_bytes().to_vec()), Data::U32(value)]
+                    };
+                    let answer = Data::Array(answer.into_iter().map(cells).map(Data::Structure).collect());
+                    let mut heard = rows::parse(answer, &layout, Utc(0), None).unwrap();
+                    let rows = self.stored.iter().map(|row| (self.source.clone(), row.clone())).collect();
+                    mark_held(&mut heard, &layout, &Held { rows, pruned: None });
+                    reader.take_rows(ask, heard, &situation)
+                }
+            };
+            self.position = reader.position.clone();
+            let Ok(taken) = taken else { return };
+            self.stored.extend(taken.rows);
+            self.gaps.extend(taken.gaps);
+            if !reader.wants_fresh {
+                self.read_at = Some(now);
+            }
+        }
+        assert!(requests < 1000, "the reader never finished");
+    }
+
+    fn sorted_store(&self) -> Vec<(i64, u32)> {
+        let mut rows: Vec<_> =
+            self.stored.iter().map(|row| (row.time.0, row.cells[0].as_integer().unwrap() as u32)).collect();
+        rows.sort_unstable();
+        rows
+    }
+
+    fn assert_holds(&self, mut expected: Vec<(i64, u32)>, case: impl std::fmt::Debug) {
+        expected.sort_unstable();
+        assert_eq!(self.sorted_store(), expected, "{case:?}");
+    }
+}
+
+const HALF_HOURLY: Cadence = Cadence::Every(PERIOD as u32);
+
+#[test]
+fn every_row_is_stored_once_however_the_meter_serves_and_wherever_visits_break_off() {
+    use Serves::*;
+    for serves in [
+        Entries,
+        BoundedEntries,
+        Ranges,
+        RangesInUtc,
+        ShortRanges,
+        Whole,
+        NewestFirst,
+        RingSlots,
+        IgnoresSelection,
+    ] {
+        for seed in 0..12 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut model = Model::new(serves, HALF_HOURLY, 150);
+            let mut written = model.capture(random.usize(..60), || random.u32(..3));
+            for _ in 0..8 {
+                for _ in 0..3 {
+                    written.extend(model.capture([0, 1, 2, 25][random.usize(..4)], || random.u32(..3)));
+                    model.visit(random.usize(1..5));
+                }
+                written.extend(model.capture(3, || 0));
+                (0..16).for_each(|_| model.visit(1000));
+            }
+            model.assert_holds(written, (serves, seed));
+            assert_eq!(model.gaps, [], "{serves:?} {seed}");
+        }
+    }
+}
+
+#[test]
+fn a_clock_that_is_set_either_way_loses_no_row_and_doubles_none() {
+    for (serves, seed) in [Serves::Entries, Serves::Ranges, Serves::Whole]
+        .into_iter()
+        .flat_map(|serves| (0..40).map(move |seed| (serves, seed)))
+    {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut model = Model::new(serves, HALF_HOURLY, 120);
+        let mut written = model.capture(100, || random.u32(..));
+        for _ in 0..10 {
+            model.visit(1000);
+            written.extend(model.capture(random.usize(..30), || random.u32(..)));
+            model.set_clock([0, -600, -HOUR, -DAY, -400 * DAY, HOUR, 30 * DAY][random.usize(..7)]);
+            written.extend(model.capture(random.usize(..30), || random.u32(..)));
+        }
+        model.visit(1000);
+        model.assert_holds(written, (serves, seed));
+    }
+}
+
+#[test]
+fn an_empty_flat_keeps_both_passes_of_a_repeated_hour() {
+    for serves in [Serves::Entries, Serves::Ranges] {
+        for (capacity, step) in [(20, 1), (20, 2), (500, 1), (500, 2)] {
+            let mut model = Model::new(serves, HALF_HOURLY, capacity);
+            let mut written = model.capture(20, || 0);
+            model.visit(1000);
+            model.set_clock(-HOUR);
+            for _ in 0..4 {
+                written.extend(model.capture(step, || 0));
+                model.visit(1000);
+            }
+            model.assert_holds(written, (serves, capacity, step));
+        }
+    }
+}
+
+#[test]
+fn identical_events_within_one_second_are_all_kept() {
+    for (serves, seed) in [Serves::Entries, Serves::Ranges]
+        .into_iter()
+        .flat_map(|serves| (0..60).map(move |seed| (serves, seed)))
+    {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut model = Model::new(serves, Cadence::Irregular, 50);
+        let mut written = Vec::new();
+        for _ in 0..20 {
+            // Up to three the same, and the visit may fall among them.
+            for _ in 0..random.usize(..12) {
+                model.now += 60;
+                written.extend((0..random.usize(1..3)).map(|_| model.write(model.now, 7)));
+            }
+            model.visit(1000);
+            if written.last().is_some_and(|(time, _)| *time == model.now) && random.bool() {
+                written.push(model.write(model.now, 7));
+            }
+            model.now += 60;
+        }
+        model.visit(1000);
+        model.assert_holds(written, (serves, seed));
+    }
+}
+
+#[test]
+fn rows_that_were_overwritten_are_one_gap() {
+    for serves in [Serves::Entries, Serves::Ranges, Serves::Whole] {
+        let mut model = Model::new(serves, HALF_HOURLY, 50);
+        let before = model.capture(50, || 1);
+        model.visit(1000);
+        model.capture(30, || 2);
+        let after = model.capture(50, || 3);
+        (0..3).for_each(|_| model.visit(1000));
+        assert_eq!(
+            model.gaps,
+            [Gap { after: Utc(before[49].0), before: Utc(after[0].0), cause: GapCause::Overwritten }],
+            "{serves:?}"
+        );
+        model.assert_holds([before, after].concat(), serves);
+    }
+}
+
+#[test]
+fn a_meter_that_rewrites_its_newest_rows_doubles_none_of_the_others() {
+    let mut model = Model::new(Serves::Entries, HALF_HOURLY, 500);
+    let mut written = model.capture(200, || 1);
+    model.visit(1000);
+    model.buffer.truncate(170);
+    model.set_clock(-30 * PERIOD);
+    written.extend(model.capture(40, || 2));
+    model.visit(1000);
+    model.assert_holds(written, ());
+}
+
+#[test]
+fn fresh_rows_come_first_and_a_steady_visit_moves_one_old_row() {
+    for (serves, capacity) in [(Serves::Entries, 100), (Serves::Entries, 1000), (Serves::Ranges, 100)] {
+        let mut model = Model::new(serves, HALF_HOURLY, capacity);
+        let written = model.capture(100, || 1);
+        model.visit(if serves == Serves::Entries { 2 } else { 4 });
+        assert!(model.stored.len() < 60 && model.sorted_store().last() == written.last());
+        model.visit(1000);
+        for new in [0, 1, 2, 0, 5] {
+            model.capture(new, || 1);
+            model.rows_moved = 0;
+            model.visit(1000);
+            assert_eq!(model.rows_moved, new + 1, "{serves:?} {capacity}");
+        }
+    }
+}

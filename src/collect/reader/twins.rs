@@ -1,0 +1,61 @@
+//! Which rows of an answer the store holds already. Each stored row answers for one row only, so
+//! that identical events within one second are all kept.
+
+use crate::{
+    collect::rows::Heard,
+    model::{Decimal, HOUR, Layout, Local, Position, Row, Utc},
+    store::Held,
+};
+use std::collections::HashMap;
+
+/// The times at which the store could hold twins of these rows.
+pub(in crate::collect) fn worth_comparing(rows: &[Heard], position: &Position) -> Option<(Utc, Utc)> {
+    // The same stamp has another UTC time after a change of the configured zone, or in the repeated hour.
+    const SLACK: i64 = 26 * HOUR;
+    let times = || rows.iter().filter_map(Heard::time);
+    let from = Utc(times().min()?.0 - SLACK).max(position.oldest?);
+    let to = Utc(times().max()?.0 + SLACK).min(position.newest?);
+    (from <= to).then_some((from, to))
+}
+
+pub(in crate::collect) fn mark_held(rows: &mut [Heard], layout: &Layout, held: &Held) {
+    let mut unclaimed: HashMap<Local, Vec<(&Layout, &Row)>> = HashMap::new();
+    for (source, row) in &held.rows {
+        unclaimed.entry(row.local()).or_default().push((&source.layout, row));
+    }
+    for heard in rows {
+        let Some(row) = &heard.row else { continue };
+        let claimed = unclaimed.get_mut(&row.local()).and_then(|candidates| {
+            let twin = candidates.iter().position(|stored| same_values((layout, row), *stored))?;
+            Some(candidates.swap_remove(twin))
+        });
+        // What retention has removed was collected once, and must not come back.
+        heard.held =
+            claimed.is_some() || held.pruned.as_ref().is_some_and(|pruned| pruned.contains(&row.time));
+    }
+}
+
+/// A reprogrammed meter may show its old rows with other columns or scalers.
+fn same_values((layout, row): (&Layout, &Row), (stored_layout, stored): (&Layout, &Row)) -> bool {
+    let bytes = |cell: &dlms::Data| {
+        let mut bytes = Vec::new();
+        cell.encode(&mut bytes);
+        bytes
+    };
+    let unchanged = layout.columns == stored_layout.columns;
+    layout.columns.iter().zip(&row.cells).enumerate().all(|(place, (column, cell))| {
+        let same_object = |other: &crate::model::Column| other.capture_object() == column.capture_object();
+        let place = if unchanged { Some(place) } else { stored_layout.columns.iter().position(same_object) };
+        let Some((old_column, old)) =
+            place.and_then(|place| stored_layout.columns.get(place).zip(stored.cells.get(place)))
+        else {
+            return true;
+        };
+        let number = |cell, scaler| Decimal::from_data(cell).map(|number| number.scaled(scaler).reduced());
+        // By bytes as well, since a float that is not a number differs from itself.
+        cell == old
+            || bytes(cell) == bytes(old)
+            || number(cell, column.scaling.scaler())
+                .is_some_and(|new| Some(new) == number(old, old_column.scaling.scaler()))
+    })
+}

@@ -1,0 +1,353 @@
+//! The requests of one visit: who is there, then fresh rows, then old ones.
+
+use super::{
+    diagnosis::{Failure, Refusal},
+    plan::CLOCK_JUMP,
+    session::{Answer, Session},
+    survey,
+    track::{Question, Track},
+    visit::{Pace, Report},
+};
+use crate::{
+    family::Object,
+    model::{Cadence, Catalogue, Contact, HOUR, Kind, Listed, Local, Utc, text},
+    store::Ledger,
+};
+use dlms::{Data, DateTime, Get, Method, client::Request};
+use std::sync::atomic::Ordering;
+use tracing::{debug, info, warn};
+
+/// How long one request may keep the line.
+const SLICE_SECONDS: usize = 8;
+const MAX_SLICE_BYTES: usize = 32 << 10;
+/// On networks, whose speed is not known.
+const PACKET_SLICE_BYTES: usize = 8 << 10;
+const CAPTURE: i8 = 2;
+
+pub(super) struct Rounds<'r, 'a> {
+    ledger: &'r Ledger,
+    contact: &'r mut Contact,
+    session: &'r mut Session<'a>,
+    eager: bool,
+    /// The device's number and catalogue, while there is no cause to doubt them.
+    known: Option<(i64, Catalogue)>,
+    tracks: Vec<Track>,
+    /// The serial number and the clock have been read in this visit.
+    identified: bool,
+    surveyed: bool,
+}
+
+impl<'r, 'a> Rounds<'r, 'a> {
+    pub(super) fn new(
+        ledger: &'r Ledger,
+        contact: &'r mut Contact,
+        session: &'r mut Session<'a>,
+        eager: bool,
+    ) -> Result<Self, Failure> {
+        let (collector, meter) = (session.collector, session.meter);
+        let stored = contact
+            .serial
+            .as_ref()
+            .map(|serial| collector.store.catalogue(&meter.name, serial))
+            .transpose()?;
+        let known = stored.flatten().filter(|(_, catalogue)| {
+            let family = collector.config.families.get(&catalogue.family);
+            family.is_some_and(|family| survey::basis(meter, family) == catalogue.basis)
+                && survey::valid_for(catalogue, collector.clock.now()) > 0
+        });
+        let mut rounds = Self {
+            ledger,
+            contact,
+            session,
+            eager,
+            known,
+            tracks: Vec::new(),
+            identified: false,
+            surveyed: false,
+        };
+        rounds.load_tracks()?;
+        Ok(rounds)
+    }
+
+    fn load_tracks(&mut self) -> Result<(), Failure> {
+        let (collector, meter) = (self.session.collector, self.session.meter);
+        let Some((_, catalogue)) = &self.known else { return Ok(()) };
+        let Some(family) = collector.config.families.get(&catalogue.family) else { return Ok(()) };
+        self.session.max_list = family.max_list;
+        self.tracks = collector
+            .store
+            .holdings(catalogue)?
+            .into_iter()
+            .filter_map(|holding| Track::new(holding, family, meter))
+            .collect();
+        let is_read = |name: &String| self.tracks.iter().any(|track| track.name() == name);
+        self.contact.profile_problems.retain(|name, _| is_read(name));
+        self.contact.switched_off = catalogue
+            .profiles
+            .iter()
+            .map(|listed| listed.name.clone())
+            .filter(|name| !is_read(name))
+            .collect();
+        self.plan();
+        Ok(())
+    }
+
+    fn clock_offset(&self) -> i64 {
+        let assumed = || self.session.meter.zone.offset_at(self.session.collector.clock.now()).into();
+        self.contact.clock_offset.unwrap_or_else(assumed)
+    }
+
+    fn meter_now(&self) -> Local {
+        Local(self.session.collector.clock.now().0 + self.clock_offset())
+    }
+
+    /// Marks the profiles that are due.
+    fn plan(&mut self) {
+        let (now, offset) = (self.meter_now(), self.clock_offset());
+        for track in self.tracks.iter_mut().filter(|track| !track.started) {
+            let due = track.plan(self.contact, offset).due_in(now, self.eager) == 0;
+            track.reader.wants_fresh |= due || track.has_backlog(self.contact);
+        }
+        if self.tracks.iter().any(|track| track.reader.wants_fresh && track.kind() == Kind::Readings) {
+            let guards = self.tracks.iter_mut().filter(|track| track.guards_layouts() && !track.started);
+            let working = guards.filter(|track| !self.contact.profile_problems.contains_key(track.name()));
+            working.for_each(|track| track.reader.wants_fresh = true);
+        }
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        self.eager
+            || self.known.is_none()
+            || self.contact.problem.is_some()
+            || self.tracks.iter().any(|track| track.reader.wants_fresh)
+    }
+
+    pub(super) fn report(&self) -> Report {
+        let (now, offset) = (self.meter_now(), self.clock_offset());
+        let due = self.tracks.iter().map(|track| track.plan(self.contact, offset).due_in(now, false));
+        let next_survey = self
+            .known
+            .as_ref()
+            .map_or(0, |(_, known)| survey::valid_for(known, self.session.collector.clock.now()));
+        let is_open =
+            |track: &Track| !track.failed && (track.reader.wants_fresh || track.has_backlog(self.contact));
+        let flaws = self.contact.profile_problems.values().map(|problem| problem.cause);
+        Report {
+            // An hour at most, so that a jump of the unit's clock is noticed.
+            due_in: due.fold(next_survey.min(HOUR), i64::min),
+            unfinished: self.known.is_none() || self.tracks.iter().any(is_open),
+            flaw: flaws.max_by_key(|cause| cause.may_pass()),
+            failure: None,
+            reached: self.identified,
+        }
+    }
+
+    pub(super) async fn run(&mut self, pace: &dyn Pace) -> Result<(), Failure> {
+        self.session.ensure_open().await?;
+        loop {
+            if self.known.is_none() {
+                self.survey().await?;
+            }
+            let asks = self.next_asks(pace);
+            if self.identified && (asks.is_empty() || pace.must_stop()) {
+                return Ok(());
+            }
+            self.exchange(asks).await?;
+        }
+    }
+
+    async fn survey(&mut self) -> Result<(), Failure> {
+        let found = survey::survey(self.session).await?;
+        let (now, mut catalogue) = (self.session.collector.clock.now(), found.catalogue);
+        match self.contact.serial.replace(found.serial.clone()) {
+            Some(old) if old != found.serial => {
+                warn!(
+                    "serial number {} has taken the place of {}",
+                    text::printable(&found.serial),
+                    text::printable(&old)
+                );
+                self.contact.replaced = Some((old, now));
+                self.contact.read_at.clear();
+                self.contact.profile_problems.clear();
+            }
+            Some(_) => debug!(family = catalogue.family, "surveyed again"),
+            None => info!(
+                serial = text::printable(&found.serial),
+                family = catalogue.family,
+                profiles = found.layouts.len(),
+                "found"
+            ),
+        }
+        let device = self.ledger.device(&found.serial)?;
+        for (layout, capacity) in found.layouts {
+            catalogue.profiles.push(Listed {
+                source: self.ledger.source(device, &layout)?,
+                name: layout.name,
+                capacity,
+            });
+        }
+        self.ledger.save_catalogue(device, &catalogue)?;
+        let clock = self.session.get_one(Object::CLOCK.attribute(2)).await?;
+        self.note_clock(&clock, self.session.collector.clock.now());
+        self.ledger.save_contact(self.contact)?;
+        // The line may have got better since frames were last cut down.
+        if self.session.losses() == 0 {
+            self.session.habits.max_info = None;
+        }
+        (self.known, self.identified, self.surveyed) = (Some((device, catalogue)), true, true);
+        self.load_tracks()?;
+        self.tracks.iter_mut().for_each(|track| track.reader.forgive());
+        if self.known.as_ref().is_some_and(|(_, known)| known.profiles.is_empty()) {
+            Err(Failure::NoProfiles)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Returns whether the clock has jumped.
+    fn note_clock(&mut self, answer: &Answer, asked_at: Utc) -> bool {
+        let fields = answer.as_ref().ok().and_then(DateTime::from_data);
+        let Some((fields, local)) = fields.and_then(|fields| Some((fields, Local::from_fields(&fields)?)))
+        else {
+            return false;
+        };
+        let (offset, before) = (local.0 - asked_at.0, self.clock_offset());
+        if self.contact.clock_offset.is_none() || (offset - before).abs() > 1 {
+            self.contact.clock_offset = Some(offset);
+        }
+        self.contact.clock_error =
+            Some(self.clock_offset() - i64::from(self.session.meter.zone.offset_at(asked_at)));
+        self.contact.deviation = fields.deviation;
+        (offset - before).abs() > CLOCK_JUMP
+    }
+
+    fn slice_bytes(&self) -> usize {
+        let bus = &self.session.meter.bus;
+        let bytes = if bus.is_shared() { bus.baud as usize / 10 * SLICE_SECONDS } else { PACKET_SLICE_BYTES };
+        bytes.min(MAX_SLICE_BYTES) >> self.session.losses()
+    }
+
+    /// Whether the journal that tells of reprogramming has yet to say that the layouts still hold.
+    fn layouts_in_doubt(&self) -> bool {
+        !self.surveyed
+            && self
+                .tracks
+                .iter()
+                .any(|track| track.guards_layouts() && track.reader.wants_fresh && !track.failed)
+    }
+
+    /// About one slice's worth: fresh rows while any are due, and then old ones.
+    fn next_asks(&mut self, pace: &dyn Pace) -> Vec<(usize, Question)> {
+        let (now, offset, mut room) = (self.meter_now(), self.clock_offset(), self.slice_bytes());
+        let fresh = self.tracks.iter().any(|track| track.reader.wants_fresh && !track.failed);
+        if !fresh && (pace.others_wait() || (!self.eager && self.report().due_in == 0)) {
+            return Vec::new();
+        }
+        let hold_readings = self.identified && self.layouts_in_doubt();
+        let (slice_bytes, can_select) = (room, self.session.takes_selection());
+        let mut asks = Vec::new();
+        for (index, track) in self.tracks.iter_mut().enumerate() {
+            let wanted = if fresh { track.reader.wants_fresh } else { track.has_backlog(self.contact) };
+            if !wanted || track.failed || (hold_readings && track.kind() == Kind::Readings) {
+                continue;
+            }
+            let Some(request) = track.request(self.contact, now, offset, slice_bytes, can_select) else {
+                continue;
+            };
+            if request.bytes > room && !asks.is_empty() {
+                break;
+            }
+            room = room.saturating_sub(request.bytes);
+            asks.push((index, request));
+        }
+        asks
+    }
+
+    async fn exchange(&mut self, asks: Vec<(usize, Question)>) -> Result<(), Failure> {
+        for (index, _) in &asks {
+            self.capture_if_needed(*index).await?;
+        }
+        let serial_object =
+            self.known.as_ref().and_then(|(_, known)| known.serial_object.parse::<Object>().ok());
+        let identity =
+            [Some(Object::CLOCK), serial_object].into_iter().flatten().filter(|_| !self.identified);
+        let mut items: Vec<Get> = identity.map(|object| object.attribute(2).into()).collect();
+        let identity_items = items.len();
+        items.extend(asks.iter().map(|(index, request)| self.tracks[*index].get(request.ask, self.contact)));
+
+        let asked_at = self.session.collector.clock.now();
+        let mut answers = self.session.get(items).await?;
+        let rows = answers.split_off(identity_items);
+        if let Some(serial) = answers.get(1)
+            && serial.as_ref().ok().and_then(survey::serial_number) != self.contact.serial
+        {
+            self.known = None;
+            return Ok(());
+        }
+        if let Some(clock) = answers.first() {
+            self.identified = true;
+            let jumped = self.note_clock(clock, asked_at);
+            self.plan();
+            if jumped {
+                // These requests were made for another time, and may have missed rows.
+                return Ok(());
+            }
+        }
+        for ((index, request), answer) in asks.into_iter().zip(rows) {
+            if self.known.is_some()
+                && !(self.tracks[index].kind() == Kind::Readings && self.layouts_in_doubt())
+            {
+                self.take(index, &request, answer)?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn capture_if_needed(&mut self, index: usize) -> Result<(), Failure> {
+        let track = &mut self.tracks[index];
+        if track.source.layout.cadence == Cadence::OnDemand && !std::mem::replace(&mut track.captured, true) {
+            let capture = Method { class: 7, obis: track.source.layout.obis, index: CAPTURE };
+            // A meter that refuses may capture by itself when read; an old snapshot is known by its time.
+            let _ = self.session.attempt(Request::Action(vec![(capture, Some(Data::I8(0)))])).await?;
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, index: usize, request: &Question, answer: Answer) -> Result<(), Failure> {
+        let (collector, track) = (self.session.collector, &mut self.tracks[index]);
+        let now = collector.clock.now();
+        let was_fresh = track.reader.wants_fresh;
+        let outcome = track.take(self.ledger, request, answer, now)?;
+        let known_bad = outcome.refusal.is_some() && self.contact.profile_problems.contains_key(track.name());
+        if outcome.casts_doubt && !self.surveyed && !known_bad {
+            // Committed with the event, so that a restart does not forget it.
+            if let Some((device, catalogue)) = self.known.take() {
+                self.ledger.save_catalogue(device, &Catalogue { stale: true, ..catalogue })?;
+            }
+            if outcome.refusal.is_some() {
+                return Ok(());
+            }
+        }
+        collector.progress.rows.fetch_add(outcome.rows as u64, Ordering::Relaxed);
+        let name = track.name().to_owned();
+        if was_fresh && (!track.reader.wants_fresh || outcome.refusal.is_some()) {
+            self.contact.read_at.insert(name.clone(), request.situation.now);
+        }
+        match outcome.refusal {
+            Some(refusal) => self.note_refusal(name, &refusal, now),
+            None if was_fresh && !track.reader.wants_fresh => {
+                drop(self.contact.profile_problems.remove(&name))
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn note_refusal(&mut self, profile: String, refusal: &Refusal, now: Utc) {
+        let problem = refusal.problem(&profile, now);
+        if self.contact.profile_problems.get(&profile).is_none_or(|known| known.cause != problem.cause) {
+            warn!("{}", problem.detail);
+            self.contact.profile_problems.insert(profile, problem);
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! One conversation with a meter: moves the client's bytes, and gets over a failed request.
+
+use super::{
+    Collector,
+    diagnosis::{Failure, Refusal},
+};
+use crate::{config::Meter, link::Line, model::Habits};
+use dlms::{
+    Data, Get,
+    client::{Client, Error, Reply, Request, Step},
+};
+use std::{io, time::Duration};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::{Instant, sleep, timeout, timeout_at},
+};
+use tracing::{debug, trace};
+
+/// Requests that may be lost in one visit before the meter is given a rest.
+const MAX_LOSSES: u32 = 5;
+const MIN_NOISY_FRAME: u16 = 128;
+
+pub(super) type Answer = Result<Data, Refusal>;
+
+pub(super) struct Session<'a> {
+    pub(super) collector: &'a Collector,
+    pub(super) meter: &'a Meter,
+    pub(super) line: &'a mut Option<Line>,
+    pub(super) habits: Habits,
+    /// Visits in a row that have failed before this one.
+    pub(super) failures: u32,
+    pub(super) max_list: Option<usize>,
+    pub(super) client: Option<Client>,
+    /// The first invocation counter of the present association.
+    pub(super) first_counter: Option<u32>,
+    losses: u32,
+    origin: Instant,
+}
+
+impl<'a> Session<'a> {
+    pub(super) fn new(
+        collector: &'a Collector,
+        meter: &'a Meter,
+        line: &'a mut Option<Line>,
+        habits: Habits,
+    ) -> Self {
+        let origin = Instant::now();
+        Self {
+            collector,
+            meter,
+            line,
+            habits,
+            failures: 0,
+            max_list: None,
+            client: None,
+            first_counter: None,
+            losses: 0,
+            origin,
+        }
+    }
+
+    /// How many requests have been lost so far.
+    pub(super) fn losses(&self) -> u32 {
+        self.losses
+    }
+
+    pub(super) fn takes_selection(&self) -> bool {
+        self.client.as_ref().is_none_or(Client::takes_selection)
+    }
+
+    /// One answer for each item. If a list fails, its items are asked for singly, so that one bad
+    /// object fails alone.
+    pub(super) async fn get(&mut self, items: Vec<Get>) -> Result<Vec<Answer>, Failure> {
+        let mut answers = Vec::with_capacity(items.len());
+        for list in items.chunks(self.max_list.unwrap_or(usize::MAX)) {
+            if list.len() > 1
+                && let Ok(all) = self.try_get(list).await?
+            {
+                answers.extend(all);
+                continue;
+            }
+            for item in list.chunks(1) {
+                let mut answer = self.try_get(item).await?;
+                if answer.as_ref().is_err_and(Refusal::may_pass) {
+                    answer = self.try_get(item).await?;
+                }
+                answers.extend(answer.unwrap_or_else(|refusal| vec![Err(refusal)]));
+            }
+        }
+        Ok(answers)
+    }
+
+    pub(super) async fn get_one(&mut self, item: impl Into<Get>) -> Result<Answer, Failure> {
+        Ok(self.get(vec![item.into()]).await?.pop().unwrap_or_else(|| Err(unexpected())))
+    }
+
+    async fn try_get(&mut self, items: &[Get]) -> Result<Result<Vec<Answer>, Refusal>, Failure> {
+        Ok(self.attempt(Request::Get(items.to_vec())).await?.and_then(|reply| match reply {
+            Reply::Get(results) if results.len() == items.len() => {
+                Ok(results.into_iter().map(|result| result.map_err(Refusal::Access)).collect())
+            }
+            _ => Err(unexpected()),
+        }))
+    }
+
+    /// Opens the association if need be. A request that fails costs only itself, up to a point.
+    pub(super) async fn attempt(&mut self, request: Request) -> Result<Result<Reply, Refusal>, Failure> {
+        self.ensure_open().await?;
+        let (refusal, failure) = match self.run(request).await {
+            Ok(reply) => return Ok(Ok(reply)),
+            Err(Failure::Protocol(error)) => (Refusal::Request(error.clone()), Failure::Protocol(error)),
+            Err(lost @ Failure::LineLost(_)) => (Refusal::Request(Error::NoAnswer), lost),
+            Err(other) => return Err(other),
+        };
+        debug!(%failure, "a request failed");
+        if matches!(failure, Failure::Protocol(Error::Garbled)) {
+            let present = self.habits.max_info.unwrap_or(self.meter.bus.max_info);
+            self.habits.max_info = Some((present / 2).max(MIN_NOISY_FRAME));
+        }
+        self.losses += u32::from(refusal.may_pass());
+        if self.losses >= MAX_LOSSES { Err(failure) } else { Ok(Err(refusal)) }
+    }
+
+    /// Carries out one request on the present client.
+    pub(super) async fn run(&mut self, request: Request) -> Result<Reply, Failure> {
+        let (Some(client), Some(line)) = (&mut self.client, &mut *self.line) else {
+            return Err(Failure::LineLost(io::ErrorKind::NotConnected.into()));
+        };
+        client.start(request);
+        let mut wire = Wire { line, secret: false, buffer: vec![0; 4096] };
+        let lost = loop {
+            match client.poll(self.origin.elapsed()) {
+                Step::Finished(result) => return result.map_err(Failure::Protocol),
+                Step::Send { bytes, secret } => {
+                    wire.secret |= secret;
+                    if let Err(error) = wire.send(&bytes, self.meter.bus.pause).await {
+                        break error;
+                    }
+                }
+                Step::Wait { until } => match wire.receive(self.origin + until).await {
+                    Ok(Some(bytes)) => client.receive(bytes, self.origin.elapsed()),
+                    Ok(None) => {}
+                    Err(error) => break error,
+                },
+                Step::NeedCounters => {
+                    let key = self.meter.access.key_id.unwrap_or_default();
+                    let counters = self.collector.store.counters(key, self.habits.counter_floor)?;
+                    self.first_counter.get_or_insert(counters.start);
+                    client.grant_counters(counters);
+                }
+                Step::Notification(_) => debug!("a notification arrived during a request"),
+            }
+        };
+        // An unplugged adapter gets its old name back only once it is closed.
+        (self.client, *self.line) = (None, None);
+        Err(Failure::LineLost(lost))
+    }
+}
+
+fn unexpected() -> Refusal {
+    Refusal::Shape("the answer does not match the request".to_owned())
+}
+
+/// The line during one request, with the frame trace.
+struct Wire<'a> {
+    line: &'a mut Line,
+    /// A secret has been sent. An echo would repeat it, so what comes back is not shown either.
+    secret: bool,
+    buffer: Vec<u8>,
+}
+
+impl Wire<'_> {
+    async fn send(&mut self, bytes: &[u8], pause: Duration) -> io::Result<()> {
+        if !pause.is_zero() {
+            sleep(pause).await;
+        }
+        show("sent", bytes, self.secret);
+        timeout(Duration::from_secs(60), self.line.write_all(bytes)).await?
+    }
+
+    async fn receive(&mut self, deadline: Instant) -> io::Result<Option<&[u8]>> {
+        let Ok(read) = timeout_at(deadline, self.line.read(&mut self.buffer)).await else { return Ok(None) };
+        match &self.buffer[..read?] {
+            [] => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the other end hung up")),
+            bytes => {
+                show("heard", bytes, self.secret);
+                Ok(Some(bytes))
+            }
+        }
+    }
+}
+
+fn show(direction: &str, bytes: &[u8], secret: bool) {
+    if secret {
+        trace!(target: "frames", "{direction} {} bytes, hidden because they may hold a secret", bytes.len());
+    } else {
+        trace!(target: "frames", "{direction} {}", hex::encode(bytes));
+    }
+}

@@ -1,0 +1,195 @@
+//! The columns and scalers of each profile, as the meter states them.
+
+use super::{Surveyor, object_list};
+use crate::{
+    collect::{diagnosis::Failure, session::Answer},
+    family::{Object, Profile, Rows},
+    model::{Cadence, Column, Kind, Layout, Scale, Scaling},
+};
+use dlms::{Attribute, CaptureObject, Data, Obis};
+use std::collections::HashMap;
+use tracing::{debug, warn};
+
+const MAX_COLUMNS: usize = 512;
+const MAX_DISCOVERED: usize = 64;
+
+/// Attributes of a profile (class 7).
+const BUFFER: i8 = 2;
+const CAPTURE_OBJECTS: i8 = 3;
+const CAPTURE_PERIOD: i8 = 4;
+const CAPACITY: i8 = 8;
+
+/// `Err` where the meter failed for a passing reason: rows are better read later than with a wrong layout.
+type Finding<T> = Result<Option<T>, Later>;
+
+#[derive(Clone, Copy)]
+struct Later;
+
+fn finding<T>(answer: &Answer, read: impl FnOnce(&Data) -> Option<T>) -> Finding<T> {
+    match answer {
+        Ok(data) => Ok(read(data)),
+        Err(refusal) if refusal.may_pass() => Err(Later),
+        Err(_) => Ok(None),
+    }
+}
+
+fn capture_objects(data: &Data) -> Option<Vec<CaptureObject>> {
+    let items = data.as_items().filter(|items| (1..=MAX_COLUMNS).contains(&items.len()))?;
+    items.iter().map(CaptureObject::from_data).collect()
+}
+
+fn whole_number(data: &Data) -> Option<u32> {
+    data.as_integer()?.try_into().ok()
+}
+
+impl Surveyor<'_, '_> {
+    pub(super) async fn layouts(&mut self, ratios_applied: bool) -> Result<Vec<(Layout, u32)>, Failure> {
+        let profiles = self.candidates().await?;
+        let probes: Vec<_> =
+            profiles.iter().map(|profile| Object::profile(profile.obis).attribute(CAPTURE_OBJECTS)).collect();
+        let answers = self.get(probes).await?;
+        let mut registers = HashMap::new();
+        let mut layouts = Vec::new();
+        for (profile, answer) in profiles.iter().zip(answers) {
+            let Ok(Some(objects)) = finding(&answer, capture_objects) else {
+                debug!(profile = profile.name, "the meter lacks this profile");
+                continue;
+            };
+            layouts
+                .extend(self.layout(profile, &objects, &mut registers, ratios_applied).await?.ok().flatten());
+        }
+        layouts.sort_by_key(|(layout, _)| layout.kind != Kind::Events);
+        Ok(layouts)
+    }
+
+    async fn candidates(&mut self) -> Result<Vec<Profile>, Failure> {
+        let mut profiles = self.family.profiles.clone();
+        if self.family.discover {
+            for object in object_list(self.session)
+                .await?
+                .into_iter()
+                .filter(|object| object.class == 7)
+                .take(MAX_DISCOVERED)
+            {
+                if profiles.iter().all(|profile| profile.obis != object.obis) {
+                    profiles.push(Profile::discovered(object.obis));
+                }
+            }
+        }
+        Ok(profiles)
+    }
+
+    async fn layout(
+        &mut self,
+        profile: &Profile,
+        objects: &[CaptureObject],
+        registers: &mut HashMap<Attribute, Finding<Scale>>,
+        ratios_applied: bool,
+    ) -> Result<Finding<(Layout, u32)>, Failure> {
+        let is_time = |object: &CaptureObject| match profile.time {
+            Some(obis) => object.attribute.obis == obis,
+            None => object.attribute.class == 8 && object.attribute.index == 2,
+        };
+        let clock = objects.iter().position(is_time);
+        if clock.is_none() && profile.rows != Rows::OnDemand {
+            warn!(
+                profile = profile.name,
+                "this profile has no time column and is left out; name one with `time` in a family file"
+            );
+            return Ok(Ok(None));
+        }
+        let own = Object::profile(profile.obis);
+        let mut wanted = vec![own.attribute(CAPACITY), own.attribute(CAPTURE_PERIOD)];
+        wanted.extend(
+            profile.scalers.iter().flat_map(|obis| {
+                [CAPTURE_OBJECTS, BUFFER].map(|index| Object::profile(*obis).attribute(index))
+            }),
+        );
+        let answers = self.get(wanted).await?;
+        let (Ok(capacity), Ok(period), Ok(listed)) = (
+            finding(&answers[0], whole_number),
+            finding(&answers[1], whole_number),
+            scaler_profile(&answers[2..], objects),
+        ) else {
+            return Ok(Err(Later));
+        };
+
+        let unlisted = |object: &CaptureObject| {
+            listed.as_ref().is_none_or(|listed| !listed.contains_key(&object.attribute.obis))
+        };
+        let mut missing: Vec<_> = objects
+            .iter()
+            .filter(|object| unlisted(object))
+            .filter_map(|object| Scale::attribute_for(object.attribute))
+            .collect();
+        missing.retain(|attribute| !registers.contains_key(attribute));
+        missing.dedup();
+        let answers = self.get(missing.clone()).await?;
+        registers
+            .extend(missing.into_iter().zip(answers.iter().map(|answer| finding(answer, Scale::from_data))));
+
+        let mut columns = Vec::new();
+        for object in objects {
+            let from_list = listed.as_ref().and_then(|listed| listed.get(&object.attribute.obis));
+            let scaling = match (Scale::attribute_for(object.attribute), from_list) {
+                (Some(_), Some(scale)) => Scaling::Known(*scale),
+                (Some(attribute), None) => match registers.get(&attribute).copied().unwrap_or(Ok(None)) {
+                    Ok(Some(scale)) if listed.is_some() => Scaling::Assumed(scale),
+                    Ok(Some(scale)) => Scaling::Known(scale),
+                    Ok(None) => Scaling::Unknown,
+                    Err(Later) => return Ok(Err(Later)),
+                },
+                // Some makers keep a measurement in a plain data object, and scale it in the scaler profile.
+                (None, Some(scale)) if object.attribute.class == 1 => Scaling::Known(*scale),
+                (None, _) => Scaling::None,
+            };
+            columns.push(Column { scaling, ..Column::new(*object) });
+        }
+        let layout = Layout {
+            family: self.family.name.clone(),
+            name: profile.name.clone(),
+            obis: profile.obis,
+            kind: profile.kind,
+            cadence: cadence(profile.rows, period.unwrap_or(0)),
+            zone: self.session.meter.zone.clone(),
+            clock: clock.map(|place| (place, columns.remove(place))),
+            columns,
+            ratios_applied,
+        };
+        Ok(Ok(Some((layout, capacity.unwrap_or(0)))))
+    }
+}
+
+fn cadence(rows: Rows, period: u32) -> Cadence {
+    match rows {
+        Rows::Periodic if period >= 28 * 86_400 => Cadence::Monthly,
+        Rows::Periodic if period > 0 => Cadence::Every(period),
+        Rows::Periodic | Rows::Irregular => Cadence::Irregular,
+        Rows::Hourly => Cadence::Every(3600),
+        Rows::Daily => Cadence::Every(86_400),
+        Rows::Monthly => Cadence::Monthly,
+        Rows::OnDemand => Cadence::OnDemand,
+    }
+}
+
+/// Pairs by OBIS code. By position only if the scaler profile's own columns are hidden and the counts agree.
+fn scaler_profile(answers: &[Answer], columns: &[CaptureObject]) -> Finding<HashMap<Obis, Scale>> {
+    let [objects, buffer] = answers else { return Ok(None) };
+    let only_row = |data: &Data| {
+        Some(data.as_items()?.last()?.as_items()?.iter().map(Scale::from_data).collect::<Vec<_>>())
+    };
+    let (objects, Some(scales)) = (finding(objects, capture_objects)?, finding(buffer, only_row)?) else {
+        return Ok(None);
+    };
+    let registers =
+        columns.iter().filter(|column| Scale::attribute_for(column.attribute).is_some()).copied().collect();
+    let choices = objects.map_or_else(|| vec![columns.to_vec(), registers], |objects| vec![objects]);
+    let paired = choices.into_iter().find(|objects| objects.len() == scales.len()).unwrap_or_default();
+    // The place of a maximum's time holds a filler, which must not stand for the maximum itself.
+    let pairs = paired.iter().zip(scales).filter(|(object, _)| object.attribute.index != 5);
+    let mut listed = HashMap::new();
+    for (object, scale) in pairs.filter_map(|(object, scale)| Some((object, scale?))) {
+        listed.entry(object.attribute.obis).or_insert(scale);
+    }
+    Ok(Some(listed))
+}

@@ -1,0 +1,160 @@
+//! Asks a meter, once, what it is and what it has.
+
+mod layouts;
+mod recognise;
+
+pub(super) use recognise::object_list;
+
+use super::{
+    diagnosis::Failure,
+    session::{Answer, Session},
+};
+use crate::{
+    config::Meter,
+    family::{Family, Object, bit_is_set},
+    model::{Catalogue, DAY, HOUR, Layout, Scale, Utc, Value, text},
+};
+use dlms::{Attribute, Data};
+use serde_json::value::RawValue;
+use std::{collections::BTreeMap, sync::Arc};
+
+const MAX_SERIAL_CHARS: usize = 64;
+const MAX_PASSPORT_ITEM_BYTES: usize = 512;
+
+pub(super) struct Survey {
+    pub(super) serial: String,
+    /// Its `profiles` are filled in once the layouts have their numbers in the store.
+    pub(super) catalogue: Catalogue,
+    /// Each with the rows that the buffer holds.
+    pub(super) layouts: Vec<(Layout, u32)>,
+}
+
+/// Changes with everything in the configuration that a survey depends on.
+pub(super) fn basis(meter: &Meter, family: &Family) -> String {
+    format!("{} {} {} {:?}", family.digest, meter.zone, meter.access.client, meter.family)
+}
+
+/// Seconds until the catalogue has to be made again.
+pub(super) fn valid_for(catalogue: &Catalogue, now: Utc) -> i64 {
+    let age = now.0 - catalogue.surveyed.0;
+    let life = if catalogue.incomplete { HOUR } else { 7 * DAY };
+    if catalogue.stale || catalogue.profiles.is_empty() || age < -HOUR { 0 } else { (life - age).max(0) }
+}
+
+/// Meters give it as text, padded or not, or as a number.
+pub(super) fn serial_number(data: &Data) -> Option<String> {
+    let serial = match data.as_bytes() {
+        Some(bytes) if bytes.iter().all(|byte| matches!(byte, 0 | b' ')) => return None,
+        Some(bytes) => text::text_or_hex(bytes),
+        None => data.as_integer()?.to_string(),
+    };
+    Some(serial.chars().take(MAX_SERIAL_CHARS).collect())
+}
+
+pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure> {
+    let family = recognise::family(session).await?;
+    session.max_list = family.max_list;
+    let (serial, serial_object) = identify(session, &family).await?;
+    let mut surveyor = Surveyor { session, family: family.clone(), incomplete: false };
+    let passport = surveyor.passport().await?;
+    let ratios_applied = surveyor.ratios_applied().await?;
+    let layouts = surveyor.layouts(ratios_applied).await?;
+    let catalogue = Catalogue {
+        family: family.name.clone(),
+        passport,
+        serial_object: serial_object.map(|object| object.to_string()).unwrap_or_default(),
+        incomplete: surveyor.incomplete,
+        surveyed: session.collector.clock.now(),
+        basis: basis(session.meter, &family),
+        ..Catalogue::default()
+    };
+    Ok(Survey { serial, catalogue, layouts })
+}
+
+async fn identify(session: &mut Session<'_>, family: &Family) -> Result<(String, Option<Object>), Failure> {
+    for object in family.passport.get("serial").into_iter().flatten() {
+        if let Some(serial) =
+            settled(session.get_one(object.attribute(2)).await?)?.as_ref().and_then(serial_number)
+        {
+            return Ok((serial, Some(*object)));
+        }
+    }
+    let configured = session.meter.serial.clone().map(|serial| (serial, None));
+    configured.ok_or_else(|| Failure::Unrecognised("the meter gives no serial number".to_owned()))
+}
+
+/// For answers on which the meter's identity hangs: a passing failure must not pass for "not there".
+fn settled(answer: Answer) -> Result<Option<Data>, Failure> {
+    match answer {
+        Err(refusal) if refusal.may_pass() => Err(Failure::Busy(refusal)),
+        answer => Ok(answer.ok()),
+    }
+}
+
+struct Surveyor<'s, 'a> {
+    session: &'s mut Session<'a>,
+    family: Arc<Family>,
+    incomplete: bool,
+}
+
+impl Surveyor<'_, '_> {
+    async fn get(&mut self, attributes: impl IntoIterator<Item = Attribute>) -> Result<Vec<Answer>, Failure> {
+        let answers = self.session.get(attributes.into_iter().map(Into::into).collect()).await?;
+        self.incomplete |=
+            answers.iter().any(|answer| answer.as_ref().is_err_and(|refusal| refusal.may_pass()));
+        Ok(answers)
+    }
+
+    async fn passport(&mut self) -> Result<BTreeMap<String, Box<RawValue>>, Failure> {
+        let family = self.family.clone();
+        let mut found: BTreeMap<&str, (Attribute, Data)> = BTreeMap::new();
+        for choice in 0..family.passport.values().map(Vec::len).max().unwrap_or(0) {
+            let missing = family
+                .passport
+                .iter()
+                .filter(|(item, _)| *item != "serial" && !found.contains_key(item.as_str()));
+            let wanted: Vec<_> = missing
+                .filter_map(|(item, objects)| Some((item.as_str(), objects.get(choice)?.attribute(2))))
+                .collect();
+            let answers =
+                self.get(wanted.iter().map(|(_, attribute)| *attribute).collect::<Vec<_>>()).await?;
+            found.extend(
+                wanted
+                    .into_iter()
+                    .zip(answers)
+                    .filter_map(|((item, at), answer)| Some((item, (at, answer.ok()?)))),
+            );
+        }
+        let scale_attributes: Vec<_> =
+            found.values().filter_map(|(attribute, _)| Scale::attribute_for(*attribute)).collect();
+        let mut scales = self.get(scale_attributes).await?.into_iter();
+        let mut passport = BTreeMap::new();
+        for (item, (attribute, data)) in found {
+            let scaler = match Scale::attribute_for(attribute) {
+                Some(_) => {
+                    scales.next().and_then(|answer| Scale::from_data(&answer.ok()?)).map(|scale| scale.scaler)
+                }
+                None => Some(0),
+            };
+            let value =
+                scaler.map(|scaler| Value::of_object(&data, scaler, &self.session.meter.zone).to_json());
+            passport.extend(
+                value
+                    .filter(|value| value.get().len() <= MAX_PASSPORT_ITEM_BYTES)
+                    .map(|value| (item.to_owned(), value)),
+            );
+        }
+        Ok(passport)
+    }
+
+    async fn ratios_applied(&mut self) -> Result<bool, Failure> {
+        let switches = self.family.ratios_applied.clone();
+        let answers =
+            self.get(switches.iter().map(|switch| switch.object.attribute(2)).collect::<Vec<_>>()).await?;
+        let mut applied = false;
+        for (switch, answer) in switches.iter().zip(answers) {
+            applied |= settled(answer)?.is_some_and(|word| bit_is_set(&word, switch.bit));
+        }
+        Ok(applied)
+    }
+}

@@ -1,0 +1,245 @@
+//! One profile during one visit: its requests on the wire, and its answers into the store.
+
+use super::{
+    diagnosis::{Failure, Refusal},
+    plan::Plan,
+    reader::{self, Ask, Reader, Situation, Taken},
+    rows,
+    session::Answer,
+};
+use crate::{
+    config::Meter,
+    family::{Family, Object, Profile},
+    model::{Contact, Kind, Local, Position, Row, Utc},
+    store::{Holding, Ledger, Slice, Source},
+};
+use dlms::{AccessError, Data, DateTime, Get, Obis, Selection};
+use std::sync::Arc;
+use tracing::{debug, info, warn};
+
+const BUFFER: i8 = 2;
+const ENTRIES_IN_USE: i8 = 7;
+const MIN_SLICE_ROWS: usize = 8;
+
+pub(super) struct Track {
+    pub(super) source: Arc<Source>,
+    pub(super) reader: Reader,
+    /// An answer has been taken in this visit.
+    pub(super) started: bool,
+    /// Nothing more is asked in this visit.
+    pub(super) failed: bool,
+    pub(super) captured: bool,
+    stored: Position,
+    capacity: u32,
+    interval: i64,
+    /// For the journal of reprogramming: the column of its code, and the codes that change nothing.
+    guard: Option<(Option<Obis>, Vec<i64>)>,
+}
+
+pub(super) struct Question {
+    pub(super) ask: Ask,
+    pub(super) situation: Situation,
+    /// The likely size of the answer.
+    pub(super) bytes: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub(super) rows: usize,
+    pub(super) refusal: Option<Refusal>,
+    /// The meter's columns or scalers may have changed since the survey.
+    pub(super) casts_doubt: bool,
+}
+
+impl Track {
+    /// `None` if the schedule has the profile switched off.
+    pub(super) fn new(
+        Holding { source, capacity, position }: Holding,
+        family: &Family,
+        meter: &Meter,
+    ) -> Option<Self> {
+        let discovered = Profile::discovered(source.layout.obis);
+        let profile = family.profile(&source.layout.name).unwrap_or(&discovered);
+        Some(Self {
+            interval: meter.schedule.interval(profile, source.layout.cadence)?,
+            guard: profile.reprograms_except.clone().map(|harmless| (profile.code, harmless)),
+            reader: Reader::new(position.clone()),
+            stored: position,
+            source,
+            capacity,
+            started: false,
+            failed: false,
+            captured: false,
+        })
+    }
+
+    pub(super) fn name(&self) -> &str {
+        &self.source.layout.name
+    }
+
+    pub(super) fn kind(&self) -> Kind {
+        self.source.layout.kind
+    }
+
+    pub(super) fn guards_layouts(&self) -> bool {
+        self.guard.is_some()
+    }
+
+    /// A profile with a problem waits for its next turn in the schedule.
+    pub(super) fn has_backlog(&self, contact: &Contact) -> bool {
+        self.reader.position.has_backlog() && !contact.profile_problems.contains_key(self.name())
+    }
+
+    pub(super) fn plan<'p>(&'p self, contact: &'p Contact, clock_offset: i64) -> Plan<'p> {
+        Plan {
+            position: &self.reader.position,
+            cadence: self.source.layout.cadence,
+            interval: self.interval,
+            read_at: contact.read_at.get(self.name()).copied(),
+            problem: contact.profile_problems.get(self.name()),
+            clock_offset,
+        }
+    }
+
+    pub(super) fn request(
+        &mut self,
+        contact: &Contact,
+        now: Local,
+        clock_offset: i64,
+        slice_bytes: usize,
+        can_select: bool,
+    ) -> Option<Question> {
+        let (plan, row_bytes) = (self.plan(contact, clock_offset), self.source.layout.row_bytes());
+        let slice = (slice_bytes / row_bytes).max(MIN_SLICE_ROWS) as u32;
+        let (set_back, expected, cadence) = (plan.set_back(), plan.expected_rows(now), plan.cadence);
+        let situation = Situation {
+            now,
+            clock_offset,
+            set_back,
+            expected,
+            cadence,
+            capacity: self.capacity,
+            slice,
+            can_select,
+        };
+        let ask = self.reader.ask(&situation)?;
+        let steady = self.reader.wants_fresh && self.stored.rows > 0;
+        let rows = match ask {
+            Ask::Count => 0,
+            Ask::Entries { from, to: to @ 1.. } => to.saturating_sub(from) + 1,
+            Ask::Entries { .. } | Ask::Range { .. } if steady => expected.saturating_add(1),
+            _ => self.capacity.max(1),
+        };
+        Some(Question { ask, situation, bytes: rows.min(slice) as usize * row_bytes })
+    }
+
+    pub(super) fn get(&self, ask: Ask, contact: &Contact) -> Get {
+        let layout = &self.source.layout;
+        let selection = match (ask, &layout.clock) {
+            (Ask::Count, _) => return Object::profile(layout.obis).attribute(ENTRIES_IN_USE).into(),
+            (Ask::Entries { from, to }, _) => {
+                Some(Selection::Entries { from, to, first_column: 1, last_column: 0 })
+            }
+            (Ask::Range { from, to, with_deviation }, Some((_, clock))) => {
+                // Meters match on their wall clock. One that insists on a deviation gets its own back.
+                let bound = |time: Local| {
+                    let mut fields = time.fields();
+                    if with_deviation {
+                        let weekday = u8::try_from(time.civil().weekday().to_monday_one_offset()).ok();
+                        fields = DateTime {
+                            weekday,
+                            hundredths: Some(0),
+                            deviation: contact.deviation.or(Some(0)),
+                            status: Some(0),
+                            ..fields
+                        };
+                    }
+                    Data::Octets(fields.to_bytes().to_vec())
+                };
+                Some(Selection::Range {
+                    by: clock.capture_object(),
+                    from: bound(from),
+                    to: bound(to),
+                    columns: Vec::new(),
+                })
+            }
+            (Ask::Range { .. } | Ask::Whole, _) => None,
+        };
+        Get { attribute: Object::profile(layout.obis).attribute(BUFFER), selection }
+    }
+
+    /// Stores what is new in the answer, together with the position.
+    pub(super) fn take(
+        &mut self,
+        ledger: &Ledger,
+        question: &Question,
+        answer: Answer,
+        now: Utc,
+    ) -> Result<Outcome, Failure> {
+        let Question { ask, situation, .. } = question;
+        self.started = true;
+        let mut outcome = Outcome::default();
+        let taken = match answer {
+            Ok(count) if *ask == Ask::Count => match count
+                .as_integer()
+                .and_then(|count| count.try_into().ok())
+            {
+                Some(count) => self.reader.take_count(count, situation),
+                None => {
+                    self.reader.take_refusal(*ask, Refusal::Access(AccessError::TYPE_UNMATCHED), situation)
+                }
+            },
+            Ok(buffer) => {
+                let after = self.stored.newest.filter(|_| self.reader.wants_fresh);
+                match rows::parse(buffer, &self.source.layout, now, after) {
+                    Ok(mut rows) => {
+                        if let Some((from, to)) = reader::worth_comparing(&rows, &self.stored) {
+                            reader::mark_held(
+                                &mut rows,
+                                &self.source.layout,
+                                &ledger.held(&self.source, from, to)?,
+                            );
+                        }
+                        self.reader.take_rows(*ask, rows, situation)
+                    }
+                    Err(cause) => {
+                        outcome.casts_doubt = true;
+                        Err(Refusal::Shape(cause))
+                    }
+                }
+            }
+            Err(refusal) => self.reader.take_refusal(*ask, refusal, situation),
+        };
+        let Taken { rows, gaps, undated } = taken.unwrap_or_else(|refusal| {
+            (self.failed, outcome.refusal) = (true, Some(refusal));
+            Taken::default()
+        });
+        debug!(profile = self.name(), ?ask, new = rows.len());
+        for gap in &gaps {
+            info!(profile = self.name(), "the meter has no rows between {} and {}", gap.after, gap.before);
+        }
+        if undated > 0 {
+            warn!(profile = self.name(), "{undated} rows have no usable time, and were not stored");
+        }
+        outcome.rows = rows.len();
+        outcome.casts_doubt |= rows.iter().any(|row| self.tells_of_reprogramming(row));
+        if self.reader.position != self.stored || !gaps.is_empty() {
+            ledger.append(Slice {
+                source: &self.source,
+                rows,
+                gaps: &gaps,
+                position: &self.reader.position,
+            })?;
+            self.stored = self.reader.position.clone();
+        }
+        Ok(outcome)
+    }
+
+    fn tells_of_reprogramming(&self, row: &Row) -> bool {
+        self.guard.as_ref().is_some_and(|(code, harmless)| {
+            let place = self.source.layout.columns.iter().position(|column| Some(column.obis) == *code);
+            let code = place.and_then(|place| i64::try_from(row.cells.get(place)?.as_integer()?).ok());
+            code.is_none_or(|code| !harmless.contains(&code))
+        })
+    }
+}

@@ -1,0 +1,165 @@
+//! One visit to a meter, and what is remembered of it.
+
+use super::{Collector, diagnosis::Failure, objects, rounds::Rounds, session::Session};
+use crate::{
+    command::{Operation, Outcome},
+    config::Meter,
+    link::Line,
+    model::{Cause, Contact, DAY, HOUR, Hold, Problem, Utc, text},
+    store::Ledger,
+};
+use sha2::{Digest, Sha256};
+use tracing::{error, info, warn};
+
+const LONGEST_HOLD: i64 = 7 * DAY;
+
+pub(super) struct Visit<'a> {
+    pub(super) collector: &'a Collector,
+    pub(super) meter: &'a Meter,
+    pub(super) line: &'a mut Option<Line>,
+    /// Visits in a row that have failed before this one.
+    pub(super) failures: u32,
+}
+
+/// How a visit to collect ended.
+#[derive(Debug, Default)]
+pub(super) struct Report {
+    /// Seconds until the meter is due again.
+    pub(super) due_in: i64,
+    /// Rows wait in the meter because the visit made way for more urgent work.
+    pub(super) unfinished: bool,
+    /// Why the visit broke off.
+    pub(super) failure: Option<Cause>,
+    /// What is wrong with one of the profiles, if anything is.
+    pub(super) flaw: Option<Cause>,
+    /// The meter answered at least once.
+    pub(super) reached: bool,
+}
+
+/// What a visit asks of the bus's worker between two requests.
+pub(super) trait Pace: Sync {
+    /// A command waits for the line.
+    fn must_stop(&self) -> bool;
+    /// Other meters wait, so old rows have to.
+    fn others_wait(&self) -> bool;
+}
+
+impl Visit<'_> {
+    pub(super) async fn collect(mut self, eager: bool, pace: &dyn Pace) -> Report {
+        self.try_collect(eager, pace).await.unwrap_or_else(|failure| {
+            error!(%failure, "cannot record the visit");
+            Report { failure: Some(Cause::Store), ..Report::default() }
+        })
+    }
+
+    async fn try_collect(&mut self, eager: bool, pace: &dyn Pace) -> Result<Report, Failure> {
+        let (collector, meter) = (self.collector, self.meter);
+        let ledger = collector.store.ledger(&meter.name)?;
+        let mut contact = collector.store.contact(&meter.name)?;
+        if let Some(seconds) = self.held_for(&mut contact) {
+            ledger.save_contact(&contact)?;
+            return Ok(Report { due_in: seconds.min(HOUR), flaw: Some(Cause::Refused), ..Report::default() });
+        }
+        let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
+        session.failures = self.failures;
+        let mut rounds = Rounds::new(&ledger, &mut contact, &mut session, eager)?;
+        if !rounds.has_work() {
+            return Ok(rounds.report());
+        }
+        let result = rounds.run(pace).await;
+        let mut report = rounds.report();
+        session.close().await;
+        contact.habits = session.habits;
+        report.failure = self.record(&ledger, &mut contact, result.err().as_ref(), report.reached)?;
+        Ok(report)
+    }
+
+    pub(super) async fn carry_out(self, operation: &Operation) -> Outcome {
+        let Operation::Read { objects, retry, .. } = operation;
+        let (collector, meter) = (self.collector, self.meter);
+        let explain = |failure: Failure| explained(&failure.problem(meter, collector.clock.now()));
+        let stored = || Ok((collector.store.ledger(&meter.name)?, collector.store.contact(&meter.name)?));
+        let (ledger, mut contact) = stored().map_err(explain)?;
+        if let (Some(_), Some(problem), false) = (self.held_for(&mut contact), &contact.problem, retry) {
+            return Err(explained(problem));
+        }
+        let family =
+            contact.serial.as_ref().and_then(|serial| collector.store.catalogue(&meter.name, serial).ok()?);
+        let family = family.and_then(|(_, catalogue)| collector.config.families.get(&catalogue.family));
+        let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
+        let result = objects::read(&mut session, family.map(|family| &**family), objects).await;
+        session.close().await;
+        contact.habits = session.habits;
+        self.record(&ledger, &mut contact, result.as_ref().err(), result.is_ok()).map_err(explain)?;
+        serde_json::value::to_raw_value(&result.map_err(explain)?).map_err(|error| error.to_string())
+    }
+
+    /// Notes how the meter behaved, and logs what has changed.
+    fn record(
+        &self,
+        ledger: &Ledger,
+        contact: &mut Contact,
+        failure: Option<&Failure>,
+        reached: bool,
+    ) -> Result<Option<Cause>, Failure> {
+        let now = self.collector.clock.now();
+        if reached {
+            (contact.last_contact, contact.hold) = (Some(now), None);
+        }
+        if let Some(Failure::Refused { certain, .. }) = failure {
+            let credentials = self.credentials();
+            let before = contact
+                .hold
+                .as_ref()
+                .filter(|hold| hold.credentials == credentials)
+                .map_or(0, |hold| hold.seconds);
+            let least = if *certain || contact.last_contact.is_none() { DAY } else { HOUR };
+            contact.hold =
+                Some(Hold { credentials, since: now, seconds: (4 * before).clamp(least, LONGEST_HOLD) });
+        }
+        let problem = failure.map(|failure| failure.problem(self.meter, now));
+        match (&problem, &contact.problem) {
+            (Some(new), Some(old)) if new.cause == old.cause => {
+                contact.problem = Some(Problem { since: old.since, ..new.clone() });
+            }
+            (Some(new), _) => {
+                warn!("{}", explained(new));
+                contact.problem = problem.clone();
+            }
+            (None, Some(old)) => {
+                info!("answers again after {}", text::rough_duration(now.0 - old.since.0));
+                contact.problem = None;
+            }
+            (None, None) => {}
+        }
+        ledger.save_contact(contact)?;
+        if contact.hold.is_some() {
+            // A restart must not forget the refusal and try the password again.
+            self.collector.store.commit()?;
+        }
+        Ok(problem.map(|problem| problem.cause))
+    }
+
+    /// Seconds for which refused credentials are still to be left alone.
+    fn held_for(&self, contact: &mut Contact) -> Option<i64> {
+        let now: Utc = self.collector.clock.now();
+        let hold = contact.hold.as_mut().filter(|hold| hold.credentials == self.credentials())?;
+        hold.since = hold.since.min(now);
+        Some(hold.since.0 + hold.seconds - now.0).filter(|seconds| *seconds > 0)
+    }
+
+    /// Short and salted, so that it gives a password away to no one who reads the store.
+    fn credentials(&self) -> String {
+        let meter = self.meter;
+        let place = format!(
+            "{} {:?}",
+            self.collector.store.id(),
+            (&meter.bus.name, &meter.host, meter.address, meter.logical_device)
+        );
+        hex::encode(&Sha256::new_with_prefix(place).chain_update(meter.access.digest).finalize()[..3])
+    }
+}
+
+fn explained(problem: &Problem) -> String {
+    text::printable(&format!("{}. {}", problem.detail, problem.advice))
+}

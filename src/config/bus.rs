@@ -1,0 +1,258 @@
+//! `[bus.NAME]`: a line, and how to talk on it.
+
+use super::Table;
+use crate::document::{Mistake, Period};
+use serde::Deserialize;
+use std::{collections::BTreeMap, fmt, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Bus {
+    pub(crate) name: String,
+    pub(crate) medium: Medium,
+    pub(crate) framing: Framing,
+    /// Of the wire to the meters, also where that lies behind a converter.
+    pub(crate) baud: u32,
+    pub(crate) timeout: Duration,
+    pub(crate) retries: u8,
+    /// Silence before each frame, for a meter's driver to let go of the line.
+    pub(crate) pause: Duration,
+    pub(crate) max_info: u16,
+    pub(crate) window: u8,
+    /// How many meters are visited at once.
+    pub(crate) in_flight: usize,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Medium {
+    Serial(SerialPort),
+    Converter(Host),
+    /// Each meter has a host of its own.
+    Tcp,
+    Udp,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct SerialPort {
+    pub(crate) path: PathBuf,
+    pub(crate) format: Format,
+    pub(crate) rs485: Rs485,
+}
+
+impl Bus {
+    /// Whether all meters hear the same bytes.
+    pub(crate) fn is_shared(&self) -> bool {
+        matches!(self.medium, Medium::Serial(_) | Medium::Converter(_))
+    }
+
+    /// With start, parity and stop bits.
+    pub(crate) fn byte_time(&self) -> Duration {
+        if self.is_shared() { Duration::from_secs(11) / self.baud } else { Duration::ZERO }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Framing {
+    Hdlc,
+    Wrapper,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Rs485 {
+    /// Switch the driver's RS-485 mode on where it has one, and keep the polarity that it has.
+    #[default]
+    Auto,
+    RtsHigh,
+    RtsLow,
+    /// Leave the driver as it is.
+    Off,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Format {
+    pub(crate) data_bits: u8,
+    pub(crate) parity: Parity,
+    pub(crate) stop_bits: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Parity {
+    None,
+    Even,
+    Odd,
+}
+
+impl Format {
+    pub(crate) const EIGHT_NONE: Self = Self { data_bits: 8, parity: Parity::None, stop_bits: 1 };
+}
+
+impl FromStr for Format {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (data, parity, stop) = match text.to_ascii_uppercase().replace(['-', ' ', ','], "").as_bytes() {
+            [data @ (b'7' | b'8'), b'N', stop @ (b'1' | b'2')] => (*data, Parity::None, *stop),
+            [data @ (b'7' | b'8'), b'E', stop @ (b'1' | b'2')] => (*data, Parity::Even, *stop),
+            [data @ (b'7' | b'8'), b'O', stop @ (b'1' | b'2')] => (*data, Parity::Odd, *stop),
+            _ => return Err(format!("`{text}` is not a format such as \"8N1\" or \"8E1\"")),
+        };
+        Ok(Self { data_bits: data - b'0', parity, stop_bits: stop - b'0' })
+    }
+}
+
+/// A name or an IP address, with a port.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Host {
+    pub(crate) name: String,
+    pub(crate) port: u16,
+}
+
+impl Host {
+    pub(super) fn parse(text: &str, default_port: Option<u16>) -> Result<Self, String> {
+        let text = text.trim();
+        let (name, port) = match text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
+            Some((name, rest)) => {
+                (name, Some(rest.strip_prefix(':').unwrap_or(rest)).filter(|_| !rest.is_empty()))
+            }
+            None if text.matches(':').count() > 1 => (text, None),
+            None => text.split_once(':').map_or((text, None), |(name, port)| (name, Some(port))),
+        };
+        if name.is_empty()
+            || !name.chars().all(|letter| letter.is_ascii_alphanumeric() || ".-_:%".contains(letter))
+        {
+            return Err(
+                "expected a host name or an IP address, as in \"10.0.0.7:4001\" or \"[fe80::1%plc0]:4059\""
+                    .to_owned(),
+            );
+        }
+        let port = match port {
+            Some(port) => {
+                port.parse().ok().filter(|port| *port != 0).ok_or("a port is a number from 1 to 65535")?
+            }
+            None => default_port.ok_or_else(|| format!("add the port, as in \"{name}:4001\""))?,
+        };
+        Ok(Self { name: name.to_owned(), port })
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (open, close) = if self.name.contains(':') { ("[", "]") } else { ("", "") };
+        write!(out, "{open}{}{close}:{}", self.name, self.port)
+    }
+}
+
+crate::model::deserialize_from_text!(Format);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Keys {
+    serial: Option<PathBuf>,
+    tcp: Option<String>,
+    ip: Option<Transport>,
+    baud: Option<u32>,
+    format: Option<Format>,
+    rs485: Option<Rs485>,
+    framing: Option<Framing>,
+    timeout: Option<Period>,
+    retries: Option<u8>,
+    pause: Option<Period>,
+    max_info: Option<u16>,
+    window: Option<u8>,
+    in_flight: Option<usize>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Transport {
+    Tcp,
+    Udp,
+}
+
+impl Keys {
+    pub(super) fn resolve(self, name: &str, table: &Table<'_>) -> Result<Bus, Mistake> {
+        let medium = self.medium(table)?;
+        let (framing, timeout, pause, in_flight) = match medium {
+            Medium::Serial(_) => (Framing::Hdlc, 2, 10, 1),
+            Medium::Converter(_) => (Framing::Hdlc, 3, 0, 1),
+            Medium::Tcp | Medium::Udp => (Framing::Wrapper, 10, 0, 8),
+        };
+        let bus = Bus {
+            name: name.to_owned(),
+            medium,
+            framing: self.framing.unwrap_or(framing),
+            baud: table.within("baud", self.baud.unwrap_or(9600), 300, 4_000_000)?,
+            timeout: table.period(
+                "timeout",
+                self.timeout.unwrap_or(Period::seconds(timeout)),
+                "10ms",
+                "5m",
+            )?,
+            retries: table.within("retries", self.retries.unwrap_or(3), 0, 20)?,
+            pause: table.period(
+                "pause",
+                self.pause.unwrap_or(Period(Duration::from_millis(pause))),
+                "0ms",
+                "10s",
+            )?,
+            max_info: table.within("max_info", self.max_info.unwrap_or(1024), 32, 2030)?,
+            window: table.within("window", self.window.unwrap_or(1), 1, 7)?,
+            in_flight: table.within("in_flight", self.in_flight.unwrap_or(in_flight), 1, 256)?,
+        };
+        table.forbid(
+            &[("in_flight", bus.is_shared() && bus.in_flight > 1)],
+            "a shared line carries one request at a time",
+        )?;
+        Ok(bus)
+    }
+
+    fn medium(&self, table: &Table<'_>) -> Result<Medium, Mistake> {
+        if self.serial.is_none() {
+            let serial_only = [("format", self.format.is_some()), ("rs485", self.rs485.is_some())];
+            table.forbid(
+                &serial_only,
+                "only a serial port has this; a converter is set up on the converter",
+            )?;
+        }
+        let one_of =
+            "a bus takes exactly one of serial = \"/dev/…\", tcp = \"host:port\" and ip = \"tcp\" or \"udp\"";
+        match (&self.serial, &self.tcp, self.ip) {
+            (Some(path), None, None) => {
+                let format = self.format.unwrap_or(Format::EIGHT_NONE);
+                table.forbid(&[("format", format.data_bits == 7)], "DLMS needs 8 data bits")?;
+                Ok(Medium::Serial(SerialPort {
+                    path: table.directory.join(path),
+                    format,
+                    rs485: self.rs485.unwrap_or_default(),
+                }))
+            }
+            (None, Some(host), None) => {
+                Host::parse(host, None).map(Medium::Converter).map_err(|cause| table.mistake("tcp", cause))
+            }
+            (None, None, Some(Transport::Tcp)) => Ok(Medium::Tcp),
+            (None, None, Some(Transport::Udp)) => Ok(Medium::Udp),
+            (None, None, None) => Err(table.mistake("serial", one_of)),
+            (_, _, ip) => Err(table.mistake(if ip.is_some() { "ip" } else { "tcp" }, one_of)),
+        }
+    }
+}
+
+/// Two buses on one line would talk over each other.
+pub(super) fn shared_lines(buses: &BTreeMap<String, Arc<Bus>>, table: &Table<'_>) -> Vec<Mistake> {
+    let mut owners = BTreeMap::new();
+    let clash =
+        |bus: &Arc<Bus>| {
+            let (key, line) = match &bus.medium {
+                Medium::Serial(port) => ("serial", port.path.display().to_string()),
+                Medium::Converter(host) => ("tcp", host.to_string()),
+                Medium::Tcp | Medium::Udp => return None,
+            };
+            let owner = owners.insert(line.clone(), bus.name.clone())?;
+            Some(table.at(&bus.name).mistake(
+                key,
+                format!("{line} is also the line of bus \"{owner}\"; put their meters on one bus"),
+            ))
+        };
+    buses.values().filter_map(clash).collect()
+}

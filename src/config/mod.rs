@@ -1,0 +1,268 @@
+//! The configuration: parsed strictly, then checked as a whole. docs/configuration.md lists the keys.
+
+mod access;
+mod bus;
+mod meter;
+mod mqtt;
+mod schedule;
+mod secret;
+#[cfg(test)]
+mod tests;
+mod tls;
+
+pub(crate) use access::Access;
+pub(crate) use bus::{Bus, Framing, Host, Medium, Parity, Rs485, SerialPort};
+pub(crate) use meter::Meter;
+pub(crate) use mqtt::{Mqtt, Protocol};
+
+use crate::{
+    document::{Bytes, Document, Mistake, Mistakes, Period},
+    family::Families,
+    model::{Zone, text::did_you_mean},
+};
+use serde::Deserialize;
+use sha2::{Digest, Sha256};
+use std::{
+    collections::BTreeMap,
+    fmt::Display,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+const MIN_STORE_BYTES: u64 = 1_000_000;
+
+pub(crate) struct Config {
+    pub(crate) unit: Unit,
+    pub(crate) retention: Retention,
+    pub(crate) log: Log,
+    pub(crate) mqtt: Option<Mqtt>,
+    pub(crate) buses: BTreeMap<String, Arc<Bus>>,
+    pub(crate) meters: BTreeMap<String, Arc<Meter>>,
+    pub(crate) families: Families,
+}
+
+pub(crate) struct Unit {
+    pub(crate) id: String,
+    pub(crate) data_dir: PathBuf,
+    pub(crate) zone: Option<Zone>,
+    pub(crate) system_title: [u8; 8],
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Retention {
+    pub(crate) keep: Period,
+    pub(crate) max_size: Bytes,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        Self { keep: Period::seconds(5 * 366 * 86_400), max_size: Bytes(2_000_000_000) }
+    }
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Log {
+    pub(crate) level: Option<Level>,
+    pub(crate) frames: bool,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Level {
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    unit: UnitKeys,
+    #[serde(default)]
+    store: Retention,
+    #[serde(default)]
+    log: Log,
+    #[serde(default)]
+    schedule: schedule::Schedule,
+    mqtt: Option<mqtt::Keys>,
+    #[serde(default)]
+    bus: BTreeMap<String, bus::Keys>,
+    #[serde(default)]
+    access: BTreeMap<String, access::Keys>,
+    #[serde(default)]
+    meter: BTreeMap<String, meter::Keys>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct UnitKeys {
+    id: String,
+    timezone: Option<Zone>,
+    data_dir: Option<PathBuf>,
+    families_dir: Option<PathBuf>,
+    system_title: Option<String>,
+}
+
+impl Config {
+    pub(crate) fn load(path: &Path) -> Result<Self, Mistakes> {
+        Self::from_document(&Document::read(path)?, path.parent().unwrap_or(Path::new(".")))
+    }
+
+    /// Relative paths start from `directory`.
+    pub(crate) fn from_document(document: &Document, directory: &Path) -> Result<Self, Mistakes> {
+        let file: File = document.deserialize()?;
+        let root = Table { document, directory, path: Vec::new() };
+        let beside = Some(directory.join("families")).filter(|beside| beside.is_dir());
+        let families_dir = file.unit.families_dir.as_ref().map(|named| directory.join(named)).or(beside);
+        let families = Families::load(families_dir.as_deref())?;
+        let unit = file.unit.resolve(&root.at("unit"))?;
+
+        let mut found = Found::default();
+        found.note(file.schedule.check(&root.at("schedule"), &families));
+        if file.store.max_size.0 < MIN_STORE_BYTES {
+            found.0.push(root.at("store").mistake("max_size", "the store needs at least \"1MB\""));
+        }
+        let mqtt = file.mqtt.and_then(|keys| found.note(keys.resolve(&root.at("mqtt"), &unit)));
+        let buses = found.each(file.bus, &root.at("bus"), bus::Keys::resolve);
+        let accesses = found.each(file.access, &root.at("access"), |keys, _, table| keys.resolve(table));
+        found.0.extend(bus::shared_lines(&buses, &root.at("bus")));
+        // Meters would only repeat the mistakes of the tables that they name.
+        found.stop_if_any()?;
+
+        if unit.zone.is_none() && file.meter.values().any(|keys| keys.timezone.is_none()) {
+            let cause = "set the zone that the meters' clocks keep, such as timezone = \"Europe/Moscow\"";
+            return Err(root.at("unit").mistake("timezone", cause).into());
+        }
+        let site = meter::Site {
+            unit: &unit,
+            buses: &buses,
+            accesses: &accesses,
+            families: &families,
+            schedule: &Arc::new(file.schedule),
+        };
+        let meters =
+            found.each(file.meter, &root.at("meter"), |keys, name, table| keys.resolve(name, table, &site));
+        found.0.extend(meter::clashes(&meters, &root.at("meter")));
+        found.stop_if_any()?;
+        Ok(Self { unit, retention: file.store, log: file.log, mqtt, buses, meters, families })
+    }
+
+    pub(crate) fn meter(&self, name: &str) -> Result<&Arc<Meter>, String> {
+        look_up(&self.meters, "meter", name)
+    }
+}
+
+impl UnitKeys {
+    fn resolve(self, table: &Table<'_>) -> Result<Unit, Mistake> {
+        check_name(&self.id).map_err(|cause| table.mistake("id", cause))?;
+        let mut system_title = *b"MHB\0\0\0\0\0";
+        match &self.system_title {
+            Some(text) => {
+                let title =
+                    secret::hex_bytes(text, 8).map_err(|cause| table.mistake("system_title", cause))?;
+                system_title.copy_from_slice(&title);
+            }
+            // Units that share a meter key must differ here, or their nonces could meet.
+            None => system_title[3..].copy_from_slice(&Sha256::digest(&self.id)[..5]),
+        }
+        let data_dir = table.directory.join(self.data_dir.unwrap_or_else(|| "/var/lib/meterhub".into()));
+        Ok(Unit { id: self.id, data_dir, zone: self.timezone, system_title })
+    }
+}
+
+/// A name has to be one level of an MQTT topic.
+fn check_name(name: &str) -> Result<(), &'static str> {
+    let noncharacter =
+        |letter: char| matches!(letter, '\u{FDD0}'..='\u{FDEF}') || u32::from(letter) & 0xFFFE == 0xFFFE;
+    if name.trim().is_empty() || name.chars().count() > 64 {
+        Err("a name takes 1 to 64 characters")
+    } else if name.contains(['/', '+', '#'])
+        || name.chars().any(|letter| letter.is_control() || noncharacter(letter))
+    {
+        Err("a name goes into MQTT topics, so it cannot hold `/`, `+`, `#` or control characters")
+    } else if name.trim() != name {
+        Err("a name cannot begin or end with a space")
+    } else {
+        Ok(())
+    }
+}
+
+fn look_up<'a, T>(known: &'a BTreeMap<String, T>, kind: &str, name: &str) -> Result<&'a T, String> {
+    known.get(name).ok_or_else(|| {
+        format!("there is no {kind} `{name}`{}", did_you_mean(name, known.keys().map(String::as_str)))
+    })
+}
+
+/// A place in the file, for pointing at its keys.
+struct Table<'a> {
+    document: &'a Document,
+    directory: &'a Path,
+    path: Vec<&'a str>,
+}
+
+impl<'a> Table<'a> {
+    fn at(&self, key: &'a str) -> Self {
+        Self { path: [&self.path[..], &[key]].concat(), ..*self }
+    }
+
+    fn mistake(&self, key: &str, cause: impl Display) -> Mistake {
+        self.document.mistake(&[&self.path[..], &[key]].concat(), cause)
+    }
+
+    fn within<T: PartialOrd + Display>(&self, key: &str, value: T, low: T, high: T) -> Result<T, Mistake> {
+        if value < low || value > high {
+            return Err(self.mistake(key, format!("{value} is outside {low} to {high}")));
+        }
+        Ok(value)
+    }
+
+    fn period(
+        &self,
+        key: &str,
+        value: Period,
+        low: &str,
+        high: &str,
+    ) -> Result<std::time::Duration, Mistake> {
+        let bound = |text: &str| text.parse::<Period>().map_err(|cause| self.mistake(key, cause));
+        if !(bound(low)?.0..=bound(high)?.0).contains(&value.0) {
+            return Err(self.mistake(key, format!("this takes \"{low}\" to \"{high}\"")));
+        }
+        Ok(value.0)
+    }
+
+    /// Refuses the first of these keys that is set, as it would have no effect.
+    fn forbid(&self, keys: &[(&str, bool)], cause: &str) -> Result<(), Mistake> {
+        keys.iter().find(|(_, is_set)| *is_set).map_or(Ok(()), |(key, _)| Err(self.mistake(key, cause)))
+    }
+}
+
+#[derive(Default)]
+struct Found(Vec<Mistake>);
+
+impl Found {
+    fn note<T>(&mut self, result: Result<T, Mistake>) -> Option<T> {
+        result.map_err(|mistake| self.0.push(mistake)).ok()
+    }
+
+    fn each<K, T>(
+        &mut self,
+        tables: BTreeMap<String, K>,
+        parent: &Table<'_>,
+        resolve: impl Fn(K, &str, &Table<'_>) -> Result<T, Mistake>,
+    ) -> BTreeMap<String, Arc<T>> {
+        let one = |(name, keys): (String, K)| {
+            self.note(check_name(&name).map_err(|cause| parent.mistake(&name, cause)))?;
+            let resolved = self.note(resolve(keys, &name, &parent.at(&name)))?;
+            Some((name, Arc::new(resolved)))
+        };
+        tables.into_iter().filter_map(one).collect()
+    }
+
+    fn stop_if_any(&mut self) -> Result<(), Mistakes> {
+        self.0.sort_by_key(|mistake| mistake.line);
+        if self.0.is_empty() { Ok(()) } else { Err(Mistakes(std::mem::take(&mut self.0))) }
+    }
+}

@@ -1,0 +1,55 @@
+//! `[schedule]`: how often each profile is read.
+
+use super::Table;
+use crate::{
+    document::{Interval, Mistake},
+    family::{Families, Profile},
+    model::{Cadence, HOUR, Kind, text::did_you_mean},
+};
+use serde::Deserialize;
+use std::collections::BTreeMap;
+
+/// Stand for every profile, and every journal, that has no key of its own.
+const PROFILES: &str = "profiles";
+const JOURNALS: &str = "journals";
+
+#[derive(Clone, Default, Deserialize)]
+pub(crate) struct Schedule(BTreeMap<String, Interval>);
+
+impl Schedule {
+    /// Seconds between reads, or `None` if the profile is not read.
+    pub(crate) fn interval(&self, profile: &Profile, cadence: Cadence) -> Option<i64> {
+        let group = if profile.kind == Kind::Events { JOURNALS } else { PROFILES };
+        let usual = match cadence {
+            Cadence::Every(period) => i64::from(period).clamp(HOUR / 4, HOUR),
+            _ => HOUR,
+        };
+        self.0
+            .get(&profile.name)
+            .or(self.0.get(group))
+            .or(profile.every.as_ref())
+            .map_or(Some(usual), |every| every.0)
+    }
+
+    pub(super) fn over(&self, base: &Self) -> Self {
+        Self(base.0.iter().chain(&self.0).map(|(name, every)| (name.clone(), *every)).collect())
+    }
+
+    pub(super) fn check(&self, table: &Table<'_>, families: &Families) -> Result<(), Mistake> {
+        let named =
+            || families.iter().flat_map(|family| &family.profiles).map(|profile| profile.name.as_str());
+        let known = || named().chain([PROFILES, JOURNALS]);
+        // A profile that is found in a meter's object list goes by its OBIS code.
+        let is_known = |name: &str| {
+            known().any(|known| known == name)
+                || name.parse::<dlms::Obis>().is_ok_and(|obis| obis.to_string() == name)
+        };
+        match self.0.keys().find(|name| !is_known(name)) {
+            Some(name) => Err(table.mistake(
+                name,
+                format!("no family has a profile or journal `{name}`{}", did_you_mean(name, known())),
+            )),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,137 @@
+use super::*;
+
+const SITE: &str = r#"[unit]
+id = "tp-1"
+timezone = "Europe/Moscow"
+
+[bus.riser]
+serial = "/dev/ttyS1"
+
+[access.reader]
+client = 32
+auth = "low"
+password = "hunter2"
+
+[meter.flat-1]
+bus = "riser"
+address = 17
+access = "reader"
+"#;
+
+fn load(text: &str) -> Result<Config, String> {
+    let document = Document::parse("site.toml", text).map_err(|mistake| mistake.to_string())?;
+    Config::from_document(&document, Path::new("/nowhere")).map_err(|mistakes| mistakes.to_string())
+}
+
+fn complaint(from: &str, to: &str) -> String {
+    assert!(SITE.contains(from));
+    load(&SITE.replacen(from, to, 1)).err().unwrap()
+}
+
+#[test]
+fn the_example_is_valid() {
+    let config = Config::load(&Path::new(env!("CARGO_MANIFEST_DIR")).join("config/meterhub.toml")).unwrap();
+    assert!(config.meters.len() >= 3 && config.mqtt.is_some());
+}
+
+#[test]
+fn a_mistake_names_file_line_key_and_cause() {
+    for (from, to, expected) in [
+        (
+            "address",
+            "adress",
+            "site.toml:15: meter.flat-1.adress: unknown key `adress`; did you mean `address`?",
+        ),
+        ("[unit]", "[units]", "site.toml:1: units: unknown key `units`; did you mean `unit`?"),
+        (
+            "= 17",
+            "= \"17\"",
+            "site.toml:15: meter.flat-1.address: expected a whole number from 0 to 65535, found text",
+        ),
+        ("= 17", "= 20000", "site.toml:15: meter.flat-1.address: 20000 is outside 0 to 16381"),
+        ("\"low\"", "\"lov\"", "site.toml:10: access.reader.auth: `lov` is not one of none, low, "),
+        (
+            "= \"riser\"",
+            "= \"raiser\"",
+            "site.toml:14: meter.flat-1.bus: there is no bus `raiser`; did you mean `riser`?",
+        ),
+        ("bus = \"riser\"\n", "", "site.toml:13: meter.flat-1: the key `bus` is missing"),
+        ("timezone = \"Europe/Moscow\"", "", "site.toml:1: unit.timezone: set the zone"),
+        ("flat-1", "\"a/b\"", "site.toml:13: meter.a/b: a name goes into MQTT topics"),
+        (
+            "\n\n[access",
+            "\ntimeout = 5\n[access",
+            "site.toml:7: bus.riser.timeout: `5` is not a length of time",
+        ),
+        (
+            "\n\n[bus",
+            "\n[schedule]\nlaod = \"1h\"\n[bus",
+            "site.toml:5: schedule.laod: no family has a profile or journal `laod`; did you mean `load`?",
+        ),
+    ] {
+        let complaint = complaint(from, to);
+        assert!(complaint.starts_with(expected), "{complaint}");
+    }
+}
+
+#[test]
+fn two_meters_cannot_share_an_address() {
+    let twin = "[meter.flat-2]\nbus = \"riser\"\naddress = 17\naccess = \"reader\"\n";
+    let complaint = load(&format!("{SITE}{twin}")).err().unwrap();
+    assert!(complaint.contains("address 17 on bus \"riser\" is also that of \"flat-1\""), "{complaint}");
+}
+
+#[test]
+fn no_complaint_repeats_a_secret() {
+    for (from, to) in [
+        ("\"hunter2\"", "hunter2"),
+        ("\"hunter2\"", "\"hunter2"),
+        ("\"hunter2\"", "“hunter2”"),
+        ("\"hunter2\"", "[\"hunter2\"]"),
+        ("\"hunter2\"", "{ hex = \"hunter2\" }"),
+        ("password", "pasword"),
+        ("password", "release"),
+        ("password", "encryption_key"),
+        ("[unit]", "[mqtt]\nurl = \"mqtt://me:hunter2@host\"\n[unit]"),
+    ] {
+        let complaint = complaint(from, to);
+        assert!(!complaint.contains("hunter2"), "{complaint}");
+    }
+}
+
+#[test]
+fn secrets_mean_the_same_however_they_are_typed() {
+    let digest = |keys: &str| {
+        load(&SITE.replace("password = \"hunter2\"", keys)).unwrap().meters["flat-1"].access.digest
+    };
+    assert_eq!(digest("password = 1234"), digest("password = \"1234\""));
+    assert_eq!(digest("password = { hex = \"31 32 33 34\" }"), digest("password = \"1234\""));
+    assert_ne!(digest("password = \"01234\""), digest("password = \"1234\""));
+
+    let keyed = |key: &str| {
+        digest(&format!("password = \"1\"\nencryption_key = \"{key}\"\nauthentication_key = \"{key}\""))
+    };
+    let plain = keyed("000102030405060708090a0b0c0d0e0f");
+    assert_eq!(keyed("00 01 02 03 04 05 06 07 08 09 0A 0B 0C 0D 0E 0F"), plain);
+    assert_eq!(keyed("0x00010203:04050607:08090A0B:0C0D0E0F"), plain);
+}
+
+#[test]
+fn a_family_file_beside_the_configuration_extends_a_shipped_one() {
+    let directory = tempfile::tempdir().unwrap();
+    let families = directory.path().join("families");
+    std::fs::create_dir(&families).unwrap();
+    std::fs::write(directory.path().join("site.toml"), SITE).unwrap();
+    let load_with = |family: &str| {
+        std::fs::write(families.join("spodes.toml"), family).unwrap();
+        Config::load(&directory.path().join("site.toml"))
+    };
+
+    let config = load_with("extends = \"spodes\"\n[codes.external]\n103 = \"lid_lifted\"\n").unwrap();
+    let codes = &config.families.get("spodes").unwrap().profile("external").unwrap().codes;
+    assert_eq!((codes[&1].as_str(), codes[&103].as_str()), ("magnetic_field_start", "lid_lifted"));
+
+    let complaint =
+        load_with("extends = \"spodes\"\n[profile.extra]\nobis = \"1.0.99.1.0.256\"\n").err().unwrap();
+    assert!(complaint.to_string().contains("spodes.toml:3: profile.extra.obis:"), "{complaint}");
+}

@@ -1,0 +1,40 @@
+//! The real daemon on a simulated site, with a broker and a subscriber of its own.
+
+mod broker;
+mod site;
+mod subscriber;
+
+use crate::{collect::Mode, config::Config, daemon::Daemon, link::SystemDialer, system::Clock};
+use anyhow::Context;
+use std::{io::Write, sync::Arc};
+
+pub(crate) async fn run(mqtt_port: Option<u16>, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
+    let directory = tempfile::Builder::new().prefix("meterhub-demo-").tempdir()?;
+    let port = broker::start(mqtt_port).await?;
+    let path = directory.path().join("meterhub.toml");
+    std::fs::write(&path, site::start(port).await?)?;
+    let config = Arc::new(Config::load(&path)?);
+    let subscriber = subscriber::Subscriber::connect(port).await?;
+
+    let program = std::env::args().next().unwrap_or_else(|| "meterhub".to_owned());
+    writeln!(
+        std::io::stdout(),
+        "A simulated block of flats: {meters} meters on {buses} lines, and a broker at mqtt://127.0.0.1:{port}\n\
+         Ctrl-C ends it. Meanwhile, in another terminal:\n\n  \
+         export METERHUB_CONFIG={path}\n  \
+         {program} status\n  \
+         {program} read flat-1 1.0.1.8.0.255\n  \
+         {program} export readings --profile daily --format csv\n  \
+         mosquitto_sub -p {port} -t 'meterhub/#' -v\n\n\
+         What a subscriber receives, fresh rows first:\n",
+        meters = config.meters.len(),
+        buses = config.buses.len(),
+        path = path.display(),
+    )?;
+    let daemon = Daemon::open(config, Clock::system(), Arc::new(SystemDialer))?
+        .context("the demo's directory is in use")?;
+    tokio::select! {
+        ended = daemon.run(Mode::Forever, stop) => ended.map(drop),
+        failed = subscriber.print_all() => failed,
+    }
+}

@@ -1,0 +1,152 @@
+//! Files that people write: their encoding, their TOML, and errors that point at a line.
+
+pub(crate) mod encoding;
+mod scalars;
+mod toml_tree;
+
+pub(crate) use scalars::{Bytes, Interval, Period};
+
+use crate::model::text::{did_you_mean, printable};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use std::{collections::HashMap, fmt, path::Path};
+
+/// Room for about 50,000 meters.
+const MAX_FILE_BYTES: u64 = 8 << 20;
+
+/// A mistake in a file. It never quotes the line, which may hold a secret.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Mistake {
+    pub(crate) file: String,
+    pub(crate) line: Option<usize>,
+    pub(crate) key: String,
+    pub(crate) cause: String,
+}
+
+impl Mistake {
+    pub(crate) fn in_file(file: &Path, cause: impl fmt::Display) -> Self {
+        Self { file: file.display().to_string(), line: None, key: String::new(), cause: cause.to_string() }
+    }
+}
+
+impl fmt::Display for Mistake {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let line = self.line.map_or_else(String::new, |line| format!(":{line}"));
+        let key = if self.key.is_empty() { String::new() } else { format!(" {}:", self.key) };
+        out.write_str(&printable(&format!("{}{line}:{key} {}", self.file, self.cause)))
+    }
+}
+
+/// Every mistake that one pass could find.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", .0.iter().map(Mistake::to_string).collect::<Vec<_>>().join("\n"))]
+pub(crate) struct Mistakes(pub(crate) Vec<Mistake>);
+
+impl From<Mistake> for Mistakes {
+    fn from(mistake: Mistake) -> Self {
+        Self(vec![mistake])
+    }
+}
+
+/// A TOML file as a JSON tree, which merge patches can address, and the line of each key.
+#[derive(Clone, Debug)]
+pub(crate) struct Document {
+    file: String,
+    pub(crate) tree: Value,
+    lines: HashMap<Vec<String>, usize>,
+}
+
+impl Document {
+    pub(crate) fn read(path: &Path) -> Result<Self, Mistake> {
+        let bytes =
+            encoding::read_limited(path, MAX_FILE_BYTES).map_err(|error| Mistake::in_file(path, error))?;
+        let text = encoding::decode(&bytes)
+            .map_err(|error| Mistake { line: error.line, ..Mistake::in_file(path, &error.cause) })?;
+        Self::parse(&path.display().to_string(), &text)
+    }
+
+    pub(crate) fn parse(file: &str, text: &str) -> Result<Self, Mistake> {
+        let (tree, lines) = toml_tree::parse(file, text)?;
+        Ok(Self { file: file.to_owned(), tree, lines })
+    }
+
+    /// Points at the key, or at the nearest table around it that the file has.
+    pub(crate) fn mistake(&self, path: &[&str], cause: impl fmt::Display) -> Mistake {
+        let path: Vec<String> = path.iter().map(|key| (*key).to_owned()).collect();
+        let line = (1..=path.len()).rev().find_map(|length| self.lines.get(&path[..length])).copied();
+        Mistake { file: self.file.clone(), line, key: path.join("."), cause: cause.to_string() }
+    }
+
+    pub(crate) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, Mistake> {
+        serde_path_to_error::deserialize(&self.tree).map_err(|error| {
+            let path: Vec<&str> = error
+                .path()
+                .iter()
+                .filter_map(|segment| match segment {
+                    serde_path_to_error::Segment::Map { key } => Some(key.as_str()),
+                    _ => None,
+                })
+                .collect();
+            self.mistake(&path, in_plain_words(&error.inner().to_string()))
+        })
+    }
+
+    /// Lays this document over `base`, table by table.
+    pub(crate) fn lay_over(&mut self, base: &Value) {
+        fn merge(target: &mut Value, top: Value) {
+            match (target, top) {
+                (Value::Object(target), Value::Object(top)) => {
+                    for (key, value) in top {
+                        merge(target.entry(key).or_insert(Value::Null), value);
+                    }
+                }
+                (target, top) => *target = top,
+            }
+        }
+        let top = std::mem::replace(&mut self.tree, base.clone());
+        merge(&mut self.tree, top);
+    }
+}
+
+/// Rewords serde's messages for people who write TOML and not Rust.
+fn in_plain_words(message: &str) -> String {
+    let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
+    if let [typed, known @ ..] = quoted.as_slice() {
+        let hint = did_you_mean(typed, known.iter().copied());
+        let choices = known.join(", ");
+        if message.starts_with("unknown field") {
+            let hint = if hint.is_empty() { format!("; the keys here are {choices}") } else { hint };
+            return format!("unknown key `{typed}`{hint}");
+        }
+        if message.starts_with("unknown variant") {
+            return format!("`{typed}` is not one of {choices}{hint}");
+        }
+        if message.starts_with("missing field") {
+            return format!("the key `{typed}` is missing");
+        }
+    }
+    let Some((found, wanted)) =
+        message.strip_prefix("invalid ").and_then(|rest| rest.rsplit_once(", expected "))
+    else {
+        return message.to_owned();
+    };
+    let wanted = match wanted {
+        "u8" => "a whole number from 0 to 255",
+        "u16" => "a whole number from 0 to 65535",
+        "u32" | "u64" | "usize" => "a whole number, 0 or more",
+        "a string" | "path string" | "string or map" => "text in quotes",
+        "a boolean" => "true or false",
+        "a sequence" => "a list in square brackets",
+        table if table == "a map" || table.starts_with("struct ") => "a table",
+        other => other,
+    };
+    // Text in the wrong place may be a misplaced secret, so it is not repeated.
+    let found = found.split_once(": ").map_or(found, |(_, found)| found);
+    let found = match found {
+        text if text.starts_with("string") => "text in quotes",
+        "sequence" => "a list",
+        "map" => "a table",
+        other => other,
+    };
+    format!("expected {wanted}, found {found}")
+}

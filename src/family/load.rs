@@ -1,0 +1,103 @@
+//! The shipped family files, and a user's own laid over them.
+
+use super::{Family, file};
+use crate::{
+    document::{Document, Mistake},
+    model::text::did_you_mean,
+};
+use serde_json::Value;
+use std::{collections::BTreeMap, io, path::Path, sync::Arc};
+
+/// Each after the family that it extends.
+const SHIPPED: [(&str, &str); 2] = [
+    ("generic", include_str!("../../config/families/generic.toml")),
+    ("spodes", include_str!("../../config/families/spodes.toml")),
+];
+
+/// What a family passes on to one that extends it, unless that says otherwise.
+const NOT_INHERITED: [&str; 2] = ["recognise", "discover"];
+
+#[derive(Clone, Debug)]
+pub(crate) struct Families(BTreeMap<String, Arc<Family>>);
+
+impl Families {
+    /// The shipped families, and those of every `NAME.toml` in `directory`.
+    pub(crate) fn load(directory: Option<&Path>) -> Result<Self, Mistake> {
+        let mut loader = Loader::default();
+        for (name, text) in SHIPPED {
+            loader.add(name, Document::parse(&format!("{name}.toml (built in)"), text)?)?;
+        }
+        let mut waiting = directory.map_or(Ok(Vec::new()), read_directory)?;
+        while !waiting.is_empty() {
+            // A file waits for the one that it extends; in a circle, the first then fails by name.
+            let is_ready = |(name, document): &(String, Document)| {
+                parent(document)
+                    .is_none_or(|parent| parent == name || waiting.iter().all(|other| other.0 != parent))
+            };
+            let (name, document) = waiting.remove(waiting.iter().position(is_ready).unwrap_or(0));
+            loader.add(&name, document)?;
+        }
+        Ok(Self(loader.families))
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&Arc<Family>> {
+        self.0.get(name)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<Family>> {
+        self.0.values()
+    }
+}
+
+fn parent(document: &Document) -> Option<&str> {
+    document.tree.get("extends")?.as_str()
+}
+
+fn read_directory(directory: &Path) -> Result<Vec<(String, Document)>, Mistake> {
+    let listing = std::fs::read_dir(directory).and_then(|entries| {
+        entries.map(|entry| entry.map(|entry| entry.path())).collect::<io::Result<Vec<_>>>()
+    });
+    let mut paths = listing.map_err(|error| Mistake::in_file(directory, error))?;
+    paths.sort();
+    let mut documents = Vec::new();
+    for path in paths {
+        let name = path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
+        // Editors and file managers leave hidden companions beside a file.
+        if path.extension().is_some_and(|end| end.eq_ignore_ascii_case("toml")) && !name.starts_with('.') {
+            documents.push((name, Document::read(&path)?));
+        }
+    }
+    Ok(documents)
+}
+
+#[derive(Default)]
+struct Loader {
+    trees: BTreeMap<String, Value>,
+    families: BTreeMap<String, Arc<Family>>,
+}
+
+impl Loader {
+    fn add(&mut self, name: &str, mut document: Document) -> Result<(), Mistake> {
+        if let Some(parent) = parent(&document) {
+            let Some(mut base) = self.trees.get(parent).cloned() else {
+                let hint = did_you_mean(parent, self.trees.keys().map(String::as_str));
+                return Err(
+                    document.mistake(&["extends"], format!("there is no family `{parent}` to extend{hint}"))
+                );
+            };
+            if parent != name
+                && let Some(base) = base.as_object_mut()
+            {
+                base.retain(|key, _| !NOT_INHERITED.contains(&key.as_str()));
+                // The generic family's profiles are guesses; a named family lists its own.
+                if parent == "generic" {
+                    base.retain(|key, _| key != "profile" && key != "journal");
+                }
+            }
+            document.lay_over(&base);
+        }
+        self.families.insert(name.to_owned(), Arc::new(file::build(name, &document)?));
+        self.trees.insert(name.to_owned(), document.tree);
+        Ok(())
+    }
+}

@@ -1,0 +1,46 @@
+//! Serial ports, TCP and UDP: bytes in, bytes out.
+
+mod net;
+mod serial;
+
+use crate::config::{Bus, Host, Medium};
+use futures_util::future::BoxFuture;
+use std::io;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+/// An open line. Over datagrams, each write sends one and each read takes one.
+pub(crate) trait Port: AsyncRead + AsyncWrite + Unpin + Send {}
+
+pub(crate) type Line = Box<dyn Port>;
+
+/// Opens lines. Simulations put their own in its place.
+pub(crate) trait Dialer: Send + Sync {
+    /// `host` is the meter's own, on a bus that is not shared.
+    fn dial<'a>(&'a self, bus: &'a Bus, host: Option<&'a Host>) -> BoxFuture<'a, io::Result<Line>>;
+}
+
+pub(crate) struct SystemDialer;
+
+impl Dialer for SystemDialer {
+    fn dial<'a>(&'a self, bus: &'a Bus, host: Option<&'a Host>) -> BoxFuture<'a, io::Result<Line>> {
+        Box::pin(async move {
+            match (&bus.medium, host) {
+                (Medium::Serial(port), _) => serial::open(port, bus.baud),
+                (Medium::Converter(host), _) | (Medium::Tcp, Some(host)) => net::tcp(host, bus.timeout).await,
+                (Medium::Udp, Some(host)) => net::udp(host).await,
+                (Medium::Tcp | Medium::Udp, None) => Err(io::Error::other("the meter has no host")),
+            }
+        })
+    }
+}
+
+/// The line's name in messages.
+pub(crate) fn describe(bus: &Bus, host: Option<&Host>) -> String {
+    match (&bus.medium, host) {
+        (Medium::Serial(port), _) => port.path.display().to_string(),
+        (Medium::Converter(host), _) | (_, Some(host)) => host.to_string(),
+        _ => bus.name.clone(),
+    }
+}
+
+impl Port for tokio::io::DuplexStream {}

@@ -1,0 +1,114 @@
+//! Serial ports, with the kernel's RS-485 mode where the driver has it.
+
+use super::{Line, Port};
+use crate::config::{Parity, Rs485, SerialPort};
+use nix::errno::Errno;
+use std::{io, os::fd::AsRawFd};
+use tokio_serial::{ClearBuffer, DataBits, SerialPort as _, SerialStream, StopBits};
+
+const ENABLED: u32 = 0x01;
+const RTS_ON_SEND: u32 = 0x02;
+const RTS_AFTER_SEND: u32 = 0x04;
+
+impl Port for SerialStream {}
+
+pub(super) fn open(port: &SerialPort, baud: u32) -> io::Result<Line> {
+    let builder = tokio_serial::new(port.path.to_string_lossy(), baud)
+        .data_bits(if port.format.data_bits == 7 { DataBits::Seven } else { DataBits::Eight })
+        .stop_bits(if port.format.stop_bits == 2 { StopBits::Two } else { StopBits::One })
+        .parity(match port.format.parity {
+            Parity::None => tokio_serial::Parity::None,
+            Parity::Even => tokio_serial::Parity::Even,
+            Parity::Odd => tokio_serial::Parity::Odd,
+        });
+    let stream = SerialStream::open(&builder)?;
+    // The file lock keeps other programs off the port. The terminal's own exclusive flag would
+    // outlive a crash wherever something else holds the device open, and lock us out.
+    kernel::drop_exclusive_flag(stream.as_raw_fd())?;
+    stream.clear(ClearBuffer::All)?;
+    match (set_rs485(&stream, port.rs485), port.rs485) {
+        (Ok(()), _) => {}
+        // USB adapters switch direction by themselves.
+        (Err(error), Rs485::Auto) => tracing::debug!(%error, "the driver has no RS-485 mode"),
+        (Err(error), _) => {
+            return Err(io::Error::other(format!("the driver cannot do this RS-485 mode ({error})")));
+        }
+    }
+    Ok(Box::new(stream))
+}
+
+fn set_rs485(stream: &SerialStream, mode: Rs485) -> nix::Result<()> {
+    if mode == Rs485::Off {
+        return Ok(());
+    }
+    let mut settings = kernel::rs485(stream.as_raw_fd())?;
+    let wanted = flags_for(mode, settings[0]);
+    if settings[0] != wanted {
+        settings[0] = wanted;
+        kernel::set_rs485(stream.as_raw_fd(), &settings)?;
+    }
+    // The kernel silently drops what the driver lacks.
+    let kept = kernel::rs485(stream.as_raw_fd())?[0];
+    if (kept ^ wanted) & (ENABLED | RTS_ON_SEND | RTS_AFTER_SEND) == 0 {
+        Ok(())
+    } else {
+        Err(Errno::EOPNOTSUPP)
+    }
+}
+
+/// Whatever else the device tree has set stays.
+fn flags_for(mode: Rs485, present: u32) -> u32 {
+    let polarity = match mode {
+        Rs485::RtsLow => RTS_AFTER_SEND,
+        Rs485::Auto if present & (RTS_ON_SEND | RTS_AFTER_SEND) == RTS_AFTER_SEND => RTS_AFTER_SEND,
+        _ => RTS_ON_SEND,
+    };
+    present & !(RTS_ON_SEND | RTS_AFTER_SEND) | ENABLED | polarity
+}
+
+#[expect(unsafe_code, reason = "ioctls have no safe wrapper")]
+mod kernel {
+    use nix::libc::{TIOCGRS485, TIOCNXCL, TIOCSRS485};
+    use std::os::fd::RawFd;
+
+    /// `struct serial_rs485`: flags, two delays, and padding.
+    type Settings = [u32; 8];
+
+    mod calls {
+        use super::*;
+        nix::ioctl_read_bad!(get, TIOCGRS485, Settings);
+        nix::ioctl_write_ptr_bad!(set, TIOCSRS485, Settings);
+        nix::ioctl_none_bad!(share, TIOCNXCL);
+    }
+
+    pub(super) fn rs485(port: RawFd) -> nix::Result<Settings> {
+        let mut settings = Settings::default();
+        // SAFETY: the kernel writes 32 bytes, the size of `settings`.
+        unsafe { calls::get(port, &raw mut settings) }.map(|_| settings)
+    }
+
+    pub(super) fn set_rs485(port: RawFd, settings: &Settings) -> nix::Result<()> {
+        let mut copy = *settings;
+        // SAFETY: the kernel reads 32 bytes and writes them back as it applied them.
+        unsafe { calls::set(port, (&raw mut copy).cast_const()) }.map(drop)
+    }
+
+    pub(super) fn drop_exclusive_flag(port: RawFd) -> nix::Result<()> {
+        // SAFETY: this request takes no argument.
+        unsafe { calls::share(port) }.map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_boards_own_settings_survive() {
+        const TERMINATE_BUS: u32 = 0x20;
+        assert_eq!(flags_for(Rs485::Auto, 0), 0x03);
+        assert_eq!(flags_for(Rs485::Auto, RTS_AFTER_SEND | TERMINATE_BUS), 0x25);
+        assert_eq!(flags_for(Rs485::RtsHigh, ENABLED | RTS_AFTER_SEND), 0x03);
+        assert_eq!(flags_for(Rs485::RtsLow, ENABLED | RTS_ON_SEND), 0x05);
+    }
+}

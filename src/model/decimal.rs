@@ -1,0 +1,102 @@
+//! Exact numbers: an integer and a power of ten.
+
+use dlms::Data;
+use std::fmt;
+
+/// `digits × 10^exponent`. Trailing zeros are the meter's precision, and are kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Decimal {
+    digits: i128,
+    exponent: i32,
+}
+
+impl Decimal {
+    pub(crate) fn new(digits: i128, exponent: i32) -> Self {
+        Self { digits, exponent }
+    }
+
+    /// `None` for what is not a finite number.
+    pub(crate) fn from_data(data: &Data) -> Option<Self> {
+        match data {
+            Data::F32(float) => Self::from_scientific(&format!("{float:e}")),
+            Data::F64(float) => Self::from_scientific(&format!("{float:e}")),
+            Data::Bcd(byte) if byte >> 4 < 10 && byte & 15 < 10 => {
+                Some(Self::new(i128::from((byte >> 4) * 10 + (byte & 15)), 0))
+            }
+            _ => data.as_integer().map(|digits| Self::new(digits, 0)),
+        }
+    }
+
+    /// Rust prints a float with the fewest digits that read back as the same float.
+    fn from_scientific(text: &str) -> Option<Self> {
+        let (mantissa, exponent) = text.split_once('e')?;
+        let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+        let exponent = exponent.parse::<i32>().ok()? - i32::try_from(fraction.len()).ok()?;
+        Some(Self::new(format!("{whole}{fraction}").parse().ok()?, exponent))
+    }
+
+    pub(crate) fn scaled(self, scaler: i8) -> Self {
+        Self::new(self.digits, self.exponent + i32::from(scaler))
+    }
+
+    /// The same number without trailing zeros, so that equal numbers compare equal.
+    pub(crate) fn reduced(mut self) -> Self {
+        if self.digits == 0 {
+            return Self::new(0, 0);
+        }
+        while self.digits % 10 == 0 {
+            self = Self::new(self.digits / 10, self.exponent + 1);
+        }
+        self
+    }
+}
+
+impl fmt::Display for Decimal {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let places = self.exponent.unsigned_abs() as usize;
+        if self.exponent >= 0 {
+            let zeros = if self.digits == 0 { 0 } else { places };
+            return write!(out, "{}{:0<zeros$}", self.digits, "");
+        }
+        let digits = format!("{:0>width$}", self.digits.unsigned_abs(), width = places + 1);
+        let (whole, fraction) = digits.split_at(digits.len() - places);
+        write!(out, "{}{whole}.{fraction}", if self.digits < 0 { "-" } else { "" })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shown(data: Data, scaler: i8) -> Option<String> {
+        Decimal::from_data(&data).map(|number| number.scaled(scaler).to_string())
+    }
+
+    #[test]
+    fn every_digit_survives() {
+        for (data, scaler, text) in [
+            (Data::U32(12_345_678), -1, "1234567.8"),
+            (Data::U32(12_300), -2, "123.00"),
+            (Data::I16(-5), -3, "-0.005"),
+            (Data::U8(0), -2, "0.00"),
+            (Data::U8(0), 3, "0"),
+            (Data::U8(7), 3, "7000"),
+            (Data::U64(u64::MAX), -3, "18446744073709551.615"),
+            (Data::I64(i64::MIN), 1, "-92233720368547758080"),
+            (Data::F32(230.1), 0, "230.1"),
+            (Data::F32(0.1), 3, "100"),
+            (Data::F32(31_482_402.0), 0, "31482402"),
+            (Data::F64(-1.5e-7), -1, "-0.000000015"),
+            (Data::Bcd(0x42), -1, "4.2"),
+        ] {
+            assert_eq!(shown(data, scaler).as_deref(), Some(text));
+        }
+    }
+
+    #[test]
+    fn what_is_no_number_has_no_digits() {
+        for data in [Data::F32(f32::NAN), Data::F64(f64::INFINITY), Data::Null, Data::Bcd(0xAF)] {
+            assert_eq!(shown(data, 0), None);
+        }
+    }
+}

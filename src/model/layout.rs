@@ -1,0 +1,146 @@
+//! What the cells of a profile's rows mean. Stored rows keep the layout under which they were read.
+
+use super::{DAY, Local, Zone, as_text, is_default};
+use dlms::{Attribute, CaptureObject, Data, Obis};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Layout {
+    pub(crate) family: String,
+    pub(crate) name: String,
+    #[serde(with = "as_text")]
+    pub(crate) obis: Obis,
+    pub(crate) kind: Kind,
+    pub(crate) cadence: Cadence,
+    pub(crate) zone: Zone,
+    /// The column that dates a row, and its place among the meter's columns.
+    pub(crate) clock: Option<(usize, Column)>,
+    /// The other columns, in the meter's order.
+    pub(crate) columns: Vec<Column>,
+    /// Whether the meter multiplied its values by the transformer ratios. The unit never does.
+    pub(crate) ratios_applied: bool,
+}
+
+impl Layout {
+    /// A generous guess at a row's size on the line.
+    pub(crate) fn row_bytes(&self) -> usize {
+        16 + 5 * self.columns.len()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Kind {
+    Readings,
+    Events,
+}
+
+/// When a meter adds a row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Cadence {
+    Every(u32),
+    Monthly,
+    Irregular,
+    /// When told to capture.
+    OnDemand,
+}
+
+impl Cadence {
+    /// The longest regular distance between two rows.
+    pub(crate) fn period(self) -> Option<i64> {
+        match self {
+            Self::Every(seconds) => Some(i64::from(seconds.max(1))),
+            Self::Monthly => Some(31 * DAY),
+            Self::Irregular | Self::OnDemand => None,
+        }
+    }
+
+    /// How many rows fall due after `from`, up to and including `to`.
+    pub(crate) fn rows_between(self, from: Local, to: Local) -> u32 {
+        let number = |time: Local| match (self, self.period()) {
+            (Self::Monthly, _) => i64::from(time.civil().year()) * 12 + i64::from(time.civil().month()),
+            (_, Some(period)) => time.0.div_euclid(period),
+            (_, None) => 0,
+        };
+        u32::try_from((number(to) - number(from)).max(0)).unwrap_or(u32::MAX)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Column {
+    pub(crate) class: u16,
+    #[serde(with = "as_text")]
+    pub(crate) obis: Obis,
+    pub(crate) attribute: i8,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) element: u16,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) scaling: Scaling,
+}
+
+impl Column {
+    pub(crate) fn new(object: CaptureObject) -> Self {
+        let Attribute { class, obis, index } = object.attribute;
+        Self { class, obis, attribute: index, element: object.element, scaling: Scaling::None }
+    }
+
+    pub(crate) fn capture_object(&self) -> CaptureObject {
+        let attribute = Attribute { class: self.class, obis: self.obis, index: self.attribute };
+        CaptureObject { attribute, element: self.element }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Scaling {
+    /// A code, a count or a time: it has no scaler.
+    #[default]
+    None,
+    Known(Scale),
+    /// The scaler profile leaves this column out, so the live register's scaler stands in.
+    Assumed(Scale),
+    Unknown,
+}
+
+impl Scaling {
+    pub(crate) fn scale(self) -> Option<Scale> {
+        match self {
+            Self::Known(scale) | Self::Assumed(scale) => Some(scale),
+            Self::None | Self::Unknown => None,
+        }
+    }
+
+    pub(crate) fn scaler(self) -> i8 {
+        self.scale().map_or(0, |scale| scale.scaler)
+    }
+
+    pub(crate) fn unit(self) -> Option<&'static str> {
+        dlms::unit_symbol(self.scale()?.unit)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Scale {
+    pub(crate) scaler: i8,
+    pub(crate) unit: u8,
+}
+
+impl Scale {
+    pub(crate) fn from_data(data: &Data) -> Option<Self> {
+        let [scaler, unit] = data.as_items()? else { return None };
+        Some(Self {
+            scaler: scaler.as_integer()?.try_into().ok()?,
+            unit: unit.as_integer()?.try_into().ok()?,
+        })
+    }
+
+    /// Where the scale of a value lives: registers, extended registers and demand registers have one.
+    pub(crate) fn attribute_for(value: Attribute) -> Option<Attribute> {
+        match (value.class, value.index) {
+            (3 | 4, 2) => Some(Attribute { index: 3, ..value }),
+            (5, 2 | 3) => Some(Attribute { index: 4, ..value }),
+            _ => None,
+        }
+    }
+}

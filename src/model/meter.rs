@@ -1,0 +1,128 @@
+//! What the unit remembers about a meter between visits.
+
+use super::{Local, Utc, is_default};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use std::collections::BTreeMap;
+
+/// The state of one configured meter, whichever device sits at its address.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Contact {
+    /// The serial number of the device that answered last.
+    pub(crate) serial: Option<String>,
+    pub(crate) last_contact: Option<Utc>,
+    /// Why the last visit failed.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) problem: Option<Problem>,
+    /// What is wrong with single profiles, by name.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) profile_problems: BTreeMap<String, Problem>,
+    /// The serial number that answered before this one, and when that changed.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) replaced: Option<(String, Utc)>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) hold: Option<Hold>,
+    /// Seconds by which the meter's local clock is ahead of the unit's UTC.
+    pub(crate) clock_offset: Option<i64>,
+    /// Seconds by which the meter's clock is fast.
+    pub(crate) clock_error: Option<i64>,
+    /// The deviation that the meter's clock reports.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) deviation: Option<i16>,
+    /// When each profile's fresh rows were last read, by the meter's clock.
+    pub(crate) read_at: BTreeMap<String, Local>,
+    /// Profiles that the meter has and the schedule leaves out.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) switched_off: Vec<String>,
+    pub(crate) habits: Habits,
+}
+
+/// What it took to get through to the meter last time.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Habits {
+    /// The meter accepts no invocation counter below this.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) counter_floor: u32,
+    /// The unit's own counters have been enough since the meter's was last read.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) counter_in_step: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) address_width: Option<u8>,
+    /// Longer frames than this did not get through the noise.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_info: Option<u16>,
+}
+
+/// Refused credentials are left alone for a while, because meters lock out.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Hold {
+    /// Tells whether the configuration still holds what was refused.
+    pub(crate) credentials: String,
+    pub(crate) since: Utc,
+    pub(crate) seconds: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Problem {
+    pub(crate) cause: Cause,
+    /// What was seen.
+    pub(crate) detail: String,
+    /// What to try next.
+    pub(crate) advice: String,
+    pub(crate) since: Utc,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Cause {
+    NoLine,
+    NoAnswer,
+    Garbled,
+    NoAssociation,
+    Refused,
+    Replaced,
+    Denied,
+    Unrecognised,
+    BadData,
+    Store,
+    /// Stored by a later release.
+    #[serde(other)]
+    Other,
+}
+
+impl Cause {
+    /// Whether trying again soon may well help.
+    pub(crate) fn may_pass(self) -> bool {
+        matches!(self, Self::NoLine | Self::NoAnswer | Self::Garbled | Self::NoAssociation | Self::Store)
+    }
+}
+
+/// What a survey found out about one device.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Catalogue {
+    pub(crate) family: String,
+    pub(crate) passport: BTreeMap<String, Box<RawValue>>,
+    /// The class and OBIS code from which the serial number came.
+    pub(crate) serial_object: String,
+    /// The profiles and journals that the device has. What is not here is not asked for.
+    pub(crate) profiles: Vec<Listed>,
+    pub(crate) surveyed: Utc,
+    /// Something did not answer for a passing reason, so the next survey comes sooner.
+    pub(crate) incomplete: bool,
+    /// A digest of the family file and the settings that the survey went by.
+    pub(crate) basis: String,
+    /// There is cause to survey again before any reading is trusted.
+    pub(crate) stale: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Listed {
+    pub(crate) name: String,
+    /// The store's number for this device's rows under the present layout.
+    pub(crate) source: i64,
+    /// Rows that the buffer holds; 0 if the meter does not say.
+    pub(crate) capacity: u32,
+}

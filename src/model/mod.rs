@@ -1,0 +1,55 @@
+//! The plain types that every other module shares.
+
+mod decimal;
+mod layout;
+mod meter;
+mod position;
+mod row;
+pub(crate) mod text;
+mod time;
+mod value;
+mod zone;
+
+pub(crate) use decimal::Decimal;
+pub(crate) use layout::{Cadence, Column, Kind, Layout, Scale, Scaling};
+pub(crate) use meter::{Catalogue, Cause, Contact, Habits, Hold, Listed, Problem};
+pub(crate) use position::{ByEntry, ByTime, Gap, GapCause, Hole, Position, Rest, Span, Way};
+pub(crate) use row::{Quality, Row, Stamp};
+pub(crate) use time::{DAY, HOUR, Local, Utc};
+pub(crate) use value::Value;
+pub(crate) use zone::{Mapping, Zone};
+
+/// Serde support for types that are stored and configured as their text form.
+pub(crate) mod as_text {
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+    use std::{fmt::Display, str::FromStr};
+
+    pub(crate) fn serialize<T: Display, S: Serializer>(value: &T, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_str(value)
+    }
+
+    pub(crate) fn deserialize<'de, T, D>(input: D) -> Result<T, D::Error>
+    where
+        T: FromStr<Err: Display>,
+        D: Deserializer<'de>,
+    {
+        String::deserialize(input)?.parse().map_err(D::Error::custom)
+    }
+}
+
+/// Implements `Deserialize` through `FromStr`.
+macro_rules! deserialize_from_text {
+    ($($name:ty),+) => {$(
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                $crate::model::as_text::deserialize(input)
+            }
+        }
+    )+};
+}
+pub(crate) use deserialize_from_text;
+
+/// For `skip_serializing_if`: stored state stays small when it omits its defaults.
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

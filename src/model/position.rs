@@ -1,0 +1,146 @@
+//! How much of one profile the store holds. It commits together with the rows.
+
+use super::{Local, Utc, is_default};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Position {
+    pub(crate) way: Way,
+    /// Rows ever stored, and the times that they span.
+    pub(crate) rows: u64,
+    pub(crate) oldest: Option<Utc>,
+    pub(crate) newest: Option<Utc>,
+    /// The stamp of the row that the meter wrote last, which after a set-back is not the newest.
+    pub(crate) latest: Option<Local>,
+    /// Seconds by which the meter's clock was ahead of the unit's UTC when fresh rows were last read.
+    pub(crate) clock_offset: Option<i64>,
+}
+
+impl Position {
+    pub(crate) fn has_backlog(&self) -> bool {
+        match &self.way {
+            Way::Entry(state) => {
+                state.spans.len() > 1 || (state.spans.len() == 1 && state.rest != Rest::Nothing)
+            }
+            Way::Time(state) => !state.holes.is_empty(),
+        }
+    }
+}
+
+/// The form of request that this meter serves for this profile.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Way {
+    Entry(ByEntry),
+    Time(ByTime),
+}
+
+impl Default for Way {
+    fn default() -> Self {
+        Self::Entry(ByEntry::default())
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct ByEntry {
+    /// The entry number of the last row that is held, when it was last seen.
+    pub(crate) entries: u32,
+    /// Unbroken runs of held rows, oldest first. Between two of them lie rows still to be read.
+    pub(crate) spans: Vec<Span>,
+    pub(crate) rest: Rest,
+    /// Each new row pushes the oldest one out, so entry numbers move.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) wraps: bool,
+    /// The last row was read so soon that an identical one may have followed within its second.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) unsettled: bool,
+    /// The meter refuses 0 for "up to the last entry".
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) needs_bounds: bool,
+    /// Visits in a row on which reading by entry has failed.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) setbacks: u8,
+}
+
+/// Rows that follow each other in the meter's buffer. Its ends are known by fingerprints of rows.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Span {
+    pub(crate) rows: u32,
+    pub(crate) first: u32,
+    pub(crate) first_time: Option<Utc>,
+    /// The row before the first may carry the same time, and so look the same.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) starts_mid_second: bool,
+    pub(crate) tail: Vec<u32>,
+    pub(crate) last_time: Option<Utc>,
+}
+
+/// What the meter holds before the oldest span.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Rest {
+    #[default]
+    Unread,
+    Nothing,
+    /// Track was lost: compare rows with the store until familiar ones turn up.
+    RecheckSome,
+    /// Track was lost while rows were missing: compare all.
+    RecheckAll,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct ByTime {
+    /// Where the next request for fresh rows starts.
+    pub(crate) through: Option<Local>,
+    /// `through` is the stamp of a row, so the next answer must bring that row again.
+    pub(crate) anchored: bool,
+    /// Stretches still to be read, oldest first.
+    pub(crate) holes: Vec<Hole>,
+    /// The meter has answered a request by range.
+    pub(crate) proven: bool,
+    /// The meter refuses bounds without a deviation.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) with_deviation: bool,
+    /// The meter reads bounds in another zone than it stamps rows in.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) skewed: bool,
+    /// The meter cannot select at all.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) whole: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Hole {
+    pub(crate) from: Local,
+    pub(crate) to: Local,
+    /// The held rows on either side, where there are any.
+    pub(crate) below: Option<Utc>,
+    pub(crate) above: Option<(Local, Utc)>,
+}
+
+/// A stretch without rows that the meter cannot fill. Rows exist at both ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Gap {
+    pub(crate) after: Utc,
+    pub(crate) before: Utc,
+    pub(crate) cause: GapCause,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum GapCause {
+    /// The meter wrote no rows: it was off, or its clock was set forward.
+    NotRecorded,
+    /// The meter's buffer wrapped or was cleared before the rows were read.
+    Overwritten,
+}
+
+impl Gap {
+    /// Whether a row is missing between two times. Summer time and short months stretch a period a little.
+    pub(crate) fn lies_between(after: Utc, before: Utc, period: i64) -> bool {
+        before.0 - after.0 > period + period / 2
+    }
+}

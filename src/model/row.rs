@@ -1,0 +1,65 @@
+//! One row of a profile or journal.
+
+use super::{Local, Utc};
+use dlms::Data;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Row {
+    pub(crate) time: Utc,
+    pub(crate) stamp: Stamp,
+    /// As the meter sent them, one for each of the layout's columns.
+    pub(crate) cells: Vec<Data>,
+}
+
+impl Row {
+    pub(crate) fn local(&self) -> Local {
+        Local(self.time.0 + i64::from(self.stamp.offset))
+    }
+
+    pub(crate) fn quality(&self) -> impl Iterator<Item = &'static str> + use<> {
+        let status = self.stamp.status.unwrap_or(0);
+        let quality = self.stamp.quality;
+        [
+            (status & 0x01 != 0, "clock_invalid"),
+            (status & 0x02 != 0, "clock_doubtful"),
+            (quality.has(Quality::AMBIGUOUS), "time_ambiguous"),
+            (quality.has(Quality::ZONE_MISMATCH), "zone_mismatch"),
+            (quality.has(Quality::TIME_OF_READING), "time_of_reading"),
+        ]
+        .into_iter()
+        .filter_map(|(holds, name)| holds.then_some(name))
+    }
+}
+
+/// With the row's UTC time, this gives back the date-time that the meter sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Stamp {
+    /// Seconds by which the meter's local time was taken to be ahead of UTC.
+    pub(crate) offset: i32,
+    pub(crate) deviation: Option<i16>,
+    pub(crate) status: Option<u8>,
+    pub(crate) hundredths: Option<u8>,
+    pub(crate) has_weekday: bool,
+    pub(crate) quality: Quality,
+}
+
+/// What the unit noticed about a row's time. The bits are stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Quality(pub(crate) u8);
+
+impl Quality {
+    /// In the repeated hour, with nothing to tell which pass it belongs to.
+    pub(crate) const AMBIGUOUS: Self = Self(1);
+    /// The meter's deviation fits the configured zone under neither sign.
+    pub(crate) const ZONE_MISMATCH: Self = Self(2);
+    /// The row came without a time, and carries the moment at which it was read.
+    pub(crate) const TIME_OF_READING: Self = Self(4);
+
+    pub(crate) fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    pub(crate) fn set(&mut self, flag: Self) {
+        self.0 |= flag.0;
+    }
+}

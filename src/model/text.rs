@@ -1,0 +1,66 @@
+//! Text from meters and from people.
+
+/// What a meter's string says: UTF-8, or else Windows-1251, without its padding.
+pub(crate) fn from_meter(bytes: &[u8]) -> String {
+    let text = match std::str::from_utf8(bytes) {
+        Ok(text) => text.into(),
+        Err(_) => encoding_rs::WINDOWS_1251.decode_without_bom_handling(bytes).0,
+    };
+    text.trim_matches(['\0', ' ']).to_owned()
+}
+
+/// An octet string as text where it reads as text, and as hex where it does not.
+pub(crate) fn text_or_hex(bytes: &[u8]) -> String {
+    let text = from_meter(bytes);
+    let plausible = |letter: char| {
+        std::str::from_utf8(bytes).is_ok()
+            || letter.is_ascii()
+            || matches!(letter, 'А'..='я' | 'Ё' | 'ё' | '№')
+    };
+    let readable = text.chars().all(|letter| !letter.is_control() && plausible(letter));
+    if readable && (bytes.is_empty() || !text.is_empty()) { text } else { hex::encode(bytes) }
+}
+
+/// Keeps foreign text from steering a terminal or forging a log line.
+pub(crate) fn printable(text: &str) -> String {
+    text.chars().map(|letter| if letter.is_control() { '\u{FFFD}' } else { letter }).collect()
+}
+
+/// "; did you mean `x`?" for the nearest of `known`, or nothing when none is near.
+pub(crate) fn did_you_mean<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let typed = typed.to_lowercase();
+    let likeness = |name: &str| {
+        let name = name.to_lowercase();
+        let related = typed.len() >= 3 && name.len() >= 3 && (name.contains(&typed) || typed.contains(&name));
+        strsim::normalized_damerau_levenshtein(&typed, &name).max(if related { 0.6 } else { 0.0 })
+    };
+    known
+        .into_iter()
+        .map(|name| (likeness(name), name))
+        .filter(|(likeness, _)| *likeness >= 0.5)
+        .max_by(|left, right| left.0.total_cmp(&right.0))
+        .map_or_else(String::new, |(_, name)| format!("; did you mean `{name}`?"))
+}
+
+/// "45 s", "12 min", "3 h" or "9 d".
+pub(crate) fn rough_duration(seconds: i64) -> String {
+    match seconds.unsigned_abs() {
+        seconds @ ..120 => format!("{seconds} s"),
+        seconds @ ..7200 => format!("{} min", (seconds + 30) / 60),
+        seconds @ ..172_800 => format!("{} h", (seconds + 1800) / 3600),
+        seconds => format!("{} d", (seconds + 43_200) / 86_400),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn octets_are_text_only_when_they_read_as_text() {
+        assert_eq!(text_or_hex(b"0123\0\0"), "0123");
+        assert_eq!(text_or_hex(b"\xcc\xe5\xf0\xea\xf3\xf0\xe8\xe9 234"), "Меркурий 234");
+        assert_eq!(text_or_hex(&[1, 0, 1, 8, 0, 255]), "0100010800ff");
+        assert_eq!(text_or_hex(&[0, 0]), "0000");
+    }
+}

@@ -1,0 +1,4 @@
+//! The ways out of the unit. They read the store and submit commands, and know nothing of buses.
+
+pub(crate) mod local;
+pub(crate) mod mqtt;

@@ -1,0 +1,142 @@
+//! Topics and payloads. docs/mqtt.md is their reference.
+
+use crate::{
+    config::Mqtt,
+    model::{Kind, Utc, Value},
+    report::{EventLine, MeterReport, Views},
+    store::{Batch, Store},
+};
+use serde::Serialize;
+
+pub(super) struct Message {
+    pub(super) topic: String,
+    pub(super) payload: Vec<u8>,
+    pub(super) retain: bool,
+}
+
+impl Message {
+    fn new(mqtt: &Mqtt, topic: &str, store: &Store, body: impl Serialize, retain: bool) -> Self {
+        #[derive(Serialize)]
+        struct Stamped<'a, T> {
+            #[serde(flatten)]
+            body: T,
+            store: &'a str,
+        }
+        // These bodies have only text keys and finite numbers, so they always serialise.
+        let payload = serde_json::to_vec(&Stamped { body, store: store.id() }).unwrap_or_default();
+        Self { topic: format!("{}/{topic}", mqtt.root), payload, retain }
+    }
+
+    /// With the packet's header.
+    pub(super) fn size(&self) -> usize {
+        self.topic.len() + self.payload.len() + 16
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+pub(super) struct Status {
+    pub(super) state: &'static str,
+    pub(super) version: &'static str,
+    /// "ok", or "degraded" while any meter has a problem.
+    pub(super) health: &'static str,
+    pub(super) meters: usize,
+    pub(super) problems: usize,
+    pub(super) backlog: i64,
+}
+
+pub(super) fn status(mqtt: &Mqtt, store: &Store, status: Status, time: Utc) -> Message {
+    #[derive(Serialize)]
+    struct Timed {
+        #[serde(flatten)]
+        status: Status,
+        time: Utc,
+    }
+    Message::new(mqtt, "status", store, Timed { status, time }, true)
+}
+
+pub(super) fn will(mqtt: &Mqtt, store: &Store) -> Message {
+    let body = serde_json::json!({"state": "offline", "version": env!("CARGO_PKG_VERSION"), "lost": true});
+    Message::new(mqtt, "status", store, body, true)
+}
+
+pub(super) fn info(mqtt: &Mqtt, store: &Store, report: &MeterReport) -> Message {
+    #[derive(Serialize)]
+    struct Info<'a> {
+        meter: &'a str,
+        #[serde(flatten)]
+        report: &'a MeterReport,
+    }
+    Message::new(
+        mqtt,
+        &format!("meter/{}/info", report.name),
+        store,
+        Info { meter: &report.name, report },
+        true,
+    )
+}
+
+#[derive(Serialize)]
+struct Readings<'a, C> {
+    meter: &'a str,
+    serial: &'a str,
+    profile: &'a str,
+    profile_obis: &'a str,
+    ratios_applied: bool,
+    columns: C,
+    rows: Vec<ReadingsRow>,
+}
+
+#[derive(Serialize)]
+struct ReadingsRow {
+    seq: i64,
+    time: Utc,
+    values: Vec<Value>,
+    quality: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    flags: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Events<'a> {
+    meter: &'a str,
+    serial: &'a str,
+    events: Vec<EventLine<'a>>,
+}
+
+/// `None` for a batch without rows.
+pub(super) fn rows(mqtt: &Mqtt, store: &Store, views: &mut Views<'_>, batch: &Batch) -> Option<Message> {
+    let (source, meter) = (&batch.rows.first()?.0, batch.meter.as_str());
+    let (serial, layout) = (&source.serial, &source.layout);
+    if layout.kind == Kind::Events {
+        let views: Vec<_> = batch.rows.iter().map(|(source, _)| views.of(source)).collect();
+        let numbered = (batch.first_seq..).zip(&batch.rows).zip(&views);
+        let events = numbered
+            .map(|((seq, (_, row)), view)| EventLine { seq: Some(seq), ..view.event(meter, row) })
+            .collect();
+        return Some(Message::new(
+            mqtt,
+            &format!("meter/{meter}/events"),
+            store,
+            Events { meter, serial, events },
+            false,
+        ));
+    }
+    let view = views.of(source);
+    let rows = (batch.first_seq..).zip(&batch.rows).map(|(seq, (_, row))| ReadingsRow {
+        seq,
+        time: row.time,
+        values: view.values(row),
+        quality: view.quality(row),
+        flags: view.flags(row),
+    });
+    let body = Readings {
+        meter,
+        serial,
+        profile: &layout.name,
+        profile_obis: &view.profile_obis,
+        ratios_applied: layout.ratios_applied,
+        columns: &view.columns,
+        rows: rows.collect(),
+    };
+    Some(Message::new(mqtt, &format!("meter/{meter}/readings/{}", layout.name), store, body, false))
+}

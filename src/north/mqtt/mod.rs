@@ -1,0 +1,124 @@
+//! The uplink. The store is its outbox, and only the broker's acknowledgement moves a cursor.
+
+mod connection;
+mod messages;
+mod publisher;
+mod retained;
+
+use crate::{
+    config::{Config, Mqtt, Protocol},
+    report::Uplink,
+    store::Store,
+    system::Clock,
+};
+use connection::{Connection, Version};
+use publisher::{Memory, Publisher};
+use std::{sync::Arc, time::Duration};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep},
+};
+use tracing::{info, warn};
+
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Running,
+    /// Deliver what is left, and end.
+    Draining,
+    Stopping,
+}
+
+pub(crate) struct Service {
+    pub(crate) config: Arc<Config>,
+    pub(crate) store: Store,
+    pub(crate) clock: Clock,
+    pub(crate) state: watch::Sender<Uplink>,
+    pub(crate) phase: watch::Receiver<Phase>,
+}
+
+impl Service {
+    /// Ends when told to, or when draining has finished or has stalled for too long.
+    pub(crate) async fn run(self) {
+        let Some(mqtt) = &self.config.mqtt else { return };
+        let mut memory = Memory::new();
+        let (mut phase, mut retry) = (self.phase.clone(), FIRST_RETRY);
+        loop {
+            let gives_up = memory.patience.clone().run_out(&mut phase, mqtt.once_timeout);
+            let connected = tokio::select! {
+                connected = self.connect(mqtt) => connected,
+                () = gives_up => return,
+            };
+            let began = Instant::now();
+            let error = match connected {
+                Ok(connection) => match Publisher::new(&self, mqtt, connection, &mut memory).run().await {
+                    Ok(()) => return self.state.send_modify(|state| state.connected = false),
+                    Err(error) => error,
+                },
+                Err(error) => error,
+            };
+            memory.was_down = true;
+            let down = Uplink { connected: false, error: Some(error.clone()) };
+            if self.state.send_replace(down.clone()) != down {
+                warn!(broker = %mqtt.host, "the uplink is down: {error}");
+            }
+            if began.elapsed() > LONGEST_RETRY {
+                retry = FIRST_RETRY;
+            }
+            // Spread out, so that a fleet does not come back all at once.
+            let wait = retry
+                .min(if *phase.borrow() == Phase::Draining { FIRST_RETRY } else { retry })
+                .mul_f64(0.5 + fastrand::f64() / 2.0);
+            retry = (retry * 2).min(LONGEST_RETRY);
+            let mut change = phase.clone();
+            change.mark_unchanged();
+            tokio::select! {
+                () = sleep(wait) => {}
+                _ = change.changed() => {}
+                () = memory.patience.clone().run_out(&mut phase, mqtt.once_timeout) => return,
+            }
+        }
+    }
+
+    /// MQTT 5 comes first, because only it tells when the broker drops a message that it acknowledges.
+    async fn connect(&self, mqtt: &Mqtt) -> Result<Connection, String> {
+        let will = messages::will(mqtt, &self.store);
+        let first = if mqtt.protocol == Protocol::V311 { Version::V311 } else { Version::V5 };
+        let connection = match Connection::open(mqtt, first, &will).await {
+            Err(failure) if failure.may_be_version && mqtt.protocol == Protocol::Auto => {
+                Connection::open(mqtt, Version::V311, &will).await
+            }
+            opened => opened,
+        };
+        let connection = connection.map_err(|failure| failure.cause)?;
+        info!(broker = %mqtt.host, "the uplink is up");
+        self.state.send_replace(Uplink { connected: true, error: None });
+        Ok(connection)
+    }
+}
+
+/// When draining last made progress. Clones share it.
+#[derive(Clone, Default)]
+struct Patience(Arc<std::sync::Mutex<Option<Instant>>>);
+
+impl Patience {
+    fn since(&self) -> std::sync::MutexGuard<'_, Option<Instant>> {
+        self.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+
+    fn renew(&self) {
+        *self.since() = None;
+    }
+
+    /// Returns when the service is stopped, or has been draining in vain for `limit`.
+    async fn run_out(self, phase: &mut watch::Receiver<Phase>, limit: Duration) {
+        if phase.wait_for(|phase| *phase != Phase::Running).await.is_err() {
+            return;
+        }
+        let since = *self.since().get_or_insert_with(Instant::now);
+        let stopped = async { drop(phase.wait_for(|phase| *phase == Phase::Stopping).await) };
+        let _ = tokio::time::timeout_at(since + limit, stopped).await;
+    }
+}

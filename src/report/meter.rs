@@ -1,0 +1,126 @@
+//! A meter's passport, reachability and completeness.
+
+use crate::{
+    config::Meter,
+    model::{Cause, Contact, DAY, Gap, Kind, Problem, Utc},
+    store::{self, Store},
+};
+use serde::Serialize;
+use serde_json::value::RawValue;
+use std::collections::BTreeMap;
+
+const GAPS_SHOWN: u32 = 10;
+/// A replacement that nobody has confirmed stays on show this long.
+const REPLACEMENT_NEWS: i64 = 7 * DAY;
+
+#[derive(Serialize)]
+pub(crate) struct MeterReport {
+    pub(crate) name: String,
+    pub(crate) bus: String,
+    pub(crate) address: u16,
+    pub(crate) serial: Option<String>,
+    pub(crate) family: Option<String>,
+    pub(crate) passport: BTreeMap<String, Box<RawValue>>,
+    pub(crate) reachable: bool,
+    pub(crate) last_contact: Option<Utc>,
+    /// Seconds by which the meter's clock is ahead of the unit's.
+    pub(crate) clock_error: Option<i64>,
+    pub(crate) problem: Option<Problem>,
+    /// Every row that the meter held at the last visit is in the store.
+    pub(crate) complete: bool,
+    pub(crate) profiles: BTreeMap<String, ProfileReport>,
+    pub(crate) journals: BTreeMap<String, ProfileReport>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct ProfileReport {
+    pub(crate) obis: String,
+    pub(crate) rows: u64,
+    pub(crate) oldest: Option<Utc>,
+    pub(crate) newest: Option<Utc>,
+    pub(crate) complete: bool,
+    pub(crate) gap_count: i64,
+    /// The latest few.
+    pub(crate) gaps: Vec<Gap>,
+}
+
+impl MeterReport {
+    /// Without a store, nothing is known beyond the configuration.
+    pub(crate) fn new(meter: &Meter, store: Option<&Store>, now: Utc) -> store::Result<Self> {
+        let contact = store.map(|store| store.contact(&meter.name)).transpose()?.unwrap_or_default();
+        let mut report = Self {
+            name: meter.name.clone(),
+            bus: meter.bus.name.clone(),
+            address: meter.address,
+            serial: contact.serial.clone(),
+            family: meter.family.clone(),
+            passport: BTreeMap::new(),
+            reachable: contact.last_contact.is_some() && contact.problem.is_none(),
+            last_contact: contact.last_contact,
+            clock_error: contact.clock_error,
+            problem: problem_of(meter, &contact, now),
+            complete: false,
+            profiles: BTreeMap::new(),
+            journals: BTreeMap::new(),
+        };
+        let Some((store, serial)) = store.zip(contact.serial.as_ref()) else { return Ok(report) };
+        let Some((_, catalogue)) = store.catalogue(&meter.name, serial)? else { return Ok(report) };
+        for holding in store.holdings(&catalogue)? {
+            let (layout, position) = (&holding.source.layout, &holding.position);
+            if contact.switched_off.contains(&layout.name) && position.rows == 0 {
+                continue;
+            }
+            let (gap_count, gaps) = store.gaps(&holding.source, GAPS_SHOWN)?;
+            let was_read =
+                position.clock_offset.is_some() && !contact.profile_problems.contains_key(&layout.name);
+            let profile = ProfileReport {
+                obis: layout.obis.to_string(),
+                rows: position.rows,
+                oldest: position.oldest,
+                newest: position.newest,
+                complete: was_read && !position.has_backlog(),
+                gap_count,
+                gaps,
+            };
+            let group = if layout.kind == Kind::Events { &mut report.journals } else { &mut report.profiles };
+            group.insert(layout.name.clone(), profile);
+        }
+        report.complete = !catalogue.profiles.is_empty() && report.all().all(|profile| profile.complete);
+        (report.family, report.passport) = (Some(catalogue.family), catalogue.passport);
+        Ok(report)
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = &ProfileReport> {
+        self.profiles.values().chain(self.journals.values())
+    }
+}
+
+/// The one thing that most needs an installer's attention.
+pub(crate) fn problem_of(meter: &Meter, contact: &Contact, now: Utc) -> Option<Problem> {
+    contact
+        .problem
+        .clone()
+        .or_else(|| replacement(meter, contact, now))
+        .or_else(|| contact.profile_problems.values().next().cloned())
+}
+
+fn replacement(meter: &Meter, contact: &Contact, now: Utc) -> Option<Problem> {
+    let serial = contact.serial.as_ref()?;
+    // Meters pad with zeros where nameplates do not, and the other way round.
+    let same = |other: &str| other.trim_start_matches('0') == serial.trim_start_matches('0');
+    let since = contact.replaced.as_ref().map(|(_, since)| *since);
+    let expected = match (&meter.serial, &contact.replaced) {
+        (Some(configured), _) => Some(configured).filter(|configured| !same(configured)),
+        (None, replaced) => {
+            replaced.as_ref().filter(|(_, since)| now.0 - since.0 < REPLACEMENT_NEWS).map(|(old, _)| old)
+        }
+    }?;
+    Some(Problem {
+        cause: Cause::Replaced,
+        detail: format!("serial number {serial} answers in place of {expected}"),
+        advice: format!(
+            "Its readings are kept apart, under its own serial number. If it is the right meter, confirm that with serial = \"{serial}\"."
+        ),
+        since: since.or(contact.last_contact).unwrap_or(now),
+    })
+}

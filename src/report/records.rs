@@ -1,0 +1,261 @@
+//! Stored rows as named, scaled values. Names come from today's family files; scalers stay as read.
+
+use crate::{
+    family::{Bits, Families, Family},
+    model::{Column, Row, Scaling, Utc, Value},
+    store::Source,
+};
+use dlms::Data;
+use serde::Serialize;
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+const CACHED_VIEWS: usize = 64;
+
+pub(crate) struct Views<'a> {
+    families: &'a Families,
+    cache: HashMap<i64, Arc<View>>,
+}
+
+impl<'a> Views<'a> {
+    pub(crate) fn new(families: &'a Families) -> Self {
+        Self { families, cache: HashMap::new() }
+    }
+
+    pub(crate) fn of(&mut self, source: &Arc<Source>) -> Arc<View> {
+        if self.cache.len() > CACHED_VIEWS {
+            self.cache.clear();
+        }
+        self.cache
+            .entry(source.id)
+            .or_insert_with(|| Arc::new(View::new(source.clone(), self.families)))
+            .clone()
+    }
+}
+
+/// How the rows of one source read.
+pub(crate) struct View {
+    pub(crate) source: Arc<Source>,
+    pub(crate) profile_obis: String,
+    pub(crate) columns: Vec<Heading>,
+    family: Option<Arc<Family>>,
+    /// The place of the event code.
+    code: Option<usize>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Heading {
+    obis: String,
+    /// Left out for 2, the value itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    attribute: Option<i8>,
+    name: String,
+    unit: Option<&'static str>,
+    /// What holds for every value in the column.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    quality: Option<[&'static str; 1]>,
+    #[serde(skip)]
+    scaler: i8,
+    #[serde(skip)]
+    bits: Option<Bits>,
+}
+
+impl Heading {
+    fn new(column: &Column, family: Option<&Family>) -> Self {
+        let mut name =
+            family.and_then(|family| family.name_of(column.obis)).unwrap_or_else(|| column.obis.to_string());
+        match (column.class, column.attribute) {
+            (_, 2) => {}
+            (4, 5) | (5, 6) => name += "_time",
+            (5, 3) => name += "_last",
+            (_, attribute) => name += &format!("_attribute_{attribute}"),
+        }
+        if column.element != 0 {
+            name += &format!("_element_{}", column.element);
+        }
+        Self {
+            obis: column.obis.to_string(),
+            attribute: Some(column.attribute).filter(|attribute| *attribute != 2),
+            name,
+            unit: column.scaling.unit(),
+            quality: match column.scaling {
+                Scaling::Unknown => Some(["scaler_unknown"]),
+                Scaling::Assumed(_) => Some(["scaler_assumed"]),
+                Scaling::Known(_) | Scaling::None => None,
+            },
+            scaler: column.scaling.scaler(),
+            bits: family
+                .and_then(|family| family.bits_of(column.obis))
+                .filter(|_| column.attribute == 2)
+                .cloned(),
+        }
+    }
+
+    fn flags(&self, cell: &Data) -> Option<Vec<String>> {
+        self.bits.as_ref().map(|bits| bits.set_in(cell))
+    }
+}
+
+/// One value, as `export readings` prints it.
+#[derive(Serialize)]
+pub(crate) struct ReadingLine<'a> {
+    pub(crate) meter: &'a str,
+    pub(crate) serial: &'a str,
+    pub(crate) profile: &'a str,
+    pub(crate) profile_obis: &'a str,
+    pub(crate) time: Utc,
+    pub(crate) obis: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) attribute: Option<i8>,
+    pub(crate) name: &'a str,
+    pub(crate) value: Value,
+    pub(crate) unit: Option<&'a str>,
+    pub(crate) quality: Vec<String>,
+    /// The bits that are set, for a status word.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) flags: Option<Vec<String>>,
+    pub(crate) ratios_applied: bool,
+}
+
+/// One event, as `export events` prints it.
+#[derive(Serialize)]
+pub(crate) struct EventLine<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) seq: Option<i64>,
+    pub(crate) meter: &'a str,
+    pub(crate) serial: &'a str,
+    pub(crate) journal: &'a str,
+    pub(crate) journal_obis: &'a str,
+    pub(crate) time: Utc,
+    pub(crate) code: Value,
+    pub(crate) name: String,
+    pub(crate) details: BTreeMap<String, Value>,
+    /// The units of those details that have one.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) units: BTreeMap<String, &'a str>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) flags: Vec<String>,
+    pub(crate) quality: Vec<String>,
+}
+
+impl View {
+    fn new(source: Arc<Source>, families: &Families) -> Self {
+        let layout = &source.layout;
+        let family = families.get(&layout.family).or(families.get("generic")).cloned();
+        let named = family.as_ref().and_then(|family| family.profile(&layout.name)?.code);
+        // DLMS keeps 0.b.96.11.e for event codes.
+        let is_code = |column: &Column| {
+            named.map_or(matches!(column.obis.0, [0, _, 96, 11, ..]), |obis| column.obis == obis)
+        };
+        Self {
+            profile_obis: layout.obis.to_string(),
+            columns: layout.columns.iter().map(|column| Heading::new(column, family.as_deref())).collect(),
+            code: layout.columns.iter().position(is_code),
+            family,
+            source,
+        }
+    }
+
+    fn cells<'a>(&'a self, row: &'a Row) -> impl Iterator<Item = (&'a Heading, &'a Data, Value)> {
+        let value = |heading: &Heading, cell| Value::of_cell(cell, heading.scaler, &self.source.layout.zone);
+        self.columns.iter().zip(&row.cells).map(move |(heading, cell)| (heading, cell, value(heading, cell)))
+    }
+
+    pub(crate) fn values(&self, row: &Row) -> Vec<Value> {
+        self.cells(row).map(|(_, _, value)| value).collect()
+    }
+
+    /// What the row's time and its status columns say of all its values.
+    fn row_quality(&self, row: &Row) -> Vec<String> {
+        let statuses = self
+            .columns
+            .iter()
+            .zip(&row.cells)
+            .filter(|(heading, _)| heading.bits.as_ref().is_some_and(|bits| bits.is_quality));
+        row.quality()
+            .map(str::to_owned)
+            .chain(statuses.flat_map(|(heading, cell)| heading.flags(cell).unwrap_or_default()))
+            .collect()
+    }
+
+    /// For a record that holds the whole row: its own quality, and that of any of its columns.
+    pub(crate) fn quality(&self, row: &Row) -> Vec<String> {
+        let mut quality = self.row_quality(row);
+        for flag in self.columns.iter().flat_map(|heading| heading.quality.into_iter().flatten()) {
+            if quality.iter().all(|known| known != flag) {
+                quality.push(flag.to_owned());
+            }
+        }
+        quality
+    }
+
+    /// The bits that are set in the row's status words.
+    pub(crate) fn flags(&self, row: &Row) -> Vec<String> {
+        let words = self
+            .columns
+            .iter()
+            .zip(&row.cells)
+            .filter(|(heading, _)| heading.bits.as_ref().is_some_and(|bits| !bits.is_quality));
+        words.flat_map(|(heading, cell)| heading.flags(cell).unwrap_or_default()).collect()
+    }
+
+    pub(crate) fn readings<'a>(
+        &'a self,
+        meter: &'a str,
+        row: &'a Row,
+    ) -> impl Iterator<Item = ReadingLine<'a>> {
+        let quality = self.row_quality(row);
+        self.cells(row).map(move |(heading, cell, value)| ReadingLine {
+            meter,
+            serial: &self.source.serial,
+            profile: &self.source.layout.name,
+            profile_obis: &self.profile_obis,
+            time: row.time,
+            obis: &heading.obis,
+            attribute: heading.attribute,
+            name: &heading.name,
+            value,
+            unit: heading.unit,
+            quality: quality
+                .iter()
+                .cloned()
+                .chain(heading.quality.into_iter().flatten().map(str::to_owned))
+                .collect(),
+            flags: heading.flags(cell),
+            ratios_applied: self.source.layout.ratios_applied,
+        })
+    }
+
+    pub(crate) fn event<'a>(&'a self, meter: &'a str, row: &'a Row) -> EventLine<'a> {
+        let journal = &self.source.layout.name;
+        let mut line = EventLine {
+            seq: None,
+            meter,
+            serial: &self.source.serial,
+            journal,
+            journal_obis: &self.profile_obis,
+            time: row.time,
+            code: Value::Null,
+            name: journal.clone(),
+            details: BTreeMap::new(),
+            units: BTreeMap::new(),
+            flags: self.flags(row),
+            quality: self.quality(row),
+        };
+        for (place, (heading, cell, value)) in self.cells(row).enumerate() {
+            if Some(place) == self.code {
+                let code = cell.as_integer().and_then(|code| i64::try_from(code).ok());
+                let named = || self.family.as_ref()?.profile(journal)?.codes.get(&code?).cloned();
+                (line.name, line.code) = (named().unwrap_or_else(|| format!("code_{value}")), value);
+                continue;
+            }
+            let repeated = line.details.contains_key(&heading.name);
+            let key = if repeated { format!("{}_{}", heading.name, place + 1) } else { heading.name.clone() };
+            line.units.extend(heading.unit.map(|unit| (key.clone(), unit)));
+            line.details.insert(key, value);
+        }
+        line
+    }
+}

@@ -1,0 +1,170 @@
+//! Meters that go wrong, are changed, or are swapped.
+
+use super::site::*;
+use crate::{
+    command::{Operation, Reading},
+    model::Cause,
+    north::local::{self, Request},
+};
+use dlms::Obis;
+use sim::{Category, Garble, LineSpec, MeterSpec, Quirks};
+use tokio::time::{Instant, sleep};
+
+const LOAD: Obis = Obis([1, 0, 99, 1, 0, 255]);
+const VOLTAGE_JOURNAL: Obis = Obis([0, 0, 99, 98, 0, 255]);
+
+fn flat(address: u16) -> MeterSpec {
+    MeterSpec::spodes(Category::D, address)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_clock_that_is_a_day_slow_or_is_set_loses_no_row_and_doubles_none() {
+    for (load_depth, no_entry_access) in [(8640, false), (150, false), (150, true)] {
+        let quirks = Quirks { clock_error: -86_400, no_entry_access, ..Quirks::default() };
+        let (site, meter, _) = Site::with(MeterSpec { load_depth, quirks, ..flat(17) }, READER);
+        let began = site.time.now();
+        site.run_while(async {
+            for shift in [-3600, 86_400, -20, -86_400, 900, -7200] {
+                sleep(7 * HOUR + 7 * MINUTE).await;
+                meter.shift_clock(shift);
+            }
+            sleep(7 * HOUR).await;
+        })
+        .await;
+        site.finish_and_compare(began).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn identical_events_within_one_second_are_all_kept() {
+    let (site, meter, _) = Site::with(MeterSpec { journal_depth: 10, ..flat(17) }, READER);
+    let began = site.time.now();
+    site.run_while(async {
+        for _ in 0..8 {
+            sleep(2 * HOUR).await;
+            (0..3).for_each(|_| meter.log_event(VOLTAGE_JOURNAL, 1));
+        }
+    })
+    .await;
+    site.finish_and_compare(began).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn rows_keep_the_scaler_and_columns_under_which_they_were_written() {
+    let (site, meter, _) = Site::with(flat(17), READER);
+    let began = site.time.now();
+    site.run_while(async {
+        sleep(2 * HOUR).await;
+        meter.reprogram_scaler(Obis([1, 0, 1, 29, 0, 255]), -3);
+        sleep(2 * HOUR).await;
+        let mut columns = meter.columns(LOAD);
+        columns.swap(0, 1);
+        meter.reprogram_columns(LOAD, &columns);
+        sleep(2 * HOUR).await;
+        meter.reprogram_columns(LOAD, &columns[..2]);
+        sleep(2 * HOUR).await;
+    })
+    .await;
+    site.finish_and_compare(began).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replaced_meter_starts_its_own_history() {
+    let (mut site, old, line) = Site::with(flat(17), READER);
+    site.run_for(2 * HOUR).await;
+    let swapped = site.time.now();
+    let new = site.meter(MeterSpec { serial: "55555555".to_owned(), ..MeterSpec::spodes(Category::C, 17) });
+    line.replace(&old, new.clone());
+    site.meters.entry("bus-17".to_owned()).or_default().push(new);
+    site.run_for(3 * HOUR).await;
+
+    site.assert_complete_but(site.time.now() - HOUR, |meter, row| {
+        meter.spec().serial == old.spec().serial && row.captured > swapped - HOUR
+    });
+    assert_eq!(site.cause("bus-17"), Some(Cause::Replaced));
+    site.config += "serial = \"55555555\"\n";
+    assert_eq!(site.cause("bus-17"), None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wrong_password_is_tried_once_a_day_at_most_also_across_restarts() {
+    let (site, meter, _) = Site::with(MeterSpec { password: b"other".to_vec(), ..flat(17) }, READER);
+    for _ in 0..4 {
+        site.run_for(5 * HOUR).await;
+    }
+    assert_eq!((meter.stats().wrong_passwords, site.cause("bus-17")), (1, Some(Cause::Refused)));
+    site.run_for(7 * DAY).await;
+    assert_eq!(meter.stats().wrong_passwords, 3);
+    meter.set_password(b"12345678");
+    site.run_for(7 * DAY).await;
+    assert_eq!(site.cause("bus-17"), None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_meter_is_backed_off_and_caught_up_with() {
+    let (site, meter, line) = Site::with(flat(17), READER);
+    let began = site.time.now();
+    site.run_for(HOUR).await;
+    meter.set_reachable(false);
+    let before = line.stats().bytes_to_meters;
+    site.run_for(DAY).await;
+    assert!(line.stats().bytes_to_meters - before < 1500, "{}", line.stats().bytes_to_meters - before);
+    assert!(
+        site.report("bus-17").problem.is_some_and(
+            |problem| problem.cause == Cause::NoAnswer && problem.advice.contains("address is 17")
+        )
+    );
+    meter.set_reachable(true);
+    site.finish_and_compare(began).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_bad_answer_fails_its_profile_alone_and_stores_no_part_of_a_row() {
+    for garble in
+        [Garble::Truncated, Garble::ShortRow, Garble::NotAnArray, Garble::TooDeep, Garble::Oversized]
+    {
+        let mut site = Site::new();
+        let began = site.time.now();
+        let bad = site.meter(MeterSpec {
+            quirks: Quirks { garbled: Some((LOAD, garble)), ..Quirks::default() },
+            ..flat(17)
+        });
+        let meters = [bad.clone(), site.meter(flat(18))];
+        site.add_bus("bus", LineSpec::default(), &meters, READER);
+        let started = Instant::now();
+        assert_eq!(site.run_once().await, 1, "{garble:?}");
+        assert!(started.elapsed() < 5 * MINUTE, "{garble:?} held the line for {:?}", started.elapsed());
+        site.assert_complete_but(began, |meter, row| meter.address() == 17 && row.profile == LOAD);
+        assert_eq!(
+            (site.cause("bus-17"), site.report("bus-17").profiles["load"].rows),
+            (Some(Cause::BadData), 0),
+            "{garble:?}"
+        );
+
+        bad.change_quirks(|quirks| quirks.garbled = None);
+        site.finish_and_compare(began).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_read_gets_the_line_within_one_slice_of_a_back_fill() {
+    let (site, _, _) = Site::with(MeterSpec { history: 180 * DAY, ..flat(17) }, READER);
+    let data_dir = site.daemon().collector.config.unit.data_dir.clone();
+    site.run_while(async {
+        sleep(3 * MINUTE).await;
+        let asked = Instant::now();
+        let read = Operation::Read {
+            meter: "bus-17".to_owned(),
+            objects: vec!["1.0.1.8.0.255".parse().unwrap()],
+            retry: false,
+        };
+        let result = local::ask(&data_dir, &Request::Command(read)).await.unwrap().unwrap().unwrap();
+        assert!(asked.elapsed().as_secs() < 12, "{:?}", asked.elapsed());
+        assert_eq!(
+            serde_json::from_str::<Vec<Reading>>(result.get()).unwrap()[0].unit.as_deref(),
+            Some("Wh")
+        );
+    })
+    .await;
+    assert!(!site.report("bus-17").complete);
+}

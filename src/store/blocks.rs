@@ -1,0 +1,112 @@
+//! Where a stream's rows lie: small blocks in `recent` at first, packed into `archive` later.
+
+use super::{
+    Error, Record, Result, Sql,
+    block::{self, Encoder},
+};
+use crate::model::Utc;
+use rusqlite::{Connection, params};
+
+/// An archive block is closed at this size, so that several share a page.
+const BLOCK_BYTES: usize = 950;
+/// Rows that are worth an archive block straight away.
+const DIRECT_ROWS: usize = 32;
+/// The longest chain that a read has to walk.
+const MAX_RECENT_BLOCKS: i64 = 64;
+
+/// Rows with consecutive numbers.
+pub(super) struct Run {
+    pub(super) first_seq: i64,
+    pub(super) records: Vec<Record>,
+}
+
+/// Returns the `seq` of the first row.
+pub(super) fn append(db: &Connection, stream: i64, records: Vec<Record>, now: Utc) -> Result<i64> {
+    let count = records.len() as i64;
+    let (last_seq, previous, chain): (i64, Option<i64>, i64) = db
+        .one("SELECT last_seq, recent, recent_blocks FROM streams WHERE id = ?", [stream])?
+        .ok_or_else(|| Error::Damaged(format!("stream {stream} is missing")))?;
+    let first_seq = last_seq + 1;
+    if records.len() >= DIRECT_ROWS || chain >= MAX_RECENT_BLOCKS {
+        seal(db, stream, Some(Run { first_seq, records }), now)?;
+        db.run("UPDATE streams SET last_seq = last_seq + ?2 WHERE id = ?1", [stream, count])?;
+        return Ok(first_seq);
+    }
+    let mut encoder = Encoder::default();
+    records.iter().for_each(|record| encoder.push(record));
+    db.run(
+        "INSERT INTO recent (previous, first_seq, rows) VALUES (?, ?, ?)",
+        params![previous, first_seq, encoder.bytes],
+    )?;
+    db.run(
+        "UPDATE streams SET last_seq = last_seq + ?2, recent = ?3, recent_blocks = recent_blocks + 1 WHERE id = ?1",
+        [stream, count, db.last_insert_rowid()],
+    )?;
+    Ok(first_seq)
+}
+
+/// The stream's rows in `recent`, back to the block that holds `from_seq`.
+pub(super) fn recent(db: &Connection, stream: i64, from_seq: i64) -> Result<Option<Run>> {
+    let mut blocks = Vec::new();
+    let mut next = db.number("SELECT recent FROM streams WHERE id = ?", [stream])?;
+    while let Some(id) = next {
+        let (previous, first_seq, bytes): (Option<i64>, i64, Vec<u8>) = db
+            .one("SELECT previous, first_seq, rows FROM recent WHERE id = ?", [id])?
+            .ok_or_else(|| Error::Damaged(format!("recent block {id} is missing")))?;
+        blocks.push((first_seq, bytes));
+        next = previous.filter(|previous| *previous < id && first_seq > from_seq);
+    }
+    let Some(&(first_seq, _)) = blocks.last() else { return Ok(None) };
+    let mut records = Vec::new();
+    for (_, bytes) in blocks.iter().rev() {
+        records.extend(block::decode(bytes)?);
+    }
+    Ok(Some(Run { first_seq, records }))
+}
+
+pub(super) fn archived(db: &Connection, id: i64) -> Result<Run> {
+    let (first_seq, bytes): (i64, Vec<u8>) = db
+        .one("SELECT first_seq, rows FROM archive WHERE id = ?", [id])?
+        .ok_or_else(|| Error::Damaged(format!("archive block {id} is missing")))?;
+    Ok(Run { first_seq, records: block::decode(&bytes)? })
+}
+
+/// The archive blocks that may hold rows from `from` to `to`, each with its oldest time, by that time.
+pub(super) fn archived_between(db: &Connection, stream: i64, from: Utc, to: Utc) -> Result<Vec<(i64, i64)>> {
+    db.all(
+        "SELECT id, oldest FROM archive INDEXED BY archive_by_stream
+         WHERE stream = ? AND newest >= ? AND oldest <= ? ORDER BY oldest",
+        [stream, from.0, to.0],
+    )
+}
+
+/// Packs the stream's recent rows, and `fresh` after them, into the archive. The blocks in `recent`
+/// are only cut loose: deleting them one stream at a time would dirty a page for each.
+pub(super) fn seal(db: &Connection, stream: i64, fresh: Option<Run>, now: Utc) -> Result<()> {
+    let mut runs: Vec<Run> = recent(db, stream, 0)?.into_iter().chain(fresh).collect();
+    let Some(first_seq) = runs.first().map(|run| run.first_seq) else { return Ok(()) };
+    let open = db.number(
+        "SELECT id FROM archive WHERE stream = ? AND last_seq = ? AND length(rows) < ?",
+        [stream, first_seq - 1, BLOCK_BYTES as i64 / 2],
+    )?;
+    if let Some(id) = open {
+        runs.insert(0, archived(db, id)?);
+        db.run("DELETE FROM archive WHERE id = ?", [id])?;
+    }
+    let mut first_seq = runs[0].first_seq;
+    let mut records = runs.iter().flat_map(|run| &run.records).peekable();
+    while records.peek().is_some() {
+        let (mut encoder, mut count, mut oldest, mut newest) = (Encoder::default(), 0, Utc::MAX, Utc::MIN);
+        // Wide rows get larger blocks, as a block's first row costs as much as several others.
+        while let Some(record) = records.next_if(|_| encoder.bytes.len() < BLOCK_BYTES || count < 16) {
+            encoder.push(record);
+            (count, oldest, newest) = (count + 1, oldest.min(record.row.time), newest.max(record.row.time));
+        }
+        db.run(
+            "INSERT INTO archive (stream, first_seq, last_seq, oldest, newest, stored, rows) VALUES (?, ?, ?, ?, ?, ?, ?)",
+            params![stream, first_seq, first_seq + count - 1, oldest.0, newest.0, now.0, encoder.bytes],
+        )?;
+        first_seq += count;
+    }
+    db.run("UPDATE streams SET recent = NULL, recent_blocks = 0 WHERE id = ?", [stream]).map(drop)
+}

@@ -1,0 +1,189 @@
+//! The collector's access to one meter's part of the store.
+
+use super::{Error, Record, Result, Source, Sql, State, Store, blocks, query};
+use crate::model::{Catalogue, Contact, Gap, GapCause, Kind, Layout, Position, Row, Utc};
+use rusqlite::params;
+use sha2::{Digest, Sha256};
+use std::sync::Arc;
+
+/// Lasts for one visit. After a rollback it refuses to write, as its holder's view is out of date.
+pub(crate) struct Ledger {
+    store: Store,
+    epoch: u64,
+    name: String,
+    meter: i64,
+}
+
+/// What one answer adds to a profile.
+pub(crate) struct Slice<'a> {
+    pub(crate) source: &'a Source,
+    pub(crate) rows: Vec<Row>,
+    pub(crate) gaps: &'a [Gap],
+    pub(crate) position: &'a Position,
+}
+
+fn stream_name(layout: &Layout) -> &str {
+    if layout.kind == Kind::Events { query::EVENTS } else { &layout.name }
+}
+
+impl Store {
+    pub(crate) fn ledger(&self, name: &str) -> Result<Ledger> {
+        let meter = match self.read(|state| query::meter_id(&state.db, name))? {
+            Some(id) => id,
+            None => self.write(|state| {
+                state.db.run("INSERT INTO meters (name, contact) VALUES (?, '{}')", [name])?;
+                Ok(state.db.last_insert_rowid())
+            })?,
+        };
+        Ok(Ledger { store: self.clone(), epoch: self.lock().epoch, name: name.to_owned(), meter })
+    }
+}
+
+impl Ledger {
+    fn write<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.store.write(|state| {
+            if state.epoch != self.epoch {
+                return Err(Error::RolledBack);
+            }
+            state.changed_meters.insert(self.name.clone());
+            work(state)
+        })
+    }
+
+    pub(crate) fn save_contact(&self, contact: &Contact) -> Result<()> {
+        if self.store.contact(&self.name)? == *contact {
+            return Ok(());
+        }
+        let text = serde_json::to_string(contact)?;
+        self.write(|state| {
+            state.db.run("UPDATE meters SET contact = ? WHERE id = ?", params![text, self.meter]).map(drop)
+        })
+    }
+
+    /// The number of the device with this serial number. A new serial number starts a new history.
+    pub(crate) fn device(&self, serial: &str) -> Result<i64> {
+        self.write(|state| {
+            let key = params![self.meter, serial];
+            state
+                .db
+                .run("INSERT OR IGNORE INTO devices (meter, serial, catalogue) VALUES (?, ?, '{}')", key)?;
+            Ok(state
+                .db
+                .number("SELECT id FROM devices WHERE meter = ? AND serial = ?", key)?
+                .unwrap_or_default())
+        })
+    }
+
+    pub(crate) fn save_catalogue(&self, device: i64, catalogue: &Catalogue) -> Result<()> {
+        let text = serde_json::to_string(catalogue)?;
+        self.write(|state| {
+            state.db.run("UPDATE devices SET catalogue = ? WHERE id = ?", params![text, device]).map(drop)
+        })
+    }
+
+    /// The number under which this device's rows of this layout are stored. Like meters share a layout.
+    pub(crate) fn source(&self, device: i64, layout: &Layout) -> Result<i64> {
+        let text = serde_json::to_string(layout)?;
+        let digest = &Sha256::digest(&text)[..16];
+        self.write(|State { db, .. }| {
+            db.run("INSERT OR IGNORE INTO layouts (digest, layout) VALUES (?, ?)", params![digest, text])?;
+            let key = params![device, db.number("SELECT id FROM layouts WHERE digest = ?", [digest])?];
+            db.run("INSERT OR IGNORE INTO sources (device, layout) VALUES (?, ?)", key)?;
+            Ok(db.number("SELECT id FROM sources WHERE device = ? AND layout = ?", key)?.unwrap_or_default())
+        })
+    }
+
+    /// Stores the rows, the gaps and the position, all or none.
+    pub(crate) fn append(&self, Slice { source, rows, gaps, position }: Slice<'_>) -> Result<()> {
+        let (device, profile) = (source.device, source.layout.obis.0);
+        let position = serde_json::to_string(position)?;
+        self.write(|state| {
+            let db = &state.db;
+            db.run("INSERT OR REPLACE INTO positions VALUES (?, ?, ?)", params![profile, device, position])?;
+            fill_gaps(db, source, &rows)?;
+            for gap in gaps {
+                let overwritten = gap.cause == GapCause::Overwritten;
+                db.run(
+                    "INSERT OR IGNORE INTO gaps VALUES (?, ?, ?, ?, ?)",
+                    params![device, profile, gap.after.0, gap.before.0, overwritten],
+                )?;
+            }
+            if rows.is_empty() {
+                return Ok(());
+            }
+            let key = params![self.meter, stream_name(&source.layout)];
+            db.run("INSERT OR IGNORE INTO streams (meter, name) VALUES (?, ?)", key)?;
+            let stream =
+                db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)?.unwrap_or_default();
+            state.uncommitted_rows += rows.len();
+            let records: Vec<_> = rows.into_iter().map(|row| Record { source: source.id, row }).collect();
+            let first_seq = blocks::append(db, stream, records, self.store.0.clock.now())?;
+            state.uncommitted.entry(stream).or_insert(first_seq);
+            Ok(())
+        })
+    }
+
+    /// The rows of this device's profile from `from` to `to`, under whatever layout they were read,
+    /// and the times between which retention has removed rows.
+    pub(crate) fn held(&self, source: &Source, from: Utc, to: Utc) -> Result<Held> {
+        self.store.read(|State { db, .. }| {
+            let mut held = Held::default();
+            let found: Option<(i64, Option<i64>, Option<i64>)> = db.one(
+                "SELECT id, pruned_from, pruned_to FROM streams WHERE meter = ? AND name = ?",
+                params![self.meter, stream_name(&source.layout)],
+            )?;
+            let Some((stream, pruned_from, pruned_to)) = found else { return Ok(held) };
+            held.pruned = pruned_from.zip(pruned_to).map(|(from, to)| Utc(from)..=Utc(to));
+            let mut runs = Vec::new();
+            for (id, _) in blocks::archived_between(db, stream, from, to)? {
+                runs.push(blocks::archived(db, id)?);
+            }
+            runs.extend(blocks::recent(db, stream, 0)?);
+            let mut sources = query::Sources::default();
+            for record in runs
+                .into_iter()
+                .flat_map(|run| run.records)
+                .filter(|record| (from..=to).contains(&record.row.time))
+            {
+                let other = sources.get(db, record.source)?;
+                if other.device == source.device && other.layout.obis == source.layout.obis {
+                    held.rows.push((other, record.row));
+                }
+            }
+            Ok(held)
+        })
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Held {
+    pub(crate) rows: Vec<(Arc<Source>, Row)>,
+    pub(crate) pruned: Option<std::ops::RangeInclusive<Utc>>,
+}
+
+/// A meter whose clock ran ahead and was set back does write rows into what looked like a gap.
+fn fill_gaps(db: &rusqlite::Connection, source: &Source, rows: &[Row]) -> Result<()> {
+    let (device, profile) = (source.device, source.layout.obis.0);
+    let mut times: Vec<i64> = rows.iter().map(|row| row.time.0).collect();
+    times.sort_unstable();
+    let (Some(first), Some(last), Some(period)) =
+        (times.first(), times.last(), source.layout.cadence.period())
+    else {
+        return Ok(());
+    };
+    let touched: Vec<(i64, i64, bool)> = db.all(
+        "DELETE FROM gaps WHERE device = ? AND profile = ? AND after < ? AND before > ? RETURNING after, before, overwritten",
+        params![device, profile, last, first],
+    )?;
+    for (after, before, overwritten) in touched {
+        let inside = times.iter().copied().filter(|time| after < *time && *time < before);
+        let edges: Vec<i64> = [after].into_iter().chain(inside).chain([before]).collect();
+        for pair in edges.windows(2).filter(|pair| Gap::lies_between(Utc(pair[0]), Utc(pair[1]), period)) {
+            db.run(
+                "INSERT OR IGNORE INTO gaps VALUES (?, ?, ?, ?, ?)",
+                params![device, profile, pair[0], pair[1], overwritten],
+            )?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,246 @@
+//! SQLite: the only place with SQL. docs/storage.md explains the layout.
+//!
+//! Writes gather in one open transaction and reach the flash together, at [`Store::commit`]. What a
+//! power cut takes before that is read from the meters again, as rows and positions go together.
+
+mod block;
+mod blocks;
+mod counters;
+mod ledger;
+mod outbox;
+mod query;
+mod retention;
+mod schema;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use block::Record;
+pub(crate) use ledger::{Held, Ledger, Slice};
+pub(crate) use outbox::Batch;
+pub(crate) use query::{Holding, Source};
+
+use crate::system::Clock;
+use rusqlite::{Connection, OpenFlags, OptionalExtension, Params};
+use std::{
+    collections::{BTreeSet, HashMap},
+    path::Path,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+use tokio::sync::{Notify, watch};
+
+/// Rows that may wait for a commit.
+const MAX_UNCOMMITTED_ROWS: usize = 5000;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("the store failed: {0}")]
+    Sqlite(#[from] rusqlite::Error),
+    #[error("the store holds a damaged record: {0}")]
+    Damaged(String),
+    #[error("the store has format {0}, which only a later release of meterhub opens")]
+    TooNew(u32),
+    #[error("this file is not a meterhub store")]
+    Foreign,
+    #[error("the store had to undo recent writes")]
+    RolledBack,
+    #[error("every invocation counter of this key is used up")]
+    CountersExhausted,
+}
+
+impl From<serde_json::Error> for Error {
+    fn from(error: serde_json::Error) -> Self {
+        Self::Damaged(error.to_string())
+    }
+}
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+/// Cheap to clone.
+#[derive(Clone)]
+pub(crate) struct Store(Arc<Shared>);
+
+struct Shared {
+    id: String,
+    clock: Clock,
+    state: Mutex<State>,
+    written: Notify,
+    committed: watch::Sender<()>,
+}
+
+struct State {
+    db: Connection,
+    /// Rises with each rollback, so that no one builds on writes that were undone.
+    epoch: u64,
+    /// For each stream, the first `seq` that is not yet durable, and so must not be published.
+    uncommitted: HashMap<i64, i64>,
+    uncommitted_rows: usize,
+    changed_meters: BTreeSet<String>,
+    reserved: counters::Reserved,
+}
+
+impl Store {
+    /// For the one process that writes. Makes or migrates the file as needed.
+    pub(crate) fn open(path: &Path, clock: Clock) -> Result<Self> {
+        let mut db = Connection::open(path)?;
+        db.busy_timeout(Duration::from_secs(5))?;
+        schema::prepare(&mut db)?;
+        Self::with(db, clock)
+    }
+
+    /// For readers beside the daemon. `None` if nothing has been stored yet.
+    pub(crate) fn open_to_read(path: &Path, clock: Clock) -> Result<Option<Self>> {
+        if path.try_exists().is_ok_and(|exists| !exists) {
+            return Ok(None);
+        }
+        let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+        db.busy_timeout(Duration::from_secs(5))?;
+        (schema::version(&db)? > 0).then(|| Self::with(db, clock)).transpose()
+    }
+
+    fn with(db: Connection, clock: Clock) -> Result<Self> {
+        db.set_prepared_statement_cache_capacity(48);
+        let id = db.query_row("SELECT value FROM meta WHERE key = 'id'", [], |row| row.get(0))?;
+        let state = State {
+            db,
+            epoch: 0,
+            uncommitted: HashMap::new(),
+            uncommitted_rows: 0,
+            changed_meters: BTreeSet::new(),
+            reserved: counters::Reserved::new(),
+        };
+        Ok(Self(Arc::new(Shared {
+            id,
+            clock,
+            state: Mutex::new(state),
+            written: Notify::new(),
+            committed: watch::Sender::new(()),
+        })))
+    }
+
+    /// Made with the database, so that numbering which starts again is not taken for repeats.
+    pub(crate) fn id(&self) -> &str {
+        &self.0.id
+    }
+
+    /// Makes all writes so far durable.
+    pub(crate) fn commit(&self) -> Result<()> {
+        self.commit_locked(&mut self.lock())
+    }
+
+    fn commit_locked(&self, state: &mut State) -> Result<()> {
+        if state.db.is_autocommit() {
+            return Ok(());
+        }
+        state.db.execute_batch("COMMIT").inspect_err(|_| state.roll_back())?;
+        state.uncommitted.clear();
+        state.uncommitted_rows = 0;
+        self.0.committed.send_replace(());
+        Ok(())
+    }
+
+    /// Returns when a transaction has been opened since the last call.
+    pub(crate) async fn written(&self) {
+        self.0.written.notified().await;
+    }
+
+    pub(crate) fn commits(&self) -> watch::Receiver<()> {
+        self.0.committed.subscribe()
+    }
+
+    /// The meters whose state has changed since the last call.
+    pub(crate) fn take_changed_meters(&self) -> BTreeSet<String> {
+        std::mem::take(&mut self.lock().changed_meters)
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Does all of `work` or none of it, within the open transaction.
+    fn write<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        let mut state = self.lock();
+        if state.db.is_autocommit() {
+            state.db.run("BEGIN IMMEDIATE", [])?;
+            self.0.written.notify_one();
+        }
+        let done = work(&mut state);
+        match &done {
+            Ok(_) if state.uncommitted_rows >= MAX_UNCOMMITTED_ROWS => self.commit_locked(&mut state)?,
+            // Refused before it wrote anything.
+            Ok(_) | Err(Error::RolledBack | Error::CountersExhausted) => {}
+            // SQLite itself drops the whole transaction on a full or failing disk; all errors go that one way.
+            Err(_) => state.roll_back(),
+        }
+        done
+    }
+
+    /// Runs `work` on one consistent view, whatever another process writes meanwhile.
+    fn read<T>(&self, work: impl FnOnce(&State) -> Result<T>) -> Result<T> {
+        let mut state = self.lock();
+        if state.db.is_autocommit() {
+            let _view = state.db.unchecked_transaction()?;
+            return work(&state);
+        }
+        let found = work(&state);
+        if state.db.is_autocommit() {
+            state.roll_back();
+        }
+        found
+    }
+}
+
+impl State {
+    fn roll_back(&mut self) {
+        if !self.db.is_autocommit()
+            && let Err(error) = self.db.execute_batch("ROLLBACK")
+        {
+            tracing::error!(%error, "cannot roll back");
+        }
+        self.epoch += 1;
+        self.uncommitted.clear();
+        self.uncommitted_rows = 0;
+    }
+}
+
+/// Cached statements, in the three shapes that the store needs.
+trait Sql {
+    fn run(&self, sql: &str, params: impl Params) -> Result<usize>;
+    fn one<T>(&self, sql: &str, params: impl Params) -> Result<Option<T>>
+    where
+        T: for<'r> TryFrom<&'r rusqlite::Row<'r>, Error = rusqlite::Error>;
+    fn all<T>(&self, sql: &str, params: impl Params) -> Result<Vec<T>>
+    where
+        T: for<'r> TryFrom<&'r rusqlite::Row<'r>, Error = rusqlite::Error>;
+
+    fn number(&self, sql: &str, params: impl Params) -> Result<Option<i64>> {
+        Ok(self.one::<(Option<i64>,)>(sql, params)?.and_then(|(number,)| number))
+    }
+
+    fn json<T: serde::de::DeserializeOwned>(&self, sql: &str, params: impl Params) -> Result<Option<T>> {
+        Ok(self.one::<(String,)>(sql, params)?.map(|(text,)| serde_json::from_str(&text)).transpose()?)
+    }
+}
+
+impl Sql for Connection {
+    fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
+        Ok(self.prepare_cached(sql)?.execute(params)?)
+    }
+
+    fn one<T>(&self, sql: &str, params: impl Params) -> Result<Option<T>>
+    where
+        T: for<'r> TryFrom<&'r rusqlite::Row<'r>, Error = rusqlite::Error>,
+    {
+        Ok(self.prepare_cached(sql)?.query_row(params, |row| row.try_into()).optional()?)
+    }
+
+    fn all<T>(&self, sql: &str, params: impl Params) -> Result<Vec<T>>
+    where
+        T: for<'r> TryFrom<&'r rusqlite::Row<'r>, Error = rusqlite::Error>,
+    {
+        Ok(self
+            .prepare_cached(sql)?
+            .query_map(params, |row| row.try_into())?
+            .collect::<rusqlite::Result<_>>()?)
+    }
+}

@@ -1,0 +1,110 @@
+//! The store as the outbox: each stream has a cursor, and only an acknowledgement moves it.
+
+use super::{Result, Source, Sql, State, Store, blocks, query::Sources};
+use crate::model::Row;
+use std::sync::Arc;
+
+/// Durable rows with consecutive numbers that fit one message: one device, and for readings one layout.
+pub(crate) struct Batch {
+    pub(crate) stream: i64,
+    pub(crate) meter: String,
+    pub(crate) first_seq: i64,
+    pub(crate) rows: Vec<(Arc<Source>, Row)>,
+}
+
+impl Store {
+    /// The next undelivered rows, up to about `max_values` values. Streams take turns, starting
+    /// after the one served last; those that `is_busy` are passed over.
+    pub(crate) fn next_batch(
+        &self,
+        after: i64,
+        max_values: usize,
+        is_busy: impl Fn(i64) -> bool,
+    ) -> Result<Option<Batch>> {
+        self.read(|state| {
+            for (mut from, to) in [(after, i64::MAX), (0, after)] {
+                let sql = "SELECT id, delivered FROM streams WHERE delivered < last_seq AND id > ? AND id <= ? ORDER BY id LIMIT 1";
+                while let Some((stream, delivered)) = state.db.one::<(i64, i64)>(sql, [from, to])? {
+                    from = stream;
+                    if !is_busy(stream)
+                        && let Some(batch) = batch(state, stream, delivered + 1, max_values)?
+                    {
+                        return Ok(Some(batch));
+                    }
+                }
+            }
+            Ok(None)
+        })
+    }
+
+    /// The broker has acknowledged the stream up to and including `seq`.
+    pub(crate) fn mark_delivered(&self, stream: i64, seq: i64) -> Result<()> {
+        self.write(|state| {
+            state
+                .db
+                .run("UPDATE streams SET delivered = ?2 WHERE id = ?1 AND delivered < ?2", [stream, seq])
+                .map(drop)
+        })
+    }
+
+    /// Sends the stream again from `seq` on.
+    pub(crate) fn rewind(&self, stream: i64, seq: i64) -> Result<()> {
+        self.write(|state| {
+            state.db.run(
+                "UPDATE streams SET delivered = ?2 - 1 WHERE id = ?1 AND delivered >= ?2",
+                [stream, seq],
+            )?;
+            super::retention::skip_removed(&state.db, stream)
+        })
+    }
+
+    /// Rows that the broker has not acknowledged.
+    pub(crate) fn backlog(&self) -> Result<i64> {
+        let sql = "SELECT sum(last_seq - delivered) FROM streams WHERE delivered < last_seq";
+        self.read(|state| Ok(state.db.number(sql, [])?.unwrap_or(0)))
+    }
+}
+
+fn batch(
+    State { db, uncommitted, .. }: &State,
+    stream: i64,
+    from_seq: i64,
+    max_values: usize,
+) -> Result<Option<Batch>> {
+    let end = uncommitted.get(&stream).copied().unwrap_or(i64::MAX);
+    if from_seq >= end {
+        return Ok(None);
+    }
+    let sql = "SELECT meters.name, streams.name = '' FROM streams JOIN meters ON meters.id = meter WHERE streams.id = ?";
+    let Some((meter, is_events)) = db.one::<(String, bool)>(sql, [stream])? else { return Ok(None) };
+    let mut batch = Batch { stream, meter, first_seq: from_seq, rows: Vec::new() };
+    let (mut sources, mut values, mut next) = (Sources::default(), 0, from_seq);
+    'blocks: loop {
+        let sql = "SELECT id FROM archive WHERE stream = ? AND last_seq >= ? ORDER BY last_seq LIMIT 1";
+        let archived = db.number(sql, [stream, next])?.map(|id| blocks::archived(db, id)).transpose()?;
+        let is_last = archived.is_none();
+        let Some(run) = (if is_last { blocks::recent(db, stream, next)? } else { archived }) else { break };
+        let before = next;
+        for (seq, record) in (run.first_seq..).zip(run.records).skip_while(|(seq, _)| *seq < before) {
+            let source = sources.get(db, record.source)?;
+            let fits = batch.rows.first().is_none_or(|(first, _)| {
+                seq == next && (first.id == source.id || (is_events && first.device == source.device))
+            });
+            if seq >= end || values >= max_values || !fits {
+                break 'blocks;
+            }
+            if batch.rows.is_empty() {
+                // Past `from_seq` only where retention has removed rows.
+                batch.first_seq = seq;
+            }
+            // An event spells out its names, and so takes the room of many values.
+            values += if is_events { 16 + 3 * record.row.cells.len() } else { 4 + record.row.cells.len() };
+            batch.rows.push((source, record.row));
+            next = seq + 1;
+        }
+        if is_last || next == before {
+            break;
+        }
+    }
+    Ok(Some(batch).filter(|batch| !batch.rows.is_empty()))
+}

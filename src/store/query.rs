@@ -1,0 +1,159 @@
+//! Reading what is stored: meters, their profiles, and rows in order of time.
+
+use super::{Error, Result, Sql, State, Store, blocks};
+use crate::model::{Catalogue, Contact, Gap, GapCause, Layout, Position, Row, Utc};
+use rusqlite::{Connection, params};
+use std::{
+    collections::{BTreeMap, HashMap},
+    ops::{ControlFlow, RangeInclusive},
+    sync::Arc,
+};
+
+/// The name of the stream that holds all of a meter's journals.
+pub(super) const EVENTS: &str = "";
+
+/// A device's rows under one layout.
+#[derive(Debug)]
+pub(crate) struct Source {
+    pub(crate) id: i64,
+    pub(crate) device: i64,
+    pub(crate) serial: String,
+    pub(crate) layout: Layout,
+}
+
+/// One profile of a device, and how much of it is held.
+pub(crate) struct Holding {
+    pub(crate) source: Arc<Source>,
+    pub(crate) capacity: u32,
+    pub(crate) position: Position,
+}
+
+#[derive(Default)]
+pub(super) struct Sources(HashMap<i64, Arc<Source>>);
+
+impl Sources {
+    pub(super) fn get(&mut self, db: &Connection, id: i64) -> Result<Arc<Source>> {
+        if let Some(source) = self.0.get(&id) {
+            return Ok(source.clone());
+        }
+        let (device, serial, layout): (i64, String, String) = db
+            .one(
+                "SELECT device, serial, layouts.layout FROM sources JOIN devices ON devices.id = device
+                 JOIN layouts ON layouts.id = sources.layout WHERE sources.id = ?",
+                [id],
+            )?
+            .ok_or_else(|| Error::Damaged(format!("source {id} is missing")))?;
+        let source = Arc::new(Source { id, device, serial, layout: serde_json::from_str(&layout)? });
+        Ok(self.0.entry(id).or_insert(source).clone())
+    }
+}
+
+pub(super) fn meter_id(db: &Connection, name: &str) -> Result<Option<i64>> {
+    db.number("SELECT id FROM meters WHERE name = ?", [name])
+}
+
+impl Store {
+    /// Every meter that was ever configured, by name.
+    pub(crate) fn meter_names(&self) -> Result<Vec<String>> {
+        let names: Vec<(String,)> =
+            self.read(|state| state.db.all("SELECT name FROM meters ORDER BY name", []))?;
+        Ok(names.into_iter().map(|(name,)| name).collect())
+    }
+
+    pub(crate) fn contact(&self, meter: &str) -> Result<Contact> {
+        self.read(|state| {
+            Ok(state.db.json("SELECT contact FROM meters WHERE name = ?", [meter])?.unwrap_or_default())
+        })
+    }
+
+    /// A device's number and its last survey.
+    pub(crate) fn catalogue(&self, meter: &str, serial: &str) -> Result<Option<(i64, Catalogue)>> {
+        let sql = "SELECT devices.id, catalogue FROM devices JOIN meters ON meters.id = meter WHERE name = ? AND serial = ?";
+        let found: Option<(i64, String)> = self.read(|state| state.db.one(sql, [meter, serial]))?;
+        found.map(|(device, text)| Ok((device, serde_json::from_str(&text)?))).transpose()
+    }
+
+    pub(crate) fn holdings(&self, catalogue: &Catalogue) -> Result<Vec<Holding>> {
+        self.read(|State { db, .. }| {
+            let mut holdings = Vec::new();
+            for listed in &catalogue.profiles {
+                let source = Sources::default().get(db, listed.source)?;
+                let key = params![source.layout.obis.0, source.device];
+                let position =
+                    db.json("SELECT position FROM positions WHERE profile = ? AND device = ?", key)?;
+                holdings.push(Holding {
+                    source,
+                    capacity: listed.capacity,
+                    position: position.unwrap_or_default(),
+                });
+            }
+            Ok(holdings)
+        })
+    }
+
+    /// How many gaps a profile has, and the latest `limit` of them, oldest first.
+    pub(crate) fn gaps(&self, source: &Source, limit: u32) -> Result<(i64, Vec<Gap>)> {
+        let found: Vec<(i64, i64, bool, i64)> = self.read(|state| {
+            state.db.all(
+                "SELECT after, before, overwritten, count(*) OVER () FROM gaps WHERE device = ? AND profile = ?
+                 ORDER BY after DESC LIMIT ?",
+                params![source.device, source.layout.obis.0, limit],
+            )
+        })?;
+        let gaps = found.iter().rev().map(|&(after, before, overwritten, _)| Gap {
+            after: Utc(after),
+            before: Utc(before),
+            cause: if overwritten { GapCause::Overwritten } else { GapCause::NotRecorded },
+        });
+        Ok((found.first().map_or(0, |gap| gap.3), gaps.collect()))
+    }
+
+    /// The profiles of which a meter has rows, by name.
+    pub(crate) fn profile_names(&self, meter: &str) -> Result<Vec<String>> {
+        let sql = "SELECT streams.name FROM streams JOIN meters ON meters.id = meter
+                   WHERE meters.name = ? AND streams.name != '' ORDER BY streams.name";
+        let names: Vec<(String,)> = self.read(|state| state.db.all(sql, [meter]))?;
+        Ok(names.into_iter().map(|(name,)| name).collect())
+    }
+
+    /// Shows `visit` the rows of one profile, or the events if `profile` is `None`, in order of time.
+    /// The order does not depend on how the rows were collected. Only overlapping blocks are in memory.
+    pub(crate) fn scan<B>(
+        &self,
+        meter: &str,
+        profile: Option<&str>,
+        times: RangeInclusive<Utc>,
+        mut visit: impl FnMut(&Arc<Source>, &Row) -> ControlFlow<B>,
+    ) -> Result<ControlFlow<B>> {
+        self.read(|State { db, .. }| {
+            let key = params![meter_id(db, meter)?, profile.unwrap_or(EVENTS)];
+            let Some(stream) = db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)? else {
+                return Ok(ControlFlow::Continue(()));
+            };
+            let (mut sources, mut waiting) = (Sources::default(), BTreeMap::new());
+            let mut blocks = blocks::archived_between(db, stream, *times.start(), *times.end())?.into_iter();
+            let mut run = blocks::recent(db, stream, 0)?;
+            loop {
+                for (seq, record) in run.into_iter().flat_map(|run| (run.first_seq..).zip(run.records)) {
+                    if times.contains(&record.row.time) {
+                        let source = sources.get(db, record.source)?;
+                        waiting.insert(
+                            (record.row.time, source.device, source.layout.obis, seq),
+                            (source, record.row),
+                        );
+                    }
+                }
+                let next = blocks.next();
+                let horizon = next.map_or(Utc::MAX, |(_, oldest)| Utc(oldest));
+                while let Some(entry) = waiting.first_entry().filter(|entry| entry.key().0 < horizon) {
+                    let (source, row) = entry.remove();
+                    if let stop @ ControlFlow::Break(_) = visit(&source, &row) {
+                        return Ok(stop);
+                    }
+                }
+                let Some((id, _)) = next else { return Ok(ControlFlow::Continue(())) };
+                run = Some(blocks::archived(db, id)?);
+            }
+        })
+    }
+}

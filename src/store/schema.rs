@@ -1,0 +1,91 @@
+//! The tables, and the steps from each format to the next.
+
+use super::{Error, Result, Sql};
+use rusqlite::Connection;
+
+/// "MHUB", in the file's header.
+const APPLICATION_ID: i64 = 0x4D48_5542;
+
+/// Step N makes format N + 1. A released step never changes. A step that an older release could
+/// not live with also raises `oldest_reader`.
+const MIGRATIONS: [&str; 1] = ["
+    CREATE TABLE meta (key TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
+    INSERT INTO meta VALUES ('id', lower(hex(randomblob(8)))), ('oldest_reader', 1);
+
+    CREATE TABLE meters (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, contact TEXT NOT NULL);
+    CREATE TABLE devices (
+        id INTEGER PRIMARY KEY, meter INTEGER NOT NULL, serial TEXT NOT NULL, catalogue TEXT NOT NULL,
+        UNIQUE (meter, serial));
+    CREATE TABLE layouts (id INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, layout TEXT NOT NULL);
+    CREATE TABLE sources (
+        id INTEGER PRIMARY KEY, device INTEGER NOT NULL, layout INTEGER NOT NULL, UNIQUE (device, layout));
+
+    -- Profile first: a round moves one profile of every device, and so touches few pages.
+    CREATE TABLE positions (
+        profile BLOB, device INTEGER, position TEXT NOT NULL, PRIMARY KEY (profile, device)) WITHOUT ROWID;
+    CREATE TABLE gaps (
+        device INTEGER, profile BLOB, after INTEGER, before INTEGER NOT NULL, overwritten INTEGER NOT NULL,
+        PRIMARY KEY (device, profile, after)) WITHOUT ROWID;
+
+    -- One for each topic: a meter's profile by name, or '' for its events.
+    CREATE TABLE streams (
+        id INTEGER PRIMARY KEY, meter INTEGER NOT NULL, name TEXT NOT NULL,
+        last_seq INTEGER NOT NULL DEFAULT 0, delivered INTEGER NOT NULL DEFAULT 0,
+        recent INTEGER, recent_blocks INTEGER NOT NULL DEFAULT 0,
+        pruned_from INTEGER, pruned_to INTEGER, UNIQUE (meter, name));
+    CREATE INDEX streams_waiting ON streams (id) WHERE delivered < last_seq;
+
+    -- In order of arrival, with no index: each block points to its stream's previous one.
+    CREATE TABLE recent (id INTEGER PRIMARY KEY, previous INTEGER, first_seq INTEGER NOT NULL, rows BLOB NOT NULL);
+    CREATE TABLE archive (
+        id INTEGER PRIMARY KEY, stream INTEGER NOT NULL, first_seq INTEGER NOT NULL, last_seq INTEGER NOT NULL,
+        oldest INTEGER NOT NULL, newest INTEGER NOT NULL, stored INTEGER NOT NULL, rows BLOB NOT NULL);
+    CREATE INDEX archive_by_stream ON archive (stream, last_seq, oldest, newest);
+    CREATE INDEX archive_by_age ON archive (stored, newest);
+
+    CREATE TABLE counters (key BLOB, lane INTEGER, next INTEGER NOT NULL, PRIMARY KEY (key, lane)) WITHOUT ROWID;
+"];
+
+/// The file's format: 0 while it is empty. Refuses what this release must not touch.
+pub(super) fn version(db: &Connection) -> Result<usize> {
+    let version = db.number("PRAGMA user_version", [])?.unwrap_or(0);
+    let empty = db.number("SELECT count(*) FROM sqlite_schema", [])? == Some(0);
+    if !empty && db.number("PRAGMA application_id", [])? != Some(APPLICATION_ID) {
+        return Err(Error::Foreign);
+    }
+    let known = MIGRATIONS.len() as i64;
+    if version > known
+        && db
+            .number("SELECT value FROM meta WHERE key = 'oldest_reader'", [])?
+            .is_none_or(|oldest| oldest > known)
+    {
+        return Err(Error::TooNew(version as u32));
+    }
+    usize::try_from(version).map_err(|_| Error::Foreign)
+}
+
+pub(super) fn prepare(db: &mut Connection) -> Result<()> {
+    migrate(db, &MIGRATIONS)
+}
+
+pub(super) fn migrate(db: &mut Connection, steps: &[&str]) -> Result<()> {
+    let present = version(db)?;
+    if present == 0 {
+        // Lets a lowered budget give space back to the file system.
+        db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;
+    }
+    db.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 4194304;
+         PRAGMA cache_size = -2000; PRAGMA temp_store = MEMORY; PRAGMA secure_delete = OFF",
+    )?;
+    for (done, step) in steps.iter().enumerate().skip(present) {
+        let transaction = db.transaction()?;
+        transaction.execute_batch(step)?;
+        transaction.execute_batch(&format!(
+            "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {}",
+            done + 1
+        ))?;
+        transaction.commit()?;
+    }
+    Ok(())
+}

@@ -1,0 +1,250 @@
+use super::*;
+use crate::{
+    config::Retention,
+    document::{Bytes, Period},
+    model::{Cadence, Catalogue, Column, DAY, Kind, Layout, Listed, Position, Row, Scaling, Stamp, Utc},
+};
+use dlms::{Data, Obis};
+use std::{
+    ops::ControlFlow,
+    sync::atomic::{AtomicI64, Ordering},
+};
+
+const START: i64 = 1_800_000_000;
+
+struct Bench {
+    directory: tempfile::TempDir,
+    now: Arc<AtomicI64>,
+    store: Store,
+}
+
+fn open(directory: &tempfile::TempDir, now: &Arc<AtomicI64>) -> Result<Store> {
+    let now = now.clone();
+    Store::open(
+        &directory.path().join("store.db"),
+        Clock::simulated(move || Utc(now.load(Ordering::Relaxed))),
+    )
+}
+
+impl Bench {
+    fn new() -> Self {
+        let (directory, now) = (tempfile::tempdir().unwrap(), Arc::new(AtomicI64::new(START)));
+        Self { store: open(&directory, &now).unwrap(), directory, now }
+    }
+
+    /// Loses what was not committed, as a crash does.
+    fn crash(self) -> Self {
+        let Self { directory, now, store } = self;
+        drop(store);
+        Self { store: open(&directory, &now).unwrap(), directory, now }
+    }
+
+    fn source(&self, meter: &str) -> Arc<Source> {
+        let column = |c| Column {
+            class: 3,
+            obis: Obis([1, 0, c, 29, 0, 255]),
+            attribute: 2,
+            element: 0,
+            scaling: Scaling::None,
+        };
+        let layout = Layout {
+            family: "spodes".to_owned(),
+            name: "load".to_owned(),
+            obis: Obis([1, 0, 99, 1, 0, 255]),
+            kind: Kind::Readings,
+            cadence: Cadence::Every(1800),
+            zone: "UTC".parse().unwrap(),
+            clock: None,
+            columns: (1..=4).map(column).collect(),
+            ratios_applied: false,
+        };
+        let ledger = self.store.ledger(meter).unwrap();
+        let source = ledger.source(ledger.device("1").unwrap(), &layout).unwrap();
+        let catalogue = Catalogue {
+            profiles: vec![Listed { name: layout.name, source, capacity: 0 }],
+            ..Catalogue::default()
+        };
+        self.store.holdings(&catalogue).unwrap().remove(0).source
+    }
+
+    /// Appends the half-hours with these numbers.
+    fn append(&self, meter: &str, source: &Source, numbers: std::ops::Range<i64>) {
+        let row = |number: i64| {
+            let mut random = fastrand::Rng::with_seed((number * 1000 + source.device) as u64);
+            let cells = (0..4).map(|_| Data::U32(random.u32(..20_000))).collect();
+            Row { time: Utc(START + number * 1800), stamp: Stamp::default(), cells }
+        };
+        let slice =
+            Slice { source, rows: numbers.map(row).collect(), gaps: &[], position: &Position::default() };
+        self.store.ledger(meter).unwrap().append(slice).unwrap();
+    }
+
+    fn numbers(&self, meter: &str) -> Vec<i64> {
+        let mut numbers = Vec::new();
+        let scan = self.store.scan(meter, Some("load"), Utc::MIN..=Utc::MAX, |_, row| {
+            numbers.push((row.time.0 - START) / 1800);
+            ControlFlow::<()>::Continue(())
+        });
+        assert!(scan.unwrap().is_continue());
+        numbers
+    }
+
+    /// Acknowledges all that the outbox offers, and returns each row's `seq`.
+    fn deliver(&self) -> Vec<i64> {
+        let mut sent = Vec::new();
+        while let Some(batch) = self.store.next_batch(0, 400, |_| false).unwrap() {
+            sent.extend((batch.first_seq..).take(batch.rows.len()));
+            self.store.mark_delivered(batch.stream, sent[sent.len() - 1]).unwrap();
+        }
+        sent
+    }
+
+    fn tidy(&self, keep_days: u64, max_bytes: u64) {
+        let retention = Retention { keep: Period::seconds(keep_days * 86_400), max_size: Bytes(max_bytes) };
+        while self.store.tidy(retention, true).unwrap() {}
+        self.store.commit().unwrap();
+    }
+}
+
+#[test]
+fn rows_come_out_by_time_and_are_numbered_by_arrival() {
+    let bench = Bench::new();
+    let source = bench.source("a");
+    for numbers in [900..1000, 1000..1001, 0..450, 1001..1003, 450..900, 1003..1004] {
+        bench.append("a", &source, numbers);
+    }
+    bench.store.commit().unwrap();
+    assert_eq!(bench.numbers("a"), (0..1004).collect::<Vec<_>>());
+    assert_eq!(bench.store.backlog().unwrap(), 1004);
+    assert_eq!(bench.deliver(), (1..=1004).collect::<Vec<_>>());
+    assert_eq!(bench.store.backlog().unwrap(), 0);
+}
+
+#[test]
+fn a_row_is_offered_only_once_it_is_durable_and_again_until_that_is_true_of_its_acknowledgement() {
+    let bench = Bench::new();
+    let source = bench.source("a");
+    bench.append("a", &source, 0..2);
+    assert_eq!(bench.deliver(), [0; 0]);
+    bench.store.commit().unwrap();
+    bench.append("a", &source, 2..50);
+    assert_eq!(bench.deliver(), [1, 2]);
+
+    let bench = bench.crash();
+    assert_eq!((bench.numbers("a"), bench.deliver()), (vec![0, 1], vec![1, 2]));
+}
+
+#[test]
+fn a_visit_cannot_build_on_writes_that_were_rolled_back() {
+    let bench = Bench::new();
+    let source = bench.source("a");
+    bench.store.commit().unwrap();
+    let ledger = bench.store.ledger("a").unwrap();
+    bench.append("a", &source, 0..2);
+    assert!(bench.store.write(|state| state.db.run("INSERT INTO nowhere VALUES (1)", [])).is_err());
+
+    let slice = Slice { source: &source, rows: Vec::new(), gaps: &[], position: &Position::default() };
+    assert!(matches!(ledger.append(slice), Err(Error::RolledBack)));
+    assert_eq!(bench.numbers("a"), [0; 0]);
+}
+
+#[test]
+fn no_counter_comes_twice_across_crashes_and_one_greedy_meter_uses_up_no_others() {
+    let (mut bench, mut seen) = (Bench::new(), BTreeSet::new());
+    for floor in [0, 5000, 0, (1 << 24) - 3, 1 << 24, u32::MAX - 5, 0] {
+        let counters = bench.store.counters([1; 16], floor).unwrap();
+        assert!(counters.start >= floor && !counters.is_empty());
+        assert!(counters.into_iter().all(|counter| seen.insert(counter)));
+        bench = bench.crash();
+    }
+    assert!(matches!(bench.store.counters([1; 16], u32::MAX - 5), Err(Error::CountersExhausted)));
+    assert_eq!(bench.store.counters([2; 16], 0).unwrap().start, 1);
+}
+
+#[test]
+fn age_removes_only_what_is_delivered() {
+    let bench = Bench::new();
+    let source = bench.source("a");
+    bench.append("a", &source, 0..480);
+    bench.now.store(START + 50 * DAY, Ordering::Relaxed);
+    bench.tidy(30, u64::MAX);
+    assert_eq!(bench.deliver().len(), 480);
+
+    bench.append("a", &source, 480..960);
+    bench.tidy(30, u64::MAX);
+    let left = bench.numbers("a");
+    assert!(left[0] > 400 && left[0] <= 480 && left.ends_with(&[958, 959]), "{left:?}");
+    assert_eq!(bench.deliver(), (481..=960).collect::<Vec<_>>());
+}
+
+#[test]
+fn the_budget_takes_delivered_rows_first_and_gives_the_space_back() {
+    let bench = Bench::new();
+    let (waiting, delivered) = (bench.source("waiting"), bench.source("delivered"));
+    bench.append("delivered", &delivered, 50_000..80_000);
+    bench.store.commit().unwrap();
+    bench.deliver();
+    bench.append("waiting", &waiting, 0..30_000);
+
+    bench.tidy(9999, 600_000);
+    assert_eq!(bench.numbers("waiting").len(), 30_000);
+    assert!(bench.numbers("delivered")[0] > 60_000);
+    bench.tidy(9999, 300_000);
+    let (left, sent) = (bench.numbers("waiting"), bench.deliver());
+    assert!(bench.numbers("delivered").is_empty() && left[0] > 0 && left.len() == sent.len());
+    assert_eq!(bench.store.backlog().unwrap(), 0);
+    assert_eq!(sent[0], left[0] + 1);
+    let bench = bench.crash();
+    assert!(std::fs::metadata(bench.directory.path().join("store.db")).unwrap().len() <= 300_000);
+}
+
+#[test]
+fn a_value_takes_under_six_bytes_and_a_round_touches_few_pages() {
+    const METERS: usize = 100;
+    const ROUNDS: i64 = 14 * 48;
+    let bench = Bench::new();
+    bench.store.lock().db.execute_batch("PRAGMA synchronous = OFF; PRAGMA wal_autocheckpoint = 0").unwrap();
+    let meters: Vec<_> =
+        (0..METERS).map(|number| format!("flat-{number}")).map(|name| (bench.source(&name), name)).collect();
+    for round in 0..ROUNDS {
+        meters.iter().for_each(|(source, name)| bench.append(name, source, round..round + 1));
+        bench.tidy(9999, u64::MAX);
+    }
+    let (_, frames, _): (i64, i64, i64) =
+        bench.store.lock().db.one("PRAGMA wal_checkpoint", []).unwrap().unwrap();
+    let values = METERS as u64 * ROUNDS as u64 * 4;
+    let (bytes_a_value, pages_a_round) =
+        (bench.store.size().unwrap() as f64 / values as f64, frames / ROUNDS);
+    println!("{bytes_a_value:.1} bytes a value, {pages_a_round} pages a round");
+    assert!(bytes_a_value < 6.0 && pages_a_round < 20);
+    assert_eq!(bench.numbers("flat-7"), (0..ROUNDS).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_later_format_opens_only_if_it_merely_added() {
+    let bench = Bench::new();
+    let source = bench.source("a");
+    bench.append("a", &source, 0..3);
+    bench.store.commit().unwrap();
+    let later = [
+        "(done)",
+        "ALTER TABLE meters ADD COLUMN note TEXT",
+        "UPDATE meta SET value = 3 WHERE key = 'oldest_reader'",
+    ];
+
+    schema::migrate(&mut bench.store.lock().db, &later[..2]).unwrap();
+    let bench = bench.crash();
+    assert_eq!(bench.numbers("a"), [0, 1, 2]);
+    schema::migrate(&mut bench.store.lock().db, &later).unwrap();
+    assert!(matches!(open(&bench.directory, &bench.now), Err(Error::TooNew(3))));
+}
+
+#[test]
+fn another_programs_database_is_left_alone() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("store.db");
+    Connection::open(&path).unwrap().execute_batch("CREATE TABLE theirs (x)").unwrap();
+    let before = std::fs::read(&path).unwrap();
+    assert!(matches!(open(&directory, &Arc::default()), Err(Error::Foreign)));
+    assert_eq!(std::fs::read(&path).unwrap(), before);
+}

@@ -1,0 +1,42 @@
+//! The unit's wall clock, which may be wrong at boot.
+
+use crate::model::Utc;
+use std::sync::Arc;
+
+/// Cheap to clone. Simulations supply their own source.
+#[derive(Clone)]
+pub(crate) struct Clock {
+    now: Arc<dyn Fn() -> Utc + Send + Sync>,
+    trusted: fn() -> bool,
+}
+
+impl Clock {
+    pub(crate) fn system() -> Self {
+        Self { now: Arc::new(|| Utc(jiff::Timestamp::now().as_second())), trusted: is_synchronised }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn simulated(now: impl Fn() -> Utc + Send + Sync + 'static) -> Self {
+        Self { now: Arc::new(now), trusted: || true }
+    }
+
+    pub(crate) fn now(&self) -> Utc {
+        (self.now)()
+    }
+
+    /// Whether the time is known to be right.
+    pub(crate) fn is_trusted(&self) -> bool {
+        (self.trusted)()
+    }
+}
+
+/// Time daemons keep the kernel's error bound low; left alone, it grows to 16 s.
+#[expect(unsafe_code, reason = "adjtimex has no safe wrapper")]
+fn is_synchronised() -> bool {
+    // SAFETY: `timex` is plain integers, and with `modes` at zero the call only fills it in.
+    let (state, status) = unsafe {
+        let mut status: nix::libc::timex = std::mem::zeroed();
+        (nix::libc::adjtimex(&raw mut status), status)
+    };
+    state >= 0 && status.maxerror < 16_000_000
+}
