@@ -9,6 +9,7 @@ use dlms::{
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
+#[derive(Clone)]
 pub(crate) struct Access {
     pub(crate) client: u16,
     pub(crate) authentication: Authentication,
@@ -33,6 +34,22 @@ impl Access {
             key_id: None,
             digest: [0; 32],
         }
+    }
+
+    /// The same access with one meter's own password.
+    pub(super) fn with_password(&self, source: &Source, table: &Table<'_>) -> Result<Self, Mistake> {
+        let password = source.password(table, "password")?;
+        let mut own = self.clone();
+        own.digest = Sha256::new_with_prefix(self.digest).chain_update(&password).finalize().into();
+        match &mut own.authentication {
+            Authentication::Low(secret)
+            | Authentication::High(secret)
+            | Authentication::Md5(secret)
+            | Authentication::Sha1(secret)
+            | Authentication::Sha256(secret) => *secret = password.into(),
+            _ => return Err(table.mistake("password", "this meter's access uses no password")),
+        }
+        Ok(own)
     }
 }
 

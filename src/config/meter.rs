@@ -1,6 +1,6 @@
 //! `[meter.NAME]`: where a meter is, and how to get in.
 
-use super::{Access, Bus, Framing, Host, Table, Unit, look_up, schedule::Schedule};
+use super::{Access, Bus, Framing, Host, Table, Unit, look_up, schedule::Schedule, secret::Source};
 use crate::{
     document::{Mistake, Period},
     family::Families,
@@ -40,6 +40,7 @@ pub(super) struct Keys {
     bus: String,
     address: Option<u16>,
     access: String,
+    password: Option<Source>,
     control: Option<String>,
     host: Option<String>,
     address_width: Option<u8>,
@@ -89,7 +90,10 @@ impl Keys {
             address: self.address(bus, table)?,
             address_width: self.address_width,
             logical_device: self.logical_device.unwrap_or(1),
-            access: access("access", &self.access)?.clone(),
+            access: match (access("access", &self.access)?, &self.password) {
+                (shared, Some(own)) => Arc::new(shared.with_password(own, table)?),
+                (shared, None) => shared.clone(),
+            },
             zone: zone
                 .cloned()
                 .ok_or_else(|| table.mistake("timezone", "neither the meter nor the unit has a zone"))?,

@@ -117,6 +117,23 @@ fn secrets_mean_the_same_however_they_are_typed() {
 }
 
 #[test]
+fn a_meters_own_password_takes_the_place_of_its_accesss() {
+    let access = |own: &str| load(&format!("{SITE}{own}")).unwrap().meters["flat-1"].access.clone();
+    let own = access("password = \"0042\"");
+    assert!(matches!(&own.authentication, dlms::security::Authentication::Low(it) if it.expose() == b"0042"));
+    assert_eq!(own.digest, access("password = { hex = \"30303432\" }").digest);
+    assert_ne!(own.digest, access("password = \"42\"").digest);
+    assert_ne!(own.digest, access("").digest);
+
+    let public = SITE.replace("auth = \"low\"\npassword = \"hunter2\"\n", "");
+    let complaint = load(&format!("{public}password = \"1\"")).err().unwrap();
+    assert!(
+        complaint.ends_with("meter.flat-1.password: this meter's access uses no password"),
+        "{complaint}"
+    );
+}
+
+#[test]
 fn a_family_file_beside_the_configuration_extends_a_shipped_one() {
     let directory = tempfile::tempdir().unwrap();
     let families = directory.path().join("families");
