@@ -19,8 +19,7 @@ pub(super) struct Plan<'a> {
 }
 
 impl Plan<'_> {
-    /// Seconds until the profile is due; 0 if it is. `eager` asks for anything that may be there,
-    /// whatever the schedule.
+    /// Seconds until the profile is due; 0 if it is. `eager` asks every buffer, whatever the schedule.
     pub(super) fn due_in(&self, now: Local, eager: bool) -> i64 {
         let Some(read_at) = self.read_at.filter(|read_at| now.0 >= read_at.0 - CLOCK_JUMP) else { return 0 };
         let slot = next_multiple(read_at.0 - SETTLE, self.interval) + SETTLE;
@@ -29,9 +28,12 @@ impl Plan<'_> {
         let due = match (self.problem, eager) {
             (Some(_), true) => now.0,
             (Some(problem), false) if problem.cause.may_pass() => slot.min(read_at.0 + RETRY),
-            (Some(_), false) => slot,
+            // The longer a profile has been bad, the less line it gets: in the end, one try a day.
+            (Some(problem), false) => {
+                slot.max(read_at.0 + (read_at.0 - self.clock_offset - problem.since.0).min(DAY))
+            }
             (None, _) if jumped => now.0,
-            (None, true) if self.cadence != Cadence::OnDemand => self.next_row(read_at).unwrap_or(now.0),
+            (None, true) if self.cadence != Cadence::OnDemand => now.0,
             (None, _) => self.next_row(read_at).map_or(slot, |row| slot.max(row + SETTLE)),
         };
         (due - now.0).max(0)
@@ -97,7 +99,7 @@ mod tests {
         assert_eq!(due_in(Cadence::Every(1800), 1800, NOON, 0, false), 1745);
         assert_eq!(due_in(Cadence::Every(1800), 6 * HOUR, NOON, 0, false), 6 * HOUR - 55);
         assert_eq!(due_in(Cadence::Every(86_400), HOUR, midnight, 0, false), 12 * HOUR - 55);
-        assert_eq!(due_in(Cadence::Every(86_400), HOUR, midnight, 0, true), 12 * HOUR - 60);
+        assert_eq!(due_in(Cadence::Every(86_400), HOUR, midnight, 0, true), 0);
     }
 
     #[test]

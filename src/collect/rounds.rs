@@ -276,7 +276,11 @@ impl<'r, 'a> Rounds<'r, 'a> {
         items.extend(asks.iter().map(|(index, request)| self.tracks[*index].get(request.ask, self.contact)));
 
         let asked_at = self.session.collector.clock.now();
-        let mut answers = self.session.get(items).await?;
+        self.session.reply_limit =
+            asks.iter().fold(4096, |sum, (_, question)| sum.saturating_add(question.limit));
+        let answers = self.session.get(items).await;
+        self.session.reply_limit = usize::MAX;
+        let mut answers = answers?;
         let rows = answers.split_off(identity_items);
         if let Some(serial) = answers.get(1)
             && serial.as_ref().ok().and_then(survey::serial_number) != self.contact.serial
@@ -284,16 +288,18 @@ impl<'r, 'a> Rounds<'r, 'a> {
             self.known = None;
             return Ok(());
         }
-        if let Some(clock) = answers.first() {
-            self.identified = true;
-            let jumped = self.note_clock(clock, asked_at);
+        let jumped = answers.first().is_some_and(|clock| self.note_clock(clock, asked_at));
+        if !std::mem::replace(&mut self.identified, true) {
             self.plan();
-            if jumped {
-                // These requests were made for another time, and may have missed rows.
-                return Ok(());
-            }
         }
+        let (now, offset) = (self.meter_now(), self.clock_offset());
         for ((index, request), answer) in asks.into_iter().zip(rows) {
+            let request = if jumped {
+                self.tracks[index].reconsider(request, self.contact, now, offset)
+            } else {
+                Some(request)
+            };
+            let Some(request) = request else { continue };
             if self.known.is_some()
                 && !(self.tracks[index].kind() == Kind::Readings && self.layouts_in_doubt())
             {

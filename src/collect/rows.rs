@@ -66,7 +66,7 @@ pub(super) fn parse(
         table.push(cells);
     }
     let times = match layout.clock {
-        Some(_) => resolve(&datings, layout, after),
+        Some(_) => resolve(&datings, layout, now, after),
         None => {
             let stamp = Stamp {
                 offset: layout.zone.offset_at(now),
@@ -109,19 +109,18 @@ fn dating(cell: &Data) -> Dating {
 
 /// The local fields and the configured zone decide. The deviation and the summer-time bit only
 /// choose between the two passes of the repeated hour.
-fn resolve(datings: &[Dating], layout: &Layout, after: Option<Utc>) -> Vec<Option<(Utc, Stamp)>> {
+fn resolve(datings: &[Dating], layout: &Layout, now: Utc, after: Option<Utc>) -> Vec<Option<(Utc, Stamp)>> {
     let zone = &layout.zone;
     let mut times: Vec<Option<(Utc, Stamp)>> = Vec::with_capacity(datings.len());
     for (index, dating) in datings.iter().enumerate() {
         let previous = times.last().copied().flatten();
         times.push(match (dating, layout.cadence) {
             (Dating::Stamped(fields, local), _) => {
-                let (offset, mut quality) =
-                    match zone.mapping(*local) {
-                        Mapping::One(offset) => (offset, Quality::default()),
-                        Mapping::Twice { first, second } => Fold { datings, index, zone, first, second }
-                            .choose(fields, *local, previous.map(|(time, _)| time), after, layout.cadence),
-                    };
+                let (offset, mut quality) = match zone.mapping(*local) {
+                    Mapping::One(offset) => (offset, Quality::default()),
+                    Mapping::Twice { first, second } => Fold { datings, index, zone, first, second, now }
+                        .choose(fields, *local, previous.map(|(time, _)| time), after, layout.cadence),
+                };
                 let time = Utc(local.0 - i64::from(offset));
                 if !fits_zone(fields, offset, zone, time) {
                     quality.set(Quality::ZONE_MISMATCH);
@@ -174,6 +173,7 @@ struct Fold<'a> {
     zone: &'a Zone,
     first: i32,
     second: i32,
+    now: Utc,
 }
 
 impl Fold<'_> {
@@ -207,10 +207,14 @@ impl Fold<'_> {
             (true, None, None) if self.stamps(self.index..).any(|(_, later)| !self.repeats(later)) => {
                 sure(self.second)
             }
-            _ => (
-                if Zone::deviation_is(fields, self.second) { self.second } else { self.first },
-                Quality::AMBIGUOUS,
-            ),
+            _ if Zone::deviation_is(fields, self.second) => sure(self.second),
+            // A status without the summer bit says winter, unless the meter never sets that bit.
+            _ if fields.status.is_some()
+                && early.0 + i64::from(self.first - self.second) <= self.now.0 + 60 =>
+            {
+                (self.second, Quality::AMBIGUOUS)
+            }
+            _ => (self.first, Quality::AMBIGUOUS),
         }
     }
 

@@ -30,6 +30,8 @@ pub(super) struct Session<'a> {
     /// Visits in a row that have failed before this one.
     pub(super) failures: u32,
     pub(super) max_list: Option<usize>,
+    /// Bytes past which the answer to the next request cannot be honest.
+    pub(super) reply_limit: usize,
     pub(super) client: Option<Client>,
     /// The first invocation counter of the present association.
     pub(super) first_counter: Option<u32>,
@@ -52,6 +54,7 @@ impl<'a> Session<'a> {
             habits,
             failures: 0,
             max_list: None,
+            reply_limit: usize::MAX,
             client: None,
             first_counter: None,
             losses: 0,
@@ -126,14 +129,16 @@ impl<'a> Session<'a> {
         let (Some(client), Some(line)) = (&mut self.client, &mut *self.line) else {
             return Err(Failure::LineLost(io::ErrorKind::NotConnected.into()));
         };
+        client.limit_replies(self.reply_limit);
         client.start(request);
+        let pause = self.meter.bus.pause.unwrap_or_else(|| line.turnaround());
         let mut wire = Wire { line, secret: false, buffer: vec![0; 4096] };
         let lost = loop {
             match client.poll(self.origin.elapsed()) {
                 Step::Finished(result) => return result.map_err(Failure::Protocol),
                 Step::Send { bytes, secret } => {
                     wire.secret |= secret;
-                    if let Err(error) = wire.send(&bytes, self.meter.bus.pause).await {
+                    if let Err(error) = wire.send(&bytes, pause).await {
                         break error;
                     }
                 }

@@ -41,6 +41,8 @@ pub(super) struct Question {
     pub(super) situation: Situation,
     /// The likely size of the answer.
     pub(super) bytes: usize,
+    /// A size that no honest answer reaches.
+    pub(super) limit: usize,
 }
 
 #[derive(Default)]
@@ -101,6 +103,35 @@ impl Track {
         }
     }
 
+    fn situation(&self, contact: &Contact, now: Local, clock_offset: i64) -> Situation {
+        let plan = self.plan(contact, clock_offset);
+        let (set_back, expected, cadence) = (plan.set_back(), plan.expected_rows(now), plan.cadence);
+        Situation {
+            now,
+            clock_offset,
+            set_back,
+            expected,
+            cadence,
+            capacity: self.capacity,
+            slice: 0,
+            can_select: true,
+        }
+    }
+
+    /// For a question that was put before the meter's clock turned out to have jumped. Entries are
+    /// placed by their content and stay good; a range was meant for another time, and may miss rows.
+    pub(super) fn reconsider(
+        &self,
+        question: Question,
+        contact: &Contact,
+        now: Local,
+        clock_offset: i64,
+    ) -> Option<Question> {
+        let Situation { slice, can_select, .. } = question.situation;
+        let situation = Situation { slice, can_select, ..self.situation(contact, now, clock_offset) };
+        (!matches!(question.ask, Ask::Range { .. })).then_some(Question { situation, ..question })
+    }
+
     pub(super) fn request(
         &mut self,
         contact: &Contact,
@@ -109,28 +140,25 @@ impl Track {
         slice_bytes: usize,
         can_select: bool,
     ) -> Option<Question> {
-        let (plan, row_bytes) = (self.plan(contact, clock_offset), self.source.layout.row_bytes());
+        let row_bytes = self.source.layout.row_bytes();
         let slice = (slice_bytes / row_bytes).max(MIN_SLICE_ROWS) as u32;
-        let (set_back, expected, cadence) = (plan.set_back(), plan.expected_rows(now), plan.cadence);
-        let situation = Situation {
-            now,
-            clock_offset,
-            set_back,
-            expected,
-            cadence,
-            capacity: self.capacity,
-            slice,
-            can_select,
-        };
+        let situation = Situation { slice, can_select, ..self.situation(contact, now, clock_offset) };
         let ask = self.reader.ask(&situation)?;
         let steady = self.reader.wants_fresh && self.stored.rows > 0;
         let rows = match ask {
             Ask::Count => 0,
             Ask::Entries { from, to: to @ 1.. } => to.saturating_sub(from) + 1,
-            Ask::Entries { .. } | Ask::Range { .. } if steady => expected.saturating_add(1),
+            Ask::Entries { .. } | Ask::Range { .. } if steady => situation.expected.saturating_add(1),
             _ => self.capacity.max(1),
         };
-        Some(Question { ask, situation, bytes: rows.min(slice) as usize * row_bytes })
+        let most_rows = match (ask, self.capacity) {
+            (Ask::Count | Ask::Entries { .. }, _) => slice as usize,
+            (_, 0) => usize::MAX,
+            (_, capacity) => capacity as usize,
+        };
+        // Cells may be long strings, or whole objects.
+        let limit = most_rows.saturating_mul(8 * row_bytes).saturating_add(16 << 10);
+        Some(Question { ask, situation, bytes: rows.min(slice) as usize * row_bytes, limit })
     }
 
     pub(super) fn get(&self, ask: Ask, contact: &Contact) -> Get {

@@ -14,8 +14,8 @@ pub(crate) struct Bus {
     pub(crate) baud: u32,
     pub(crate) timeout: Duration,
     pub(crate) retries: u8,
-    /// Silence before each frame, for a meter's driver to let go of the line.
-    pub(crate) pause: Duration,
+    /// Silence before each frame, where the port's own is not enough.
+    pub(crate) pause: Option<Duration>,
     pub(crate) max_info: u16,
     pub(crate) window: u8,
     /// How many meters are visited at once.
@@ -173,10 +173,10 @@ enum Transport {
 impl Keys {
     pub(super) fn resolve(self, name: &str, table: &Table<'_>) -> Result<Bus, Mistake> {
         let medium = self.medium(table)?;
-        let (framing, timeout, pause, in_flight) = match medium {
-            Medium::Serial(_) => (Framing::Hdlc, 2, 10, 1),
-            Medium::Converter(_) => (Framing::Hdlc, 3, 0, 1),
-            Medium::Tcp | Medium::Udp => (Framing::Wrapper, 10, 0, 8),
+        let (framing, timeout, in_flight) = match medium {
+            Medium::Serial(_) => (Framing::Hdlc, 2, 1),
+            Medium::Converter(_) => (Framing::Hdlc, 3, 1),
+            Medium::Tcp | Medium::Udp => (Framing::Wrapper, 10, 8),
         };
         let bus = Bus {
             name: name.to_owned(),
@@ -190,12 +190,7 @@ impl Keys {
                 "5m",
             )?,
             retries: table.within("retries", self.retries.unwrap_or(3), 0, 20)?,
-            pause: table.period(
-                "pause",
-                self.pause.unwrap_or(Period(Duration::from_millis(pause))),
-                "0ms",
-                "10s",
-            )?,
+            pause: self.pause.map(|pause| table.period("pause", pause, "0ms", "10s")).transpose()?,
             max_info: table.within("max_info", self.max_info.unwrap_or(1024), 32, 2030)?,
             window: table.within("window", self.window.unwrap_or(1), 1, 7)?,
             in_flight: table.within("in_flight", self.in_flight.unwrap_or(in_flight), 1, 256)?,

@@ -9,7 +9,12 @@ use std::io;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 /// An open line. Over datagrams, each write sends one and each read takes one.
-pub(crate) trait Port: AsyncRead + AsyncWrite + Unpin + Send {}
+pub(crate) trait Port: AsyncRead + AsyncWrite + Unpin + Send {
+    /// How long a meter's driver may still hold the wire after its last byte.
+    fn turnaround(&self) -> std::time::Duration {
+        std::time::Duration::ZERO
+    }
+}
 
 pub(crate) type Line = Box<dyn Port>;
 

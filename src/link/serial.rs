@@ -10,7 +10,16 @@ const ENABLED: u32 = 0x01;
 const RTS_ON_SEND: u32 = 0x02;
 const RTS_AFTER_SEND: u32 = 0x04;
 
-impl Port for SerialStream {}
+const TURNAROUND: std::time::Duration = std::time::Duration::from_millis(10);
+
+impl Port for SerialStream {
+    fn turnaround(&self) -> std::time::Duration {
+        // A pseudo-terminal has no wire.
+        let is_virtual = std::fs::read_link(format!("/proc/self/fd/{}", self.as_raw_fd()))
+            .is_ok_and(|name| name.starts_with("/dev/pts"));
+        if is_virtual { std::time::Duration::ZERO } else { TURNAROUND }
+    }
+}
 
 pub(super) fn open(port: &SerialPort, baud: u32) -> io::Result<Line> {
     let builder = tokio_serial::new(port.path.to_string_lossy(), baud)

@@ -154,10 +154,15 @@ async fn both_changes_of_summer_time_keep_every_row_at_its_utc_time() {
         site.finish_and_compare(began).await;
         for (name, meter) in site.meters.keys().zip(&meters) {
             assert_eq!(site.report(name).profiles["load"].gap_count, 0);
-            assert!(
-                site.stored(name, &meter.spec().serial).iter().all(|(_, quality)| quality.is_empty()),
-                "{name}"
-            );
+            let flagged = site
+                .stored(name, &meter.spec().serial)
+                .into_iter()
+                .filter(|(_, quality)| !quality.is_empty());
+            // A lone row in the repeated hour is in doubt only where the meter gives no deviation.
+            for ((profile, ..), quality) in flagged {
+                assert!(meter.spec().deviation == Deviation::Unspecified && profile != "1.0.99.1.0.255");
+                assert_eq!(quality, ["time_ambiguous"]);
+            }
         }
     }
 }

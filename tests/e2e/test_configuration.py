@@ -14,7 +14,7 @@ SITE = {
 MISTAKES = {
     "misspelt key": ("address = 18", "adress = 18", ["adress", "address"]),
     "misspelt table": ("[meter.flat-18]", "[metre.flat-18]", ["metre", "meter"]),
-    "wrong type": ("baud = 9600", 'baud = "fast"', ["baud", "fast"]),
+    "wrong type": ("baud = 9600", 'baud = "fast"', ["baud", "whole number", "text"]),
     "unknown choice": ('framing = "hdlc"', 'framing = "hdcl"', ["framing", "hdcl", "hdlc"]),
     "unknown zone": ('timezone = "Europe/Moscow"', 'timezone = "Europe/Moskow"', ["timezone", "Moskow"]),
     "address out of range": ("address = 18", "address = 70000", ["address", "70000"]),

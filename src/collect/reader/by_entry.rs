@@ -53,8 +53,8 @@ fn may_wrap(state: &ByEntry, situation: &Situation) -> bool {
 }
 
 /// Whether a new row could look exactly like the last one held, so that one row of overlap proves nothing.
-fn needs_context(state: &ByEntry, situation: &Situation) -> bool {
-    may_wrap(state, situation) && (state.unsettled || situation.set_back > CLOCK_JUMP)
+fn may_repeat(state: &ByEntry, situation: &Situation) -> bool {
+    state.unsettled || situation.set_back > CLOCK_JUMP
 }
 
 impl Search {
@@ -67,7 +67,7 @@ impl Search {
             };
         }
         let blind = state.spans.is_empty() || state.entries == 0;
-        let overlap = if needs_context(state, situation) { size(TAIL) } else { 1 };
+        let overlap = if may_wrap(state, situation) && may_repeat(state, situation) { size(TAIL) } else { 1 };
         let guess =
             |entries: u32| entries.saturating_sub(likely_shift(state, situation).saturating_add(overlap - 1));
         let from = match (self.widened, self.count) {
@@ -153,7 +153,7 @@ impl Search {
                     top.last_time = last_time.or(top.last_time);
                 } else if let (Cadence::Every(_), Some(latest), true) =
                     (situation.cadence, latest, may_wrap(state, situation))
-                    && situation.cadence.rows_between(latest, situation.now) >= 3
+                    && situation.cadence.rows_between(latest, situation.now) >= 2
                 {
                     self.cross_check = CrossCheck::Wished;
                 }
@@ -193,12 +193,14 @@ impl Search {
 fn find_anchor(state: &ByEntry, from: u32, rows: &[Heard], situation: &Situation) -> Option<usize> {
     let tail = &state.spans.last()?.tail;
     let unmoved = state.entries.checked_sub(from).map(|index| index as usize);
-    if !may_wrap(state, situation) && unmoved.is_some_and(|index| overlap(rows, tail, index) > 0) {
+    let is_full = situation.capacity > 0 && from.saturating_add(size(rows.len()) - 1) >= situation.capacity;
+    let may_have_moved = is_full || may_wrap(state, situation);
+    if !may_have_moved && unmoved.is_some_and(|index| overlap(rows, tail, index) > 0) {
         return unmoved;
     }
     let likely = rows.len().saturating_sub(situation.expected as usize).saturating_sub(1);
     let (index, whole) = find_tail(rows, tail, likely)?;
-    (whole || from == 1 || !needs_context(state, situation)).then_some(index)
+    (whole || from == 1 || !(may_have_moved && may_repeat(state, situation))).then_some(index)
 }
 
 pub(super) fn take_cross_check(rows: &[Heard]) -> Verdict {

@@ -13,6 +13,7 @@ pub(super) use twins::{mark_held, worth_comparing};
 
 use super::{diagnosis::Refusal, rows::Heard};
 use crate::model::{ByTime, Cadence, Cause, Gap, GapCause, Local, Position, Row, Utc, Way};
+use dlms::client::Error;
 
 /// Visits in a row that reading by entry may fail before it is given up.
 const MAX_SETBACKS: u8 = 3;
@@ -156,7 +157,9 @@ impl Reader {
         refusal: Refusal,
         situation: &Situation,
     ) -> Result<Taken, Refusal> {
-        let denied = refusal.cause() == Cause::Denied;
+        // An answer past its limit holds more than was asked for, so that way of asking does not work.
+        let overflows = matches!((&refusal, ask), (Refusal::Request(Error::TooLarge), Ask::Entries { .. }));
+        let denied = refusal.cause() == Cause::Denied || overflows;
         let verdict = match (&mut self.position.way, ask) {
             (Way::Entry(_), Ask::Range { .. }) => Verdict::Keep(Vec::new(), Vec::new()),
             (Way::Entry(state), _) if denied && self.wants_fresh => self.entry.take_refusal(state, ask),

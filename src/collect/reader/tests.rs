@@ -171,9 +171,19 @@ impl Model {
         rows
     }
 
-    fn assert_holds(&self, mut expected: Vec<(i64, u32)>, case: impl std::fmt::Debug) {
-        expected.sort_unstable();
-        assert_eq!(self.sorted_store(), expected, "{case:?}");
+    fn assert_holds(&self, expected: Vec<(i64, u32)>, case: impl std::fmt::Debug) {
+        let (mut extra, mut missing) = (self.sorted_store(), Vec::new());
+        for row in expected {
+            match extra.binary_search(&row) {
+                Ok(place) => drop(extra.remove(place)),
+                Err(_) => missing.push(row),
+            }
+        }
+        assert!(
+            missing.is_empty() && extra.is_empty(),
+            "{case:?}: missing {missing:?}, extra {extra:?}, at {:?}",
+            self.position
+        );
     }
 }
 
@@ -205,6 +215,9 @@ fn every_row_is_stored_once_however_the_meter_serves_and_wherever_visits_break_o
                 written.extend(model.capture(3, || 0));
                 (0..16).for_each(|_| model.visit(1000));
             }
+            // A ring that has just come round shows it only once two rows are overdue.
+            written.extend(model.capture(2, || 0));
+            (0..16).for_each(|_| model.visit(1000));
             model.assert_holds(written, (serves, seed));
             assert_eq!(model.gaps, [], "{serves:?} {seed}");
         }

@@ -110,6 +110,11 @@ impl Client {
         self.link.set_timing(timing);
     }
 
+    /// A lower limit than the settings' for answers that come in blocks, until the next association.
+    pub fn limit_replies(&mut self, bytes: usize) {
+        self.session.terms.max_reply = bytes.min(self.max_apdu - APDU_OVERHEAD);
+    }
+
     /// For a ciphered association that is pre-established, and so has no AARE to tell it.
     pub fn set_server_title(&mut self, system_title: [u8; 8]) {
         self.session.shield.server_title = Some(system_title);

@@ -6,7 +6,7 @@ use super::terms::Terms;
 use super::{Error, Reply};
 use crate::apdu::{Block, Outcome, Request, RequestBody, Response, ResponseBody, Service};
 use crate::joiner::Joiner;
-use crate::reader::{length_size, octets_fitting};
+use crate::reader::{Reader, length_size, octets_fitting};
 use crate::{AccessError, Conformance, Data, DecodeError, Get};
 
 const HEADER_SIZE: usize = 3;
@@ -185,7 +185,13 @@ impl Transfer {
 
     fn take_block(&mut self, terms: &mut Terms, block: &Block) -> Result<Progress, Error> {
         let mut joiner = match &mut self.batch.phase {
-            Phase::Awaiting if block.number <= 1 => Joiner::default(),
+            Phase::Awaiting if block.number <= 1 => {
+                // No need to carry it all over the line to find out.
+                if self.batch.size == 1 && announced_elements(&block.data) > terms.max_reply {
+                    return Err(Error::TooLarge);
+                }
+                Joiner::default()
+            }
             Phase::Receiving { joiner, number } if number.checked_add(1) == Some(block.number) => {
                 std::mem::take(joiner)
             }
@@ -271,6 +277,11 @@ impl Transfer {
             Service::Action => Reply::Action(outcomes.collect()),
         }
     }
+}
+
+/// The count at the head of an array; 0 for any other value.
+fn announced_elements(data: &[u8]) -> usize {
+    data.strip_prefix(&[1]).and_then(|rest| Reader::new(rest).length().ok()).unwrap_or(0)
 }
 
 /// Servers change the priority and class bits, so only the low four identify a request.
