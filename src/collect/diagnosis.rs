@@ -27,6 +27,9 @@ pub(super) enum Failure {
     Unrecognised(String),
     #[error("the meter answers, but shows this client no profile and no journal")]
     NoProfiles,
+    /// Whoever saw it knows best what to try.
+    #[error("{detail}")]
+    Advised { cause: Cause, detail: String, advice: String },
     #[error(transparent)]
     Store(#[from] store::Error),
 }
@@ -103,6 +106,7 @@ impl Failure {
                 );
                 (Cause::Refused, advice)
             }
+            Self::Advised { cause, advice, .. } => (*cause, advice.clone()),
             Self::Busy(_) => {
                 (Cause::NoAnswer, "It is tried again shortly. If this lasts, restart the meter.".to_owned())
             }
@@ -162,11 +166,15 @@ fn protocol(meter: &Meter, error: &Error) -> (Cause, String) {
                 "Check that the meter has power, speaks the wrapper and not HDLC, and knows address {address} and client {client}."
             ),
         ),
+        Error::NoAnswer | Error::OnlyEcho | Error::Garbled if meter.bus.framing.signs_on() => (
+            if *error == Error::Garbled { Cause::Garbled } else { Cause::NoAnswer },
+            super::iec21::after_sign_on(meter),
+        ),
         Error::NoAnswer | Error::OnlyEcho => (
             Cause::NoAnswer,
             format!(
                 "Check that the meter has power, that its address is {address} and its speed {baud}, and that wires A and B \
-                 are connected and not swapped."
+                 are connected and not swapped. An optical port may need framing = \"mode-e\"."
             ),
         ),
         Error::OtherAddress => (

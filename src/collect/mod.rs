@@ -1,6 +1,7 @@
 //! Gets from the meters what the store lacks. docs/collection.md explains how.
 
 mod diagnosis;
+mod iec21;
 mod objects;
 mod opening;
 mod plan;

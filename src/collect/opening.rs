@@ -96,10 +96,10 @@ impl Session<'_> {
             *self.line =
                 Some(self.collector.dialer.dial(bus, meter.host.as_ref()).await.map_err(Failure::NoLine)?);
         }
-        let timing =
-            Timing { reply: bus.timeout + meter.quiet, per_byte: bus.byte_time(), retries: bus.retries };
         let mut first_error = None;
         for width in self.address_widths() {
+            let per_byte = self.start_line(first_error.is_some()).await?;
+            let timing = Timing { reply: bus.timeout + meter.quiet, per_byte, retries: bus.retries };
             // A meter that has been silent for a while gets one call, and costs its neighbours little.
             let brief = self.failures >= 2 || first_error.is_some();
             let calling = Timing {
@@ -130,7 +130,11 @@ impl Session<'_> {
             return vec![meter.address_width];
         }
         let fits_two = meter.address.max(meter.logical_device) <= 125;
-        let possible = [(2, fits_two), (4, true), (1, fits_two && !meter.bus.is_shared())];
+        let possible = [
+            (2, fits_two),
+            (4, true),
+            (1, fits_two && (!meter.bus.is_shared() || meter.bus.framing == Framing::ModeE)),
+        ];
         let mut widths: Vec<_> =
             possible.into_iter().filter(|(_, fits)| *fits).map(|(width, _)| Some(width)).collect();
         if let Some(known) = widths.iter().position(|width| *width == self.habits.address_width) {

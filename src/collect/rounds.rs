@@ -223,7 +223,8 @@ impl<'r, 'a> Rounds<'r, 'a> {
 
     fn slice_bytes(&self) -> usize {
         let bus = &self.session.meter.bus;
-        let bytes = if bus.is_shared() { bus.baud as usize / 10 * SLICE_SECONDS } else { PACKET_SLICE_BYTES };
+        let baud = self.session.dialogue.baud.unwrap_or(bus.baud);
+        let bytes = if bus.is_shared() { baud as usize / 10 * SLICE_SECONDS } else { PACKET_SLICE_BYTES };
         bytes.min(MAX_SLICE_BYTES) >> self.session.losses()
     }
 

@@ -3,6 +3,7 @@
 use super::{
     Collector,
     diagnosis::{Failure, Refusal},
+    iec21::Dialogue,
 };
 use crate::{config::Meter, link::Line, model::Habits};
 use dlms::{
@@ -35,8 +36,9 @@ pub(super) struct Session<'a> {
     pub(super) client: Option<Client>,
     /// The first invocation counter of the present association.
     pub(super) first_counter: Option<u32>,
+    pub(super) dialogue: Dialogue,
     losses: u32,
-    origin: Instant,
+    pub(super) origin: Instant,
 }
 
 impl<'a> Session<'a> {
@@ -57,6 +59,7 @@ impl<'a> Session<'a> {
             reply_limit: usize::MAX,
             client: None,
             first_counter: None,
+            dialogue: Dialogue::default(),
             losses: 0,
             origin,
         }
@@ -132,7 +135,7 @@ impl<'a> Session<'a> {
         client.limit_replies(self.reply_limit);
         client.start(request);
         let pause = self.meter.bus.pause.unwrap_or_else(|| line.turnaround());
-        let mut wire = Wire { line, secret: false, buffer: vec![0; 4096] };
+        let mut wire = Wire::new(line);
         let lost = loop {
             match client.poll(self.origin.elapsed()) {
                 Step::Finished(result) => return result.map_err(Failure::Protocol),
@@ -167,15 +170,19 @@ fn unexpected() -> Refusal {
 }
 
 /// The line during one request, with the frame trace.
-struct Wire<'a> {
-    line: &'a mut Line,
+pub(super) struct Wire<'a> {
+    pub(super) line: &'a mut Line,
     /// A secret has been sent. An echo would repeat it, so what comes back is not shown either.
-    secret: bool,
+    pub(super) secret: bool,
     buffer: Vec<u8>,
 }
 
-impl Wire<'_> {
-    async fn send(&mut self, bytes: &[u8], pause: Duration) -> io::Result<()> {
+impl<'a> Wire<'a> {
+    pub(super) fn new(line: &'a mut Line) -> Self {
+        Self { line, secret: false, buffer: vec![0; 4096] }
+    }
+
+    pub(super) async fn send(&mut self, bytes: &[u8], pause: Duration) -> io::Result<()> {
         if !pause.is_zero() {
             sleep(pause).await;
         }
@@ -183,7 +190,7 @@ impl Wire<'_> {
         timeout(Duration::from_secs(60), self.line.write_all(bytes)).await?
     }
 
-    async fn receive(&mut self, deadline: Instant) -> io::Result<Option<&[u8]>> {
+    pub(super) async fn receive(&mut self, deadline: Instant) -> io::Result<Option<&[u8]>> {
         let Ok(read) = timeout_at(deadline, self.line.read(&mut self.buffer)).await else { return Ok(None) };
         match &self.buffer[..read?] {
             [] => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the other end hung up")),

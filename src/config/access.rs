@@ -36,6 +36,13 @@ impl Access {
         }
     }
 
+    /// For a meter in mode C that names no access. A password is the meter's own.
+    pub(super) fn for_readout(has_password: bool) -> Self {
+        let authentication =
+            if has_password { Authentication::Low(Vec::new().into()) } else { Authentication::None };
+        Self { authentication, ..Self::public() }
+    }
+
     /// The same access with one meter's own password.
     pub(super) fn with_password(&self, source: &Source, table: &Table<'_>) -> Result<Self, Mistake> {
         let password = source.password(table, "password")?;

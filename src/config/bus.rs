@@ -1,15 +1,16 @@
 //! `[bus.NAME]`: a line, and how to talk on it.
 
-use super::Table;
+use super::{Table, sign_on::SignOn};
 use crate::document::{Mistake, Period};
 use serde::Deserialize;
 use std::{collections::BTreeMap, fmt, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Bus {
     pub(crate) name: String,
     pub(crate) medium: Medium,
     pub(crate) framing: Framing,
+    pub(crate) sign_on: SignOn,
     /// Of the wire to the meters, also where that lies behind a converter.
     pub(crate) baud: u32,
     pub(crate) timeout: Duration,
@@ -22,7 +23,7 @@ pub(crate) struct Bus {
     pub(crate) in_flight: usize,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Medium {
     Serial(SerialPort),
     Converter(Host),
@@ -31,7 +32,7 @@ pub(crate) enum Medium {
     Udp,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct SerialPort {
     pub(crate) path: PathBuf,
     pub(crate) format: Format,
@@ -55,6 +56,16 @@ impl Bus {
 pub(crate) enum Framing {
     Hdlc,
     Wrapper,
+    /// HDLC after a sign-on by IEC 62056-21.
+    ModeE,
+    /// The text protocol of IEC 62056-21, in modes A to C.
+    ModeC,
+}
+
+impl Framing {
+    pub(crate) fn signs_on(self) -> bool {
+        matches!(self, Self::ModeE | Self::ModeC)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -85,6 +96,13 @@ pub(crate) enum Parity {
 
 impl Format {
     pub(crate) const EIGHT_NONE: Self = Self { data_bits: 8, parity: Parity::None, stop_bits: 1 };
+    pub(crate) const SEVEN_EVEN: Self = Self { data_bits: 7, parity: Parity::Even, stop_bits: 1 };
+
+    /// A sign-on sets its own format, but people name its usual 7E1.
+    pub(super) fn fitting(self, framing: Framing, table: &Table<'_>) -> Result<Self, Mistake> {
+        let fits = self.data_bits == 8 || (framing.signs_on() && self == Self::SEVEN_EVEN);
+        table.forbid(&[("format", !fits)], "DLMS needs 8 data bits, and a sign-on 7E1 or 8N1").map(|()| self)
+    }
 }
 
 impl FromStr for Format {
@@ -155,6 +173,7 @@ pub(super) struct Keys {
     format: Option<Format>,
     rs485: Option<Rs485>,
     framing: Option<Framing>,
+    sign_on: Option<SignOn>,
     timeout: Option<Period>,
     retries: Option<u8>,
     pause: Option<Period>,
@@ -182,6 +201,7 @@ impl Keys {
             name: name.to_owned(),
             medium,
             framing: self.framing.unwrap_or(framing),
+            sign_on: self.sign_on.clone().unwrap_or_default().checked(table)?,
             baud: table.within("baud", self.baud.unwrap_or(9600), 300, 4_000_000)?,
             timeout: table.period(
                 "timeout",
@@ -215,7 +235,7 @@ impl Keys {
         match (&self.serial, &self.tcp, self.ip) {
             (Some(path), None, None) => {
                 let format = self.format.unwrap_or(Format::EIGHT_NONE);
-                table.forbid(&[("format", format.data_bits == 7)], "DLMS needs 8 data bits")?;
+                let format = format.fitting(self.framing.unwrap_or(Framing::Hdlc), table)?;
                 Ok(Medium::Serial(SerialPort {
                     path: table.directory.join(path),
                     format,

@@ -1,6 +1,11 @@
 //! `[meter.NAME]`: where a meter is, and how to get in.
 
-use super::{Access, Bus, Framing, Host, Table, Unit, look_up, schedule::Schedule, secret::Source};
+use super::{
+    Access, Bus, Format, Framing, Host, Table, Unit, look_up,
+    schedule::Schedule,
+    secret::Source,
+    sign_on::{Address, Overrides, SignOn},
+};
 use crate::{
     document::{Mistake, Period},
     family::Families,
@@ -17,6 +22,7 @@ const DLMS_PORT: u16 = 4059;
 
 pub(crate) struct Meter {
     pub(crate) name: String,
+    /// With the meter's own framing, speed and sign-on in place of the bus's.
     pub(crate) bus: Arc<Bus>,
     pub(crate) host: Option<Host>,
     /// The HDLC physical address, or the wrapper port.
@@ -38,8 +44,8 @@ pub(crate) struct Meter {
 #[serde(deny_unknown_fields)]
 pub(super) struct Keys {
     bus: String,
-    address: Option<u16>,
-    access: String,
+    address: Option<Address>,
+    access: Option<String>,
     password: Option<Source>,
     control: Option<String>,
     host: Option<String>,
@@ -50,6 +56,10 @@ pub(super) struct Keys {
     pub(super) timezone: Option<Zone>,
     quiet: Option<Period>,
     schedule: Option<Schedule>,
+    framing: Option<Framing>,
+    baud: Option<u32>,
+    format: Option<Format>,
+    sign_on: Option<SignOn>,
 }
 
 /// What a meter's keys may refer to.
@@ -64,8 +74,16 @@ pub(super) struct Site<'a> {
 impl Keys {
     pub(super) fn resolve(self, name: &str, table: &Table<'_>, site: &Site<'_>) -> Result<Meter, Mistake> {
         let bus = look_up(site.buses, "bus", &self.bus).map_err(|cause| table.mistake("bus", cause))?;
+        let Self { framing, baud, format, .. } = self;
+        let (sign_on, address) = (self.sign_on.clone(), self.address.clone());
+        let bus = &Overrides { framing, baud, format, sign_on, address }.apply(bus, table)?;
         let access =
             |key, name| look_up(site.accesses, "access", name).map_err(|cause| table.mistake(key, cause));
+        let shared_access = match &self.access {
+            Some(name) => access("access", name)?.clone(),
+            None if bus.framing == Framing::ModeC => Arc::new(Access::for_readout(self.password.is_some())),
+            None => return Err(table.mistake("access", "a meter needs the name of an [access.NAME]")),
+        };
         if let Some(control) = &self.control {
             access("control", control)?;
         }
@@ -88,11 +106,11 @@ impl Keys {
             bus: bus.clone(),
             host: self.host(bus, table)?,
             address: self.address(bus, table)?,
-            address_width: self.address_width,
+            address_width: self.address_width(bus),
             logical_device: self.logical_device.unwrap_or(1),
-            access: match (access("access", &self.access)?, &self.password) {
+            access: match (shared_access, &self.password) {
                 (shared, Some(own)) => Arc::new(shared.with_password(own, table)?),
-                (shared, None) => shared.clone(),
+                (shared, None) => shared,
             },
             zone: zone
                 .cloned()
@@ -118,14 +136,23 @@ impl Keys {
         }
     }
 
+    /// After a sign-on only one meter listens, so it needs no physical address.
+    fn address_width(&self, bus: &Bus) -> Option<u8> {
+        self.address_width.or((bus.framing == Framing::ModeE && self.address.is_none()).then_some(1))
+    }
+
     fn address(&self, bus: &Bus, table: &Table<'_>) -> Result<u16, Mistake> {
+        let hdlc_only = [
+            ("address_width", self.address_width.is_some()),
+            ("logical_device", self.logical_device.is_some()),
+        ];
+        if bus.framing == Framing::ModeC {
+            return table.forbid(&hdlc_only, "mode C has no HDLC address").map(|()| 0);
+        }
+        let address = self.address.as_ref().map(|address| address.number(table)).transpose()?;
         if bus.framing == Framing::Wrapper {
-            let hdlc_only = [
-                ("address_width", self.address_width.is_some()),
-                ("logical_device", self.logical_device.is_some()),
-            ];
             table.forbid(&hdlc_only, "over the wrapper, `address` alone names the logical device")?;
-            return table.within("address", self.address.unwrap_or(1), 1, u16::MAX);
+            return table.within("address", address.unwrap_or(1), 1, u16::MAX);
         }
         // The two highest values of each width call every station.
         let highest = match self.address_width {
@@ -134,7 +161,7 @@ impl Keys {
             Some(_) => return Err(table.mistake("address_width", "an HDLC address takes 1, 2 or 4 bytes")),
         };
         table.within("logical_device", self.logical_device.unwrap_or(1), 1, highest)?;
-        match (self.address, self.address_width) {
+        match (address, self.address_width(bus)) {
             (address, Some(1)) => Ok(address.unwrap_or(0)),
             (Some(address), _) => table.within("address", address, 0, highest),
             (None, _) => Err(table.mistake("address", "a meter on an HDLC bus needs its physical address")),
@@ -147,10 +174,12 @@ pub(super) fn clashes(meters: &BTreeMap<String, Arc<Meter>>, table: &Table<'_>) 
     let mut found = Vec::new();
     for meter in meters.values() {
         let address = if meter.address_width == Some(1) { 0 } else { meter.address };
+        let called = meter.bus.sign_on.address().filter(|_| meter.bus.framing.signs_on());
         if let Some(owner) =
-            owners.insert((&meter.bus.name, &meter.host, address, meter.logical_device), &meter.name)
+            owners.insert((&meter.bus.name, &meter.host, called, address, meter.logical_device), &meter.name)
         {
-            let (address, bus) = (meter.address, &meter.bus.name);
+            let (address, bus) =
+                (called.map_or_else(|| meter.address.to_string(), str::to_owned), &meter.bus.name);
             let cause = format!(
                 "address {address} on bus \"{bus}\" is also that of \"{owner}\"; give one of them another"
             );

@@ -6,14 +6,16 @@ mod meter;
 mod mqtt;
 mod schedule;
 mod secret;
+mod sign_on;
 #[cfg(test)]
 mod tests;
 mod tls;
 
 pub(crate) use access::Access;
-pub(crate) use bus::{Bus, Framing, Host, Medium, Parity, Rs485, SerialPort};
+pub(crate) use bus::{Bus, Format, Framing, Host, Medium, Parity, Rs485, SerialPort};
 pub(crate) use meter::Meter;
 pub(crate) use mqtt::{Mqtt, Protocol};
+pub(crate) use sign_on::SignOnParity;
 
 use crate::{
     document::{Bytes, Document, Mistake, Mistakes, Period},

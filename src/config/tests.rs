@@ -43,11 +43,7 @@ fn a_mistake_names_file_line_key_and_cause() {
             "site.toml:15: meter.flat-1.adress: unknown key `adress`; did you mean `address`?",
         ),
         ("[unit]", "[units]", "site.toml:1: units: unknown key `units`; did you mean `unit`?"),
-        (
-            "= 17",
-            "= \"17\"",
-            "site.toml:15: meter.flat-1.address: expected a whole number from 0 to 65535, found text",
-        ),
+        ("= 17", "= \"A7\"", "site.toml:15: meter.flat-1.address: `A7` is not a number up to 65535"),
         ("= 17", "= 20000", "site.toml:15: meter.flat-1.address: 20000 is outside 0 to 16381"),
         ("\"low\"", "\"lov\"", "site.toml:10: access.reader.auth: `lov` is not one of none, low, "),
         (

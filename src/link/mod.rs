@@ -3,7 +3,7 @@
 mod net;
 mod serial;
 
-use crate::config::{Bus, Host, Medium};
+use crate::config::{Bus, Format, Host, Medium};
 use futures_util::future::BoxFuture;
 use std::io;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -13,6 +13,11 @@ pub(crate) trait Port: AsyncRead + AsyncWrite + Unpin + Send {
     /// How long a meter's driver may still hold the wire after its last byte.
     fn turnaround(&self) -> std::time::Duration {
         std::time::Duration::ZERO
+    }
+
+    /// Lets what has been written leave, then changes speed and format. Only a serial port has any.
+    fn configure(&mut self, _baud: u32, _format: Format) -> BoxFuture<'_, io::Result<()>> {
+        Box::pin(async { Ok(()) })
     }
 }
 

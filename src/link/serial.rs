@@ -1,35 +1,70 @@
 //! Serial ports, with the kernel's RS-485 mode where the driver has it.
 
 use super::{Line, Port};
-use crate::config::{Parity, Rs485, SerialPort};
+use crate::config::{Format, Parity, Rs485, SerialPort};
+use futures_util::future::BoxFuture;
 use nix::errno::Errno;
-use std::{io, os::fd::AsRawFd};
+use std::{io, os::fd::AsRawFd, time::Duration};
+use tokio::{
+    io::AsyncWriteExt,
+    time::{sleep, timeout_at},
+};
 use tokio_serial::{ClearBuffer, DataBits, SerialPort as _, SerialStream, StopBits};
 
 const ENABLED: u32 = 0x01;
 const RTS_ON_SEND: u32 = 0x02;
 const RTS_AFTER_SEND: u32 = 0x04;
+const LONGEST_DRAIN: Duration = Duration::from_secs(10);
 
-const TURNAROUND: std::time::Duration = std::time::Duration::from_millis(10);
+const TURNAROUND: Duration = Duration::from_millis(10);
 
 impl Port for SerialStream {
-    fn turnaround(&self) -> std::time::Duration {
+    fn turnaround(&self) -> Duration {
         // A pseudo-terminal has no wire.
         let is_virtual = std::fs::read_link(format!("/proc/self/fd/{}", self.as_raw_fd()))
             .is_ok_and(|name| name.starts_with("/dev/pts"));
-        if is_virtual { std::time::Duration::ZERO } else { TURNAROUND }
+        if is_virtual { Duration::ZERO } else { TURNAROUND }
+    }
+
+    fn configure(&mut self, baud: u32, format: Format) -> BoxFuture<'_, io::Result<()>> {
+        Box::pin(async move {
+            let (data_bits, parity, stop_bits) = framing(format);
+            let present = (self.baud_rate()?, self.data_bits()?, self.parity()?, self.stop_bits()?);
+            if present == (baud, data_bits, parity, stop_bits) {
+                return Ok(());
+            }
+            // A flush blocks the thread, so it is left only the bytes that are in the UART itself.
+            let give_up = tokio::time::Instant::now() + LONGEST_DRAIN;
+            while self.bytes_to_write()? > 0 {
+                timeout_at(give_up, sleep(Duration::from_millis(2))).await?;
+            }
+            self.flush().await?;
+            self.set_baud_rate(baud)?;
+            self.set_data_bits(data_bits)?;
+            self.set_parity(parity)?;
+            Ok(self.set_stop_bits(stop_bits)?)
+        })
     }
 }
 
-pub(super) fn open(port: &SerialPort, baud: u32) -> io::Result<Line> {
-    let builder = tokio_serial::new(port.path.to_string_lossy(), baud)
-        .data_bits(if port.format.data_bits == 7 { DataBits::Seven } else { DataBits::Eight })
-        .stop_bits(if port.format.stop_bits == 2 { StopBits::Two } else { StopBits::One })
-        .parity(match port.format.parity {
+fn framing(format: Format) -> (DataBits, tokio_serial::Parity, StopBits) {
+    (
+        if format.data_bits == 7 { DataBits::Seven } else { DataBits::Eight },
+        match format.parity {
             Parity::None => tokio_serial::Parity::None,
             Parity::Even => tokio_serial::Parity::Even,
             Parity::Odd => tokio_serial::Parity::Odd,
-        });
+        },
+        if format.stop_bits == 2 { StopBits::Two } else { StopBits::One },
+    )
+}
+
+pub(super) fn open(port: &SerialPort, baud: u32) -> io::Result<Line> {
+    let (data_bits, parity, stop_bits) = framing(port.format);
+    let builder = tokio_serial::new(port.path.to_string_lossy(), baud)
+        .data_bits(data_bits)
+        .parity(parity)
+        .stop_bits(stop_bits);
     let stream = SerialStream::open(&builder)?;
     // The file lock keeps other programs off the port. The terminal's own exclusive flag would
     // outlive a crash wherever something else holds the device open, and lock us out.
@@ -111,6 +146,19 @@ mod kernel {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn a_port_changes_its_speed_and_keeps_what_was_written() {
+        let (mut far, mut port) = SerialStream::pair().unwrap();
+        port.configure(300, Format::SEVEN_EVEN).await.unwrap();
+        assert_eq!(port.baud_rate().unwrap(), 300);
+        port.write_all(b"\x06252\r\n").await.unwrap();
+        port.configure(9600, Format::EIGHT_NONE).await.unwrap();
+        assert_eq!(port.baud_rate().unwrap(), 9600);
+        let mut heard = [0; 6];
+        tokio::io::AsyncReadExt::read_exact(&mut far, &mut heard).await.unwrap();
+        assert_eq!(&heard, b"\x06252\r\n");
+    }
 
     #[test]
     fn the_boards_own_settings_survive() {

@@ -53,6 +53,16 @@ pub(crate) struct Habits {
     /// Longer frames than this did not get through the noise.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) max_info: Option<u16>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) sign_on: Option<Manner>,
+}
+
+/// The speed and format at which a meter hears a sign-on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Manner {
+    pub(crate) baud: u32,
+    pub(crate) eight_bits: bool,
+    pub(crate) software_parity: bool,
 }
 
 /// Refused credentials are left alone for a while, because meters lock out.

@@ -1,0 +1,83 @@
+//! What a failed sign-on says to an installer.
+
+use crate::{
+    collect::diagnosis::Failure,
+    config::{Framing, Medium, Meter},
+    model::Cause,
+};
+use dlms::iec21::{Error, Identification, Mode};
+
+pub(super) fn readout_for_mode_e() -> Failure {
+    Failure::Advised {
+        cause: Cause::NoAssociation,
+        detail: "the meter answered the request for mode E with a text readout".to_owned(),
+        advice: "Give this meter framing = \"mode-c\".".to_owned(),
+    }
+}
+
+/// `heard` is the meter's identification, if it got that far.
+pub(super) fn sign_on(
+    meter: &Meter,
+    address: &str,
+    heard: Option<&Identification>,
+    error: &Error,
+) -> Failure {
+    let is_serial = matches!(meter.bus.medium, Medium::Serial(_));
+    let cause = match error {
+        Error::NoAnswer | Error::OnlyEcho => Cause::NoAnswer,
+        Error::ModeRefused | Error::Ended => Cause::NoAssociation,
+        Error::Malformed(_) | Error::TooLarge => Cause::BadData,
+        _ => Cause::Garbled,
+    };
+    let advice = match (heard, cause) {
+        (None, Cause::NoAnswer) => format!(
+            "Check that the meter has power, that {}, and that it answers to the address \"{address}\". A meter on a \
+             battery needs sign_on.wake_up, and one that speaks HDLC at once needs framing = \"hdlc\".",
+            if is_serial { "the probe or the wires sit right" } else { "the converter runs at its speed" },
+        ),
+        (None, _) => "Check the speed (sign_on.baud), that no daylight reaches the probe, and that each meter on \
+                      the line has a sign-on address of its own."
+            .to_owned(),
+        (_, Cause::BadData) => "Run with --trace-frames, and show the trace to the meter's maker.".to_owned(),
+        (Some(heard), _) if heard.mode() == Mode::B && !is_serial => {
+            "This meter changes its speed unasked (mode B), which a converter cannot follow. Use a serial port.".to_owned()
+        }
+        (Some(heard), Cause::NoAssociation) if heard.offers_mode_e() && meter.bus.framing == Framing::ModeC => {
+            "It offers mode E: give it framing = \"mode-e\" and an `access`.".to_owned()
+        }
+        (Some(_), Cause::NoAssociation) => format!(
+            "A meter that gives no readout needs a family file that lists its commands. {}",
+            speed_advice(meter)
+        ),
+        (Some(_), _) => format!("Leave sign_on.check out, so that either rule is taken. {}", speed_advice(meter)),
+    };
+    let detail = match heard {
+        Some(heard) => format!("{} {}: {error}", heard.manufacturer, heard.model),
+        None => format!("sign-on: {error}"),
+    };
+    Failure::Advised { cause, detail, advice }
+}
+
+/// For a meter that has signed on, and then fallen silent or become unreadable.
+pub(in crate::collect) fn after_sign_on(meter: &Meter) -> String {
+    let check = match meter.bus.framing {
+        Framing::ModeE => {
+            "but not in HDLC. Check its `address`, and raise sign_on.settle; a meter without mode E needs \
+             framing = \"mode-c\"."
+        }
+        _ => "but its answers get lost. Raise the bus's timeout, and check the line for noise.",
+    };
+    format!("The meter answers the sign-on, {check} {}", speed_advice(meter))
+}
+
+fn speed_advice(meter: &Meter) -> String {
+    match meter.bus.medium {
+        Medium::Serial(_) => {
+            "If the line cannot carry the higher speed, set sign_on.keep_speed = true.".to_owned()
+        }
+        _ => format!(
+            "Check that `baud` ({}) is the converter's speed, and that it is set to 8N1.",
+            meter.bus.baud
+        ),
+    }
+}
