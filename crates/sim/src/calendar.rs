@@ -4,11 +4,12 @@ use dlms::{Data, DateTime};
 use jiff::tz::{Offset, TimeZone};
 use jiff::{Timestamp, ToSpan, civil};
 
-use crate::{Deviation, MeterSpec};
+use crate::{Deviation, Family, MeterSpec, jalali};
 
 pub(crate) const HOUR: i64 = 3600;
 pub(crate) const DAY: i64 = 24 * HOUR;
 const SUMMER_TIME: u8 = 0x80;
+const REPORT_DAY: i8 = 25;
 
 /// What a meter accumulates over, and captures at the end of.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,10 +20,15 @@ pub(crate) enum Period {
     Day,
     Month,
     Year,
+    /// A month that ends as the 25th begins.
+    Report,
+    Quarter,
 }
 
 impl Period {
-    pub(crate) const ALL: [Self; 5] = [Self::Interval, Self::Hour, Self::Day, Self::Month, Self::Year];
+    pub(crate) const COUNT: usize = 7;
+    pub(crate) const ALL: [Self; Self::COUNT] =
+        [Self::Interval, Self::Hour, Self::Day, Self::Month, Self::Year, Self::Report, Self::Quarter];
 }
 
 /// A date-time as a client sent it.
@@ -37,7 +43,7 @@ pub(crate) fn timestamp(at: i64) -> Timestamp {
     Timestamp::from_second(at).expect("a time between the years -9999 and 9999")
 }
 
-fn fields(local: i64) -> civil::DateTime {
+pub(crate) fn fields(local: i64) -> civil::DateTime {
     Offset::UTC.to_datetime(timestamp(local))
 }
 
@@ -46,12 +52,20 @@ pub(crate) struct Calendar {
     zone: TimeZone,
     deviation: Deviation,
     interval: i64,
+    has_jalali_months: bool,
+    has_jalali_dates: bool,
 }
 
 impl Calendar {
     pub(crate) fn of(spec: &MeterSpec) -> Self {
         let interval = spec.load_period.as_secs().max(1).cast_signed();
-        Self { zone: spec.zone.clone(), deviation: spec.deviation, interval }
+        Self {
+            zone: spec.zone.clone(),
+            deviation: spec.deviation,
+            interval,
+            has_jalali_months: spec.family == Family::Faham,
+            has_jalali_dates: spec.quirks.jalali_dates,
+        }
     }
 
     pub(crate) fn local(&self, at: i64) -> i64 {
@@ -68,7 +82,7 @@ impl Calendar {
             Period::Interval => self.interval,
             Period::Hour => HOUR,
             Period::Day => DAY,
-            Period::Month | Period::Year => 0,
+            Period::Month | Period::Year | Period::Report | Period::Quarter => 0,
         }
     }
 
@@ -80,6 +94,17 @@ impl Calendar {
                 return at + self.length(period) - local.rem_euclid(self.length(period));
             }
             Period::Day => fields(local).date(),
+            Period::Month if self.has_jalali_months => {
+                fields((jalali::next_month(local.div_euclid(DAY)) - 1) * DAY).date()
+            }
+            Period::Report => {
+                let today = fields(local).date();
+                today.first_of_month() + i8::from(today.day() >= REPORT_DAY).months().days(REPORT_DAY - 2)
+            }
+            Period::Quarter => {
+                let first = fields(local).date().first_of_month();
+                (first + ((12 - first.month()) % 3).months()).last_of_month()
+            }
             Period::Month => fields(local).date().last_of_month(),
             Period::Year => fields(local).date().last_of_year(),
         };
@@ -103,7 +128,7 @@ impl Calendar {
     pub(crate) fn stamp(&self, at: i64) -> DateTime {
         let local = fields(self.local(at));
         let field = |value: i8| Some(value.cast_unsigned());
-        DateTime {
+        let stamp = DateTime {
             year: Some(local.year().cast_unsigned()),
             month: field(local.month()),
             day: field(local.day()),
@@ -114,14 +139,24 @@ impl Calendar {
             hundredths: Some(0),
             deviation: self.deviation.sign().map(|sign| sign * self.minutes_east(at)),
             status: Some(if self.is_summer(at) { SUMMER_TIME } else { 0 }),
+        };
+        if !self.has_jalali_dates {
+            return stamp;
         }
+        let jalali::Date { year, month, day } = jalali::Date::from_days(self.local(at).div_euclid(DAY));
+        DateTime { year: Some(year), month: Some(month), day: Some(day), ..stamp }
     }
 
     pub(crate) fn read(&self, data: &Data) -> Option<Stated> {
         let time = DateTime::from_data(data)?;
         let field = |value: Option<u8>| value.unwrap_or(0).cast_signed();
         let year = i16::try_from(time.year?).ok().filter(|year| *year < 9999)?;
-        let date = civil::Date::new(year, field(time.month), field(time.day)).ok()?;
+        let date = if self.has_jalali_dates {
+            fields(jalali::Date { year: time.year?, month: time.month?, day: time.day? }.to_days()? * DAY)
+                .date()
+        } else {
+            civil::Date::new(year, field(time.month), field(time.day)).ok()?
+        };
         let clock = civil::Time::new(field(time.hour), field(time.minute), field(time.second), 0).ok()?;
         let local = Offset::UTC.to_timestamp(date.to_datetime(clock)).ok()?.as_second();
         let east = time.deviation.zip(self.deviation.sign()).map(|(minutes, sign)| i64::from(minutes * sign));

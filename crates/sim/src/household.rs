@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 
 use crate::calendar::{Calendar, DAY, HOUR, Period};
+use crate::heating::{Circuit, Heat, Moment};
 use crate::{MeterSpec, chance};
 
 const SLOT: i64 = 900;
@@ -16,7 +17,7 @@ const TYPICAL_WATTS: [i64; 24] = [
 const PHASE_PERCENT: [i64; 3] = [41, 34, 25];
 /// The running period and twelve before it.
 const PERIODS_KEPT: usize = 13;
-const FLOWS: usize = 7;
+const FLOWS: usize = 8;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Flow {
@@ -29,6 +30,15 @@ pub(crate) enum Flow {
     LineLoss,
     /// Volts squared.
     TransformerLoss,
+    /// Import and export together.
+    ActiveCombined,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Statistic {
+    Least,
+    Mean,
+    Most,
 }
 
 /// A period counted back from the running one, which is 0.
@@ -71,13 +81,16 @@ pub(crate) enum Quantity {
     },
     /// Signed for the import flows.
     Power(Flow, Option<usize>),
+    UnsignedPower(Flow, Option<usize>),
     /// The mean power of a load interval.
     Demand(Flow, u8),
     Peak(Flow, Hours, Past),
     Voltage(usize),
     LineVoltage(usize),
     Current(usize),
+    TotalCurrent,
     PowerFactor,
+    UnsignedPowerFactor,
     Tangent,
     Frequency,
     Temperature,
@@ -90,13 +103,14 @@ type Totals = [[i64; 5]; FLOWS];
 #[derive(Clone)]
 struct Mark {
     totals: Totals,
+    moment: Moment,
     /// Milliwatts and the true time, by flow and hours.
     peaks: [[(i64, i64); 7]; FLOWS],
 }
 
 impl Mark {
-    fn new(totals: Totals, at: i64) -> Self {
-        Self { totals, peaks: [[(0, at); 7]; FLOWS] }
+    fn new(totals: Totals, moment: Moment) -> Self {
+        Self { totals, moment, peaks: [[(0, moment.at); 7]; FLOWS] }
     }
 }
 
@@ -111,9 +125,10 @@ pub(crate) struct Household {
     /// The true time that the totals have reached.
     at: i64,
     running_time: i64,
+    idle_time: i64,
     totals: Totals,
     /// For each period, newest first.
-    marks: [VecDeque<Mark>; 5],
+    marks: [VecDeque<Mark>; Period::COUNT],
     pub(crate) powered: bool,
     pub(crate) relay_closed: bool,
 }
@@ -124,21 +139,26 @@ impl Household {
         let (current, voltage) = if spec.applies_ratios { spec.ratios } else { (1, 1) };
         let millivolts = spec.nominal_millivolts() * i64::from(voltage);
         let size = draw.i64(60..160) * if spec.phases() == 3 { 2 } else { 1 };
-        let totals = [2_000_000, 9_000, 400_000, 50_000, 2_200_000, 4_000, 9_000_000].map(|watt_hours| {
+        let drawn = [2_000_000, 9_000, 400_000, 50_000, 2_200_000, 4_000, 9_000_000].map(|watt_hours| {
             let [a, b, c] = [(); 3].map(|()| draw.i64(watt_hours / 4..watt_hours) * HOUR * 1000);
             [a + b + c, a, b, c, 0]
         });
+        let combined = std::array::from_fn(|tariff| drawn[0][tariff] + drawn[1][tariff]);
+        let totals: Totals = std::array::from_fn(|flow| drawn.get(flow).copied().unwrap_or(combined));
+        let (has_solar_panel, running_time) = (draw.u8(..3) == 0, draw.i64(200 * DAY..900 * DAY));
+        let first_mark = Mark::new(totals, Moment { at, powered: running_time, unpowered: 0 });
         Self {
             seed,
             calendar: Calendar::of(spec),
             phases: spec.phases(),
             millivolts,
             percent: size * i64::from(current) * millivolts / 230_000,
-            has_solar_panel: draw.u8(..3) == 0,
+            has_solar_panel,
             at,
-            running_time: draw.i64(200 * DAY..900 * DAY),
+            running_time,
+            idle_time: 0,
             totals,
-            marks: std::array::from_fn(|_| VecDeque::from([Mark::new(totals, at)])),
+            marks: std::array::from_fn(|_| VecDeque::from([first_mark.clone()])),
             powered: true,
             relay_closed: true,
         }
@@ -146,18 +166,19 @@ impl Household {
 
     pub(crate) fn run_until(&mut self, until: i64) {
         if !self.powered {
+            self.idle_time += (until - self.at).max(0);
             self.at = self.at.max(until);
         }
         while self.at < until {
             let seconds = (SLOT - self.at.rem_euclid(SLOT)).min(until - self.at);
-            let hour = self.hour();
+            let hour = self.hour(self.at);
             let (tariff, rush) = match hour {
                 7..10 => (1, Some(Hours::Morning)),
                 17..21 => (1, Some(Hours::Evening)),
                 10..17 | 21..23 => (3, None),
                 _ => (2, None),
             };
-            for (flow, power) in self.milliwatts(hour).into_iter().enumerate() {
+            for (flow, power) in self.milliwatts(self.at).into_iter().enumerate() {
                 self.totals[flow][0] += power * seconds;
                 self.totals[flow][tariff] += power * seconds;
                 for period in [Period::Day, Period::Month] {
@@ -175,13 +196,39 @@ impl Household {
     }
 
     pub(crate) fn close(&mut self, period: Period) {
+        let mark = Mark::new(self.totals, self.moment());
         let marks = &mut self.marks[period as usize];
         marks.truncate(PERIODS_KEPT - 1);
-        marks.push_front(Mark::new(self.totals, self.at));
+        marks.push_front(mark);
     }
 
     /// The quantity as a count of `step` millionths of its unit.
     pub(crate) fn read(&self, quantity: Quantity, step: i64) -> i64 {
+        self.read_at(quantity, step, self.at)
+    }
+
+    /// From three samples of the load interval that ends at the true time `end`.
+    pub(crate) fn sample(&self, statistic: Statistic, quantity: Quantity, step: i64, end: i64) -> i64 {
+        let length = self.calendar.length(Period::Interval);
+        let [a, b, c] = [length, length / 2, 1].map(|ago| self.read_at(quantity, step, end - ago));
+        match statistic {
+            Statistic::Least => a.min(b).min(c),
+            Statistic::Mean => (a + b + c) / 3,
+            Statistic::Most => a.max(b).max(c),
+        }
+    }
+
+    pub(crate) fn read_heat(&self, channel: u8, heat: Heat, step: i64) -> i64 {
+        let start = heat.period().map(|period| self.mark((period, 0)).moment);
+        Circuit::new(self.seed, channel).read(heat, start, self.moment(), step)
+    }
+
+    fn moment(&self) -> Moment {
+        Moment { at: self.at, powered: self.running_time, unpowered: self.idle_time }
+    }
+
+    /// Only present values follow `at`; totals are as they stand.
+    fn read_at(&self, quantity: Quantity, step: i64, at: i64) -> i64 {
         let millionths = match quantity {
             Quantity::Energy { flow, phase, tariff, span } => {
                 // Each end is rounded first, so that intervals add up to the totals.
@@ -195,22 +242,29 @@ impl Household {
                     Span::During(past) => count(self.end_of(past)) - count(&self.mark(past).totals),
                 };
             }
-            Quantity::Power(flow, phase) => self.share(self.net(flow) * 1000, phase),
+            Quantity::Power(flow, phase) => self.share(self.net(flow, at) * 1000, phase),
+            Quantity::UnsignedPower(flow, phase) => self.share(self.net(flow, at).max(0) * 1000, phase),
             Quantity::Demand(flow, ago) => {
                 let past = (Period::Interval, ago);
                 let energy = self.end_of(past)[flow as usize][0] - self.mark(past).totals[flow as usize][0];
                 energy * 1000 / self.calendar.length(Period::Interval)
             }
             Quantity::Peak(flow, hours, past) => self.peak(flow, hours, past).0 * 1000,
-            Quantity::Voltage(phase) => self.voltage(phase) * 1000,
-            Quantity::LineVoltage(phase) => (self.voltage(phase) + self.voltage((phase + 1) % 3)) * 866,
-            Quantity::Current(phase) => {
-                self.share(self.net(Flow::Apparent), Some(phase)) * 1_000_000 / self.voltage(phase)
+            Quantity::Voltage(phase) => self.voltage(phase, at) * 1000,
+            Quantity::LineVoltage(phase) => {
+                (self.voltage(phase, at) + self.voltage((phase + 1) % 3, at)) * 866
             }
-            Quantity::PowerFactor => self.ratio(Flow::ActiveImport, Flow::Apparent),
-            Quantity::Tangent => self.ratio(Flow::ReactiveImport, Flow::ActiveImport),
-            Quantity::Frequency => self.this_minute(3).i64(49_950_000..50_050_000),
-            Quantity::Temperature => self.this_minute(4).i64(24_000_000..29_000_000),
+            Quantity::Current(phase) => {
+                self.share(self.net(Flow::Apparent, at), Some(phase)) * 1_000_000 / self.voltage(phase, at)
+            }
+            Quantity::TotalCurrent => {
+                (0..self.phases).map(|phase| self.read_at(Quantity::Current(phase), 1, at)).sum()
+            }
+            Quantity::PowerFactor => self.ratio(Flow::ActiveImport, Flow::Apparent, at),
+            Quantity::UnsignedPowerFactor => self.ratio(Flow::ActiveCombined, Flow::Apparent, at),
+            Quantity::Tangent => self.ratio(Flow::ReactiveImport, Flow::ActiveImport, at),
+            Quantity::Frequency => self.minute(3, at).i64(49_950_000..50_050_000),
+            Quantity::Temperature => self.minute(4, at).i64(24_000_000..29_000_000),
             Quantity::RunningTime => self.running_time * 1_000_000,
         };
         millionths / step
@@ -235,30 +289,31 @@ impl Household {
         phase.filter(|_| self.phases == 3).map_or(whole, |phase| whole / 100 * PHASE_PERCENT[phase])
     }
 
-    fn hour(&self) -> usize {
-        (self.calendar.local(self.at).rem_euclid(DAY) / HOUR) as usize
+    fn hour(&self, at: i64) -> usize {
+        (self.calendar.local(at).rem_euclid(DAY) / HOUR) as usize
     }
 
-    fn this_minute(&self, what: usize) -> fastrand::Rng {
-        chance(self.seed.wrapping_add(1 + what as u64), (self.at / 60).cast_unsigned())
+    fn minute(&self, what: usize, at: i64) -> fastrand::Rng {
+        chance(self.seed.wrapping_add(1 + what as u64), (at / 60).cast_unsigned())
     }
 
-    fn voltage(&self, phase: usize) -> i64 {
-        self.millivolts * self.this_minute(phase).i64(9_800..10_250) / 10_000
+    fn voltage(&self, phase: usize, at: i64) -> i64 {
+        self.millivolts * self.minute(phase, at).i64(9_800..10_250) / 10_000
     }
 
-    fn net(&self, flow: Flow) -> i64 {
-        let powers = self.milliwatts(self.hour());
+    fn net(&self, flow: Flow, at: i64) -> i64 {
+        let powers = self.milliwatts(at);
         let opposite = matches!(flow, Flow::ActiveImport | Flow::ReactiveImport).then_some(flow as usize + 1);
         powers[flow as usize] - opposite.map_or(0, |export| powers[export])
     }
 
-    fn ratio(&self, of: Flow, to: Flow) -> i64 {
-        (self.net(of) * 1_000_000).checked_div(self.net(to)).unwrap_or(0)
+    fn ratio(&self, of: Flow, to: Flow, at: i64) -> i64 {
+        (self.net(of, at) * 1_000_000).checked_div(self.net(to, at)).unwrap_or(0)
     }
 
-    fn milliwatts(&self, hour: usize) -> [i64; FLOWS] {
-        let mut draw = chance(self.seed, self.at.div_euclid(SLOT).cast_unsigned());
+    fn milliwatts(&self, at: i64) -> [i64; FLOWS] {
+        let hour = self.hour(at);
+        let mut draw = chance(self.seed, at.div_euclid(SLOT).cast_unsigned());
         let kettle = if (6..23).contains(&hour) && draw.u8(..12) == 0 { draw.i64(400..1500) } else { 0 };
         let used = TYPICAL_WATTS[hour] * draw.i64(650..1350) + kettle * 1000;
         let sun = if self.has_solar_panel && (10..15).contains(&hour) { draw.i64(0..450_000) } else { 0 };
@@ -268,6 +323,15 @@ impl Household {
         let milliamperes = apparent * 1000 / self.millivolts;
         // Volts squared stay on the secondary side, where years of them fit the totals.
         let losses = (milliamperes.pow(2) / 1000, self.millivolts.min(230_000).pow(2) / 1000);
-        [active.max(0), (-active).max(0), reactive.max(0), (-reactive).max(0), apparent, losses.0, losses.1]
+        [
+            active.max(0),
+            (-active).max(0),
+            reactive.max(0),
+            (-reactive).max(0),
+            apparent,
+            losses.0,
+            losses.1,
+            active.abs(),
+        ]
     }
 }

@@ -7,14 +7,18 @@
 //! meter has no task of its own: it works out what has happened to it whenever it is asked.
 
 mod calendar;
+mod clients;
 mod clock;
+mod heating;
 mod household;
+mod jalali;
 mod line;
 mod meter;
 mod model;
 mod plc;
 mod quirks;
 mod session;
+mod sign_on;
 mod spec;
 mod truth;
 
@@ -28,6 +32,7 @@ pub use plc::{Segment, SegmentSpec, SegmentStats};
 pub use quirks::{
     DiscReply, Garble, Quirks, Rejection, Release, ScalerProfiles, StaleCounter, Text, UaParameters,
 };
+pub use sign_on::{Mode, Naming, SignOn};
 pub use spec::{Category, Deviation, Family, MeterSpec};
 pub use truth::{TruthCell, TruthRow};
 

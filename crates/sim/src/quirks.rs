@@ -1,5 +1,6 @@
 //! What meters do in the field. An id such as H2 names a reported behaviour: L is the line, H is
-//! HDLC, A association, S security, G get, P profile data and T time.
+//! HDLC, A association, S security, G get, P profile data and T time. Those of M, the text
+//! protocol, are in [`SignOn`](crate::SignOn).
 
 use std::time::Duration;
 
@@ -61,9 +62,9 @@ pub struct Quirks {
     pub stale_counter: StaleCounter,
     /// S2
     pub counter_object: Obis,
-    /// S3: of client 48.
+    /// S3: of the client with keys.
     pub protection: Protection,
-    /// S3: of client 32.
+    /// S3: of the client with a password.
     pub reader_protection: Protection,
     /// S4
     pub challenge_length: usize,
@@ -99,7 +100,7 @@ pub struct Quirks {
     pub null_times: bool,
     /// P2
     pub scaler_profiles: ScalerProfiles,
-    /// P3: the load profile holds running totals.
+    /// P3: the load profile, or a heat meter's archives, hold running totals.
     pub load_totals: bool,
     /// P3: the load profile has the status column of IDIS.
     pub status_column: bool,
@@ -126,6 +127,8 @@ pub struct Quirks {
     pub invalid_clock: bool,
     /// T5: seconds that the clock is ahead, from the start of its history.
     pub clock_error: i64,
+    /// Dates in DLMS are Jalali, as they are in the mode C of FAHAM-2.
+    pub jalali_dates: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -265,6 +268,7 @@ impl Default for Quirks {
             range_in_local_time: false,
             invalid_clock: false,
             clock_error: 0,
+            jalali_dates: false,
         }
     }
 }

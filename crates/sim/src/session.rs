@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use dlms::server::Association;
 use tokio::time::Instant;
 
-use crate::meter::{CLIENTS, State};
+use crate::meter::State;
 use crate::{Meter, Quirks, Rejection, Release, StaleCounter};
 
 /// The only one that a meter has: its upper HDLC address, and its wrapper port.
@@ -104,7 +104,7 @@ pub(crate) struct Sessions(BTreeMap<u16, (Session, Contact)>);
 impl Sessions {
     pub(crate) fn handle(&mut self, meter: &Meter, client: u16, request: &[u8]) -> Reply {
         let mut meter = meter.state();
-        if !meter.is_listening() || !CLIENTS.contains(&client) {
+        if !meter.is_listening() || meter.spec.role(client).is_none() {
             return Reply::Silence;
         }
         let (session, contact) =

@@ -1,12 +1,12 @@
 use std::time::Duration;
 
 use dlms::security::{Authentication, Keys};
-use jiff::tz::{TimeZone, offset};
+use jiff::tz::{Offset, TimeZone, offset};
 
-use crate::{DiscReply, Quirks, ScalerProfiles, Text};
+use crate::{DiscReply, Mode, Quirks, ScalerProfiles, SignOn, Text};
 
 /// The same for every family, so that a client has to tell them by their objects.
-const MAKER: &str = "SIM";
+pub(crate) const MAKER: &str = "SIM";
 
 /// The categories of GOST R 58940-2020. They also differ here in how many optional columns they have.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,6 +19,16 @@ pub enum Category {
     C,
     /// One phase. The common optional columns.
     D,
+}
+
+impl Category {
+    fn with_phases(phases: u8) -> Self {
+        match phases {
+            1 => Self::D,
+            3 => Self::C,
+            _ => panic!("a meter has 1 or 3 phases, not {phases}"),
+        }
+    }
 }
 
 /// How UTC+3 goes on the wire (T1, T2).
@@ -49,15 +59,26 @@ pub enum Family {
     Spodes,
     Mercury,
     Idis,
+    Faham,
+    Argo,
+    /// Electricity, with no DLMS.
+    Readout,
+    /// Heat, with no DLMS.
+    HeatReadout,
 }
 
-/// Every meter serves client 16 with no authentication, 32 with `password` and 48 with `keys`.
+/// A DLMS meter serves client 16 with no authentication, 32 with `password` and 48 with `keys`.
+/// FAHAM-2 has 2 and 1 in place of those two, and the pre-established client 102 with `keys`.
 #[derive(Debug, Clone)]
 pub struct MeterSpec {
     pub family: Family,
     pub category: Category,
     /// The HDLC physical address.
     pub address: u16,
+    /// L2: without one, the meter speaks HDLC straight away, at the line's speed and 8N1.
+    pub sign_on: Option<SignOn>,
+    /// Of a heat meter.
+    pub channels: u8,
     pub serial: String,
     pub zone: TimeZone,
     pub deviation: Deviation,
@@ -70,7 +91,7 @@ pub struct MeterSpec {
     pub journal_depth: usize,
     /// Of any length (A6).
     pub password: Vec<u8>,
-    /// Of client 48.
+    /// Of the client with `keys`.
     pub authentication: Authentication,
     pub keys: Keys,
     /// The last invocation counter accepted.
@@ -94,6 +115,8 @@ impl MeterSpec {
             family: Family::Spodes,
             category,
             address,
+            sign_on: None,
+            channels: 1,
             serial: format!("400{address:05}"),
             zone: TimeZone::fixed(offset(3)),
             deviation: Deviation::Inverted,
@@ -152,6 +175,80 @@ impl MeterSpec {
         }
     }
 
+    /// On RS-485, in Tehran time, with Jalali billing months. Panics unless `phases` is 1 or 3.
+    pub fn faham(phases: u8, address: u16) -> Self {
+        Self {
+            family: Family::Faham,
+            serial: format!("980{address:05}"),
+            zone: TimeZone::fixed(Offset::from_seconds(210 * 60).expect("less than a day")),
+            deviation: Deviation::Unspecified,
+            load_period: Duration::from_mins(15),
+            load_depth: 45 * 96,
+            daily_depth: 62,
+            monthly_depth: 24,
+            journal_depth: 50,
+            quirks: Quirks {
+                max_list: 8,
+                no_entry_access: true,
+                inactivity: Duration::from_secs(180),
+                ..Quirks::default()
+            },
+            ..Self::spodes(Category::with_phases(phases), address)
+        }
+    }
+
+    /// One channel is numbered 0, and several are numbered from 1.
+    pub fn argo(channels: u8, address: u16) -> Self {
+        Self {
+            family: Family::Argo,
+            channels,
+            serial: format!("160{address:05}"),
+            deviation: Deviation::Standard,
+            load_period: Duration::from_hours(1),
+            load_depth: 60 * 24,
+            ..Self::spodes(Category::D, address)
+        }
+    }
+
+    /// An electricity meter with a text readout alone, and three months of billing history.
+    pub fn readout(mode: Mode, phases: u8, address: u16) -> Self {
+        Self {
+            family: Family::Readout,
+            sign_on: Some(SignOn::new(mode, address)),
+            serial: format!("210{address:05}"),
+            history: Duration::from_hours(92 * 24),
+            load_period: Duration::from_hours(1),
+            monthly_depth: 15,
+            ..Self::spodes(Category::with_phases(phases), address)
+        }
+    }
+
+    /// M5, M6: a heat meter on a battery, in mode B. It wakes after 40 zero bytes, and adds last
+    /// month's totals after 60.
+    pub fn heat_readout(address: u16) -> Self {
+        let (wake_up_zeros, history_zeros) = (40, 60);
+        let sign_on =
+            SignOn { top_baud: 2400, wake_up_zeros, history_zeros, ..SignOn::new(Mode::B, address) };
+        Self {
+            family: Family::HeatReadout,
+            sign_on: Some(sign_on),
+            serial: format!("660{address:05}"),
+            history: Duration::from_hours(32 * 24),
+            monthly_depth: 1,
+            ..Self::readout(Mode::B, 1, address)
+        }
+    }
+
+    /// This meter behind an IEC 62056-21 sign-on. On a FAHAM-2 meter, mode C is the secured one.
+    pub fn with_sign_on(self, mode: Mode) -> Self {
+        Self { sign_on: Some(SignOn::new(mode, self.address)), ..self }
+    }
+
+    /// Of FAHAM-2: maker, type, year and serial number, in 14 digits.
+    pub fn tavanir_code(&self) -> String {
+        format!("11{}98{:0>8.8}", if self.phases() == 3 { "07" } else { "06" }, self.serial)
+    }
+
     /// The maker's code, then the serial number, in 16 bytes.
     pub fn device_name(&self) -> String {
         format!("{MAKER}{:0>13.13}", self.serial)
@@ -178,7 +275,8 @@ impl MeterSpec {
     }
 
     pub(crate) fn has_relay(&self) -> bool {
-        matches!(self.category, Category::C | Category::D)
+        matches!(self.family, Family::Spodes | Family::Mercury | Family::Idis)
+            && matches!(self.category, Category::C | Category::D)
     }
 
     pub(crate) fn nominal_millivolts(&self) -> i64 {

@@ -21,7 +21,8 @@ pub struct TruthRow {
 pub struct TruthCell {
     pub obis: Obis,
     pub attribute: i8,
-    /// A decimal with the scaler applied and as many places as it gives, or an RFC 3339 time in UTC.
+    /// A decimal with the scaler applied and as many places as it gives, an RFC 3339 time in UTC,
+    /// or a system title as text.
     pub value: String,
     pub unit: Option<String>,
 }

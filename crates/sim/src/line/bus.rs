@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use dlms::hdlc::{Address, Control, Event, Frame, Parameters, Station};
 
-use crate::meter::{CLIENTS, State};
+use crate::meter::State;
 use crate::session::{Contact, LOGICAL_DEVICE, Reply, Session};
 use crate::{DiscReply, Meter, Quirks, UaParameters};
 
@@ -75,7 +75,7 @@ impl Tap {
         let is_sulking = self.missed_a_frame && silence < quirks.quiet_time;
         self.missed_a_frame = !is_whole || !meter.is_listening() || is_sulking;
         let is_other_width = quirks.address_width.is_some_and(|width| width != frame.destination.width());
-        if self.missed_a_frame || is_other_width || !CLIENTS.contains(&client) {
+        if self.missed_a_frame || is_other_width || meter.spec.role(client).is_none() {
             return Turn::default();
         }
         let link = self.links.entry(client).or_insert_with(|| Link::new(client, &meter));

@@ -5,9 +5,9 @@ use dlms::{AccessError, Attribute, CaptureObject, Data, DateTime, Get, Obis};
 
 use super::State;
 use super::buffer::CLOCK_COLUMN;
-use super::device::{CONFIGURATOR, PUBLIC, may_invoke};
 use crate::ScalerProfiles;
-use crate::model::{CLOCK, Field, Object, Reading, Scale, class};
+use crate::clients::Role;
+use crate::model::{Field, Object, Reading, Scale, class};
 
 const INVALID_TIME: u8 = 0x01;
 const FIFO: u8 = 1;
@@ -15,14 +15,14 @@ const LIFO: u8 = 2;
 
 impl State {
     /// The object, if this client may see it.
-    pub(super) fn find(&mut self, client: u16, class: u16, obis: Obis) -> Result<&Object, AccessError> {
+    pub(super) fn find(&mut self, role: Role, class: u16, obis: Obis) -> Result<&Object, AccessError> {
         let quirks = &self.spec.quirks;
         let withheld = quirks.missing.iter().find(|entry| entry.0 == obis).map(|entry| entry.1);
         let Some(object) = self.model.objects.get(&obis).filter(|_| withheld.is_none()) else {
             self.stats.missing_objects += 1;
             return Err(withheld.unwrap_or(AccessError::OBJECT_UNDEFINED));
         };
-        if !quirks.only_object.map_or(client != PUBLIC || object.public, |only| only == obis) {
+        if !quirks.only_object.map_or(object.is_visible_to(role), |only| only == obis) {
             Err(AccessError::READ_WRITE_DENIED)
         } else if object.class != class {
             Err(AccessError::CLASS_INCONSISTENT)
@@ -33,7 +33,8 @@ impl State {
 
     pub(super) fn read(&mut self, client: u16, get: &Get) -> Result<Answer, AccessError> {
         let Attribute { class, obis, index } = get.attribute;
-        self.find(client, class, obis)?;
+        let role = self.role(client)?;
+        self.find(role, class, obis)?;
         let profile = self.profile(obis);
         let value = match (class, index, profile) {
             (_, 2, Some(profile)) => return self.read_rows(profile, get.selection.as_ref()),
@@ -42,14 +43,14 @@ impl State {
             _ if get.selection.is_some() => return Err(AccessError::OTHER_REASON),
             (_, 1, _) => Some(obis.to_data()),
             (_, _, Some(profile)) => self.profile_attribute(profile, index),
-            (class::ASSOCIATION, 2, _) => Some(self.object_list(client)),
+            (class::ASSOCIATION, 2, _) => Some(self.object_list(role)),
             (class::ASSOCIATION, 3, _) => Some(Data::Structure(vec![Data::I8(client as i8), Data::U16(1)])),
             _ => self.field_value(obis, index),
         };
         value.map(Answer::from).ok_or(AccessError::READ_WRITE_DENIED)
     }
 
-    fn field_value(&self, obis: Obis, index: i8) -> Option<Data> {
+    pub(super) fn field_value(&self, obis: Obis, index: i8) -> Option<Data> {
         Some(match self.model.objects.get(&obis)?.field(index)? {
             Field::Fixed(value) | Field::Setting(value) => value.clone(),
             &Field::Live(reading) => self.encode(reading, self.raw(obis, reading, false)),
@@ -72,7 +73,7 @@ impl State {
         }
     }
 
-    fn profile_attribute(&self, profile: usize, index: i8) -> Option<Data> {
+    pub(super) fn profile_attribute(&self, profile: usize, index: i8) -> Option<Data> {
         Some(match index {
             3 => Data::Array(self.capture_objects(profile).into_iter().map(CaptureObject::to_data).collect()),
             4 => Data::U32(self.capture_period(profile) as u32),
@@ -118,36 +119,36 @@ impl State {
         })
     }
 
-    fn object_list(&self, client: u16) -> Data {
+    fn object_list(&self, role: Role) -> Data {
         let missing = &self.spec.quirks.missing;
         let visible = self.model.objects.iter().filter(|&(&obis, object)| {
-            (client != PUBLIC || object.public) && !missing.contains(&(obis, AccessError::OBJECT_UNDEFINED))
+            object.is_visible_to(role) && !missing.contains(&(obis, AccessError::OBJECT_UNDEFINED))
         });
-        Data::Array(visible.map(|(&obis, object)| self.list_entry(client, obis, object)).collect())
+        Data::Array(visible.map(|(&obis, object)| self.list_entry(role, obis, object)).collect())
     }
 
-    fn list_entry(&self, client: u16, obis: Obis, object: &Object) -> Data {
+    fn list_entry(&self, role: Role, obis: Obis, object: &Object) -> Data {
         let quirks = &self.spec.quirks;
         let (version, attributes, methods) = match object.class {
             class::PROFILE => (1, 8, 2),
             class::ASSOCIATION => (1, 3, 0),
             class::CLOCK => (0, object.fields.len() + 1, 6),
+            class::SCRIPT_TABLE => (0, 1, 1),
             class::DISCONNECT_CONTROL => (0, object.fields.len() + 1, 2),
             _ => (0, object.fields.len() + 1, 0),
         };
         let right = |mode: u8| Data::Enum(if quirks.lists_no_rights { 0 } else { mode });
         let attribute = |index: i8| {
-            let writable =
-                (obis, index) == (CLOCK, 2) || matches!(object.field(index), Some(Field::Setting(_)));
-            let offered = [(1, quirks.no_range_access), (2, quirks.no_entry_access)];
+            let by_entry = self.profile(obis).is_some_and(|profile| self.offers_entries(profile));
+            let offered = [(1, quirks.no_range_access), (2, !by_entry)];
             let selectors = offered.into_iter().filter(|offer| !offer.1).map(|offer| Data::I8(offer.0));
             let is_buffer = index == 2 && self.profile(obis).is_some();
             let selectors = if is_buffer { Data::Array(selectors.collect()) } else { Data::Null };
-            let mode = if writable && client == CONFIGURATOR { 3 } else { 1 };
+            let mode = if self.may_write(role, obis, index) { 3 } else { 1 };
             Data::Structure(vec![Data::I8(index), right(mode), selectors])
         };
         let method =
-            |index| Data::Structure(vec![Data::I8(index), right(may_invoke(client, obis, index).into())]);
+            |index| Data::Structure(vec![Data::I8(index), right(self.may_invoke(role, obis, index).into())]);
         let rights = [(1..=attributes as i8).map(attribute).collect(), (1..=methods).map(method).collect()];
         let rights = Data::Structure(rights.map(Data::Array).into());
         Data::Structure(vec![Data::U16(object.class), Data::U8(version), obis.to_data(), rights])

@@ -47,7 +47,7 @@ impl State {
     pub(super) fn capture_period(&self, profile: usize) -> i64 {
         match self.model.profiles[profile].capture {
             Capture::AtEndOf(period) => self.calendar.length(period),
-            Capture::OnEvent | Capture::OnRequest => 0,
+            Capture::OnEvent | Capture::OnRequest | Capture::OnRead => 0,
         }
     }
 
@@ -59,6 +59,10 @@ impl State {
         [CLOCK_COLUMN].into_iter().chain(columns).map(CaptureObject::from).collect()
     }
 
+    pub(super) fn offers_entries(&self, profile: usize) -> bool {
+        !self.spec.quirks.no_entry_access && !self.model.profiles[profile].is_by_range_only
+    }
+
     fn is_captured_whole(&self, column: &Column) -> bool {
         self.spec.quirks.structured_cells && column.attribute.class == class::REGISTER
     }
@@ -68,6 +72,9 @@ impl State {
         profile: usize,
         selection: Option<&Selection>,
     ) -> Result<Answer, AccessError> {
+        if self.model.profiles[profile].capture == Capture::OnRead {
+            self.capture(profile, self.time());
+        }
         let (rows, columns) =
             (self.select_rows(profile, selection)?, self.select_columns(profile, selection)?);
         let period = self.capture_period(profile);
@@ -108,7 +115,7 @@ impl State {
                     .filter(|row| since(row, &from) >= 0 && since(row, &to) <= 0)
                     .collect())
             }
-            Some(&Selection::Entries { from: from @ 1.., to, .. }) if !quirks.no_entry_access => {
+            Some(&Selection::Entries { from: from @ 1.., to, .. }) if self.offers_entries(profile) => {
                 let end = if to == 0 { held.len() } else { held.len().min(to as usize) };
                 Ok((from as usize - 1..end).map(entry).collect())
             }

@@ -3,9 +3,9 @@
 use dlms::{AccessError, Data, Obis};
 
 use super::State;
-use super::recorder::{CLOCK_ADJUSTED, POWER_DOWN};
+use super::recorder::{CLOCK_ADJUSTED, Details, POWER_DOWN};
 use crate::calendar::Period;
-use crate::model::{Field, Happening, RELAY, RELAY_LOCK};
+use crate::model::{Field, Happening, LONG_FAILURE, RELAY, RELAY_LOCK, Reading, Source};
 
 const DISCONNECTED: u8 = 0;
 const CONNECTED: u8 = 1;
@@ -21,8 +21,13 @@ impl State {
             self.fill_in_missed_rows();
             self.flag(POWER_DOWN);
             self.note(Happening::PowerOn);
+            let duration = self.now - self.cut_at;
+            if self.kept.get(&LONG_FAILURE).is_some_and(|&threshold| duration > threshold) {
+                self.note_with(Happening::LongPowerFailure, Details { duration, parameter: 0 });
+            }
         } else {
             self.restarts += 1;
+            self.cut_at = self.now;
             self.flag(POWER_DOWN);
             self.note(Happening::PowerOff);
             if self.spec.quirks.row_at_power_off {
@@ -35,14 +40,14 @@ impl State {
         for period in [Period::Interval, Period::Hour] {
             self.ends[period as usize] = self.calendar.next_end(period, self.time());
         }
-        for period in [Period::Day, Period::Month, Period::Year] {
+        for period in [Period::Day, Period::Month, Period::Year, Period::Report, Period::Quarter] {
             while self.ends[period as usize] <= self.time() {
                 self.end_period(period, self.ends[period as usize]);
             }
         }
     }
 
-    fn flag(&mut self, bit: u8) {
+    pub(super) fn flag(&mut self, bit: u8) {
         self.status = self.status.map(|status| status | bit);
     }
 
@@ -100,6 +105,9 @@ impl State {
     pub(super) fn put(&mut self, obis: Obis, index: i8, value: Data) -> bool {
         match self.model.objects.get_mut(&obis).and_then(|object| object.field_mut(index)) {
             Some(Field::Setting(setting)) => *setting = value,
+            Some(Field::Live(Reading { source: Source::Kept | Source::Setting, .. })) => {
+                self.kept.extend(value.as_integer().map(|value| (obis, value as i64)));
+            }
             Some(field) => *field = Field::Fixed(value),
             None => return false,
         }

@@ -1,20 +1,13 @@
-//! The meter as the DLMS server sees it: who gets in, and what they may do.
+//! The meter as the DLMS server sees it: who gets in, and with which counters.
 
 use dlms::security::{Authentication, Ciphering, Form, Protection};
 use dlms::server::{Answer, Device, Event, Policy};
-use dlms::{AccessError, Attribute, Conformance, Data, Get, Method, Obis};
+use dlms::{AccessError, Attribute, Data, Get, Method};
 
 use super::State;
-use crate::model::{CLOCK, Capture, Field, Happening, RELAY};
+use crate::clients::Role;
+use crate::model::Happening;
 use crate::{MeterSpec, chance};
-
-pub(super) const PUBLIC: u16 = 16;
-const READER: u16 = 32;
-pub(super) const CONFIGURATOR: u16 = 48;
-pub(crate) const CLIENTS: [u16; 3] = [PUBLIC, READER, CONFIGURATOR];
-
-const SNAPSHOT: Obis = Obis([1, 0, 94, 7, 0, 255]);
-const LONGEST_SHIFT: i128 = 900;
 
 /// What a meter remembers of its clients, through power cuts too.
 pub(crate) struct Gate {
@@ -37,44 +30,64 @@ impl Gate {
     }
 }
 
-pub(super) fn may_invoke(client: u16, obis: Obis, method: i8) -> bool {
-    match (obis, method) {
-        (CLOCK, 6) | (SNAPSHOT, 2) => client != PUBLIC,
-        (RELAY, 1 | 2) => client == CONFIGURATOR,
-        _ => false,
-    }
-}
-
 impl State {
     fn is_locked_out(&self) -> bool {
         self.spec.quirks.password_attempts.is_some_and(|allowed| self.gate.failures_in_a_row >= allowed)
     }
 
-    fn set_clock(&mut self, value: &Data) -> Result<(), AccessError> {
-        let stated = self.calendar.read(value).ok_or(AccessError::TYPE_UNMATCHED)?;
-        // Its calendar holds the years 2000 to 2099.
-        let wanted =
-            Some(self.calendar.moment(&stated)).filter(|at| (946_684_800..4_102_444_800).contains(at));
-        self.move_clock(wanted.ok_or(AccessError::OTHER_REASON)? - self.time(), Happening::ClockSet);
-        Ok(())
+    pub(super) fn role(&self, client: u16) -> Result<Role, AccessError> {
+        self.spec.role(client).ok_or(AccessError::READ_WRITE_DENIED)
+    }
+
+    /// Counts a sign of life or of trouble from a client, and logs it.
+    pub(super) fn witness(&mut self, role: Role, event: Event) {
+        let logs_connections = self.spec.quirks.logs_connections;
+        match event {
+            Event::Associated => {
+                self.stats.associations += 1;
+                if role == Role::Reader {
+                    self.gate.failures_in_a_row = 0;
+                }
+                if logs_connections {
+                    self.note(Happening::Associated);
+                }
+            }
+            Event::AuthenticationFailed => {
+                self.stats.wrong_passwords += 1;
+                self.note(Happening::WrongPassword);
+                if role == Role::Reader && !self.is_locked_out() {
+                    self.gate.failures_in_a_row += 1;
+                    if self.is_locked_out() {
+                        self.note(Happening::LockedOut);
+                    }
+                }
+            }
+            Event::StaleCounter => {
+                self.stats.stale_counters += 1;
+                self.note(Happening::Replay);
+            }
+            Event::DecipheringFailed => self.note(Happening::BadCipher),
+            Event::Released if logs_connections => self.note(Happening::Released),
+            Event::Released | Event::Rejected => {}
+        }
     }
 }
 
 impl Device for State {
     fn policy(&mut self, client: u16) -> Option<Policy> {
         let (spec, quirks) = (&self.spec, &self.spec.quirks);
-        let (authentication, protection) = match client {
-            PUBLIC => (Authentication::None, Protection::Clear),
-            READER => {
+        let role = spec.role(client)?;
+        let (authentication, protection) = match role {
+            Role::Public => (Authentication::None, Protection::Clear),
+            Role::Reader => {
                 // A locked meter takes every password for a wrong one.
                 let suffix: &[u8] = if self.is_locked_out() { b"\0locked" } else { b"" };
                 (Authentication::Low([&spec.password, suffix].concat().into()), quirks.reader_protection)
             }
-            CONFIGURATOR => (spec.authentication.clone(), quirks.protection),
-            _ => return None,
+            Role::Configurator => (spec.authentication.clone(), quirks.protection),
+            Role::PreEstablished => (Authentication::None, quirks.protection),
         };
-        let has_keys = client == CONFIGURATOR || protection != Protection::Clear;
-        let offered = Conformance::ALL - Conformance::GENERAL_BLOCKS;
+        let has_keys = role == Role::Configurator || protection != Protection::Clear;
         Some(Policy {
             authentication,
             ciphering: has_keys.then(|| Ciphering {
@@ -82,10 +95,10 @@ impl Device for State {
                 protection,
                 form: Form::Global,
             }),
-            conformance: if quirks.no_lists { offered - Conformance::LISTS } else { offered },
+            conformance: spec.services(role),
             max_pdu: quirks.max_pdu,
             max_list: quirks.max_list,
-            pre_established: quirks.pre_established,
+            pre_established: quirks.pre_established || role == Role::PreEstablished,
             ..Policy::default()
         })
     }
@@ -99,17 +112,7 @@ impl Device for State {
     }
 
     fn set(&mut self, client: u16, attribute: Attribute, value: Data) -> Result<(), AccessError> {
-        let Attribute { class, obis, index } = attribute;
-        match self.find(client, class, obis)?.field(index) {
-            _ if client != CONFIGURATOR => Err(AccessError::READ_WRITE_DENIED),
-            _ if (obis, index) == (CLOCK, 2) => self.set_clock(&value),
-            Some(Field::Setting(old)) if std::mem::discriminant(old) == std::mem::discriminant(&value) => {
-                self.put(obis, index, value);
-                Ok(())
-            }
-            Some(Field::Setting(_)) => Err(AccessError::TYPE_UNMATCHED),
-            _ => Err(AccessError::READ_WRITE_DENIED),
-        }
+        self.write(self.role(client)?, attribute, value)
     }
 
     fn action(
@@ -118,21 +121,7 @@ impl Device for State {
         method: Method,
         parameter: Option<Data>,
     ) -> Result<Option<Data>, AccessError> {
-        self.find(client, method.class, method.obis)?;
-        if !may_invoke(client, method.obis, method.index) {
-            return Err(AccessError::READ_WRITE_DENIED);
-        }
-        match self.profile(method.obis) {
-            Some(profile) if self.model.profiles[profile].capture == Capture::OnRequest => {
-                self.capture(profile, self.time());
-            }
-            _ if method.obis == RELAY => self.switch_relay(method.index == 2)?,
-            _ => {
-                let seconds = parameter.and_then(|it| it.as_integer()).filter(|it| it.abs() <= LONGEST_SHIFT);
-                self.move_clock(seconds.ok_or(AccessError::TYPE_UNMATCHED)? as i64, Happening::ClockShifted);
-            }
-        }
-        Ok(None)
+        self.invoke(self.role(client)?, method, parameter).map(|()| None)
     }
 
     fn challenge(&mut self) -> Vec<u8> {
@@ -155,30 +144,8 @@ impl Device for State {
     }
 
     fn observe(&mut self, client: u16, event: Event) {
-        let logs_connections = self.spec.quirks.logs_connections;
-        match event {
-            Event::Associated => {
-                self.stats.associations += 1;
-                if client == READER {
-                    self.gate.failures_in_a_row = 0;
-                }
-                if logs_connections {
-                    self.note(Happening::Associated);
-                }
-            }
-            Event::AuthenticationFailed => {
-                self.stats.wrong_passwords += 1;
-                self.note(Happening::WrongPassword);
-                if client == READER && !self.is_locked_out() {
-                    self.gate.failures_in_a_row += 1;
-                    if self.is_locked_out() {
-                        self.note(Happening::LockedOut);
-                    }
-                }
-            }
-            Event::StaleCounter => self.stats.stale_counters += 1,
-            Event::Released if logs_connections => self.note(Happening::Released),
-            Event::Released | Event::Rejected | Event::DecipheringFailed => {}
+        if let Some(role) = self.spec.role(client) {
+            self.witness(role, event);
         }
     }
 }

@@ -4,6 +4,7 @@ mod attributes;
 mod buffer;
 mod control;
 mod device;
+mod orders;
 mod recorder;
 
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -11,7 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use dlms::{Data, Obis};
 use jiff::Timestamp;
 
-pub(crate) use self::device::{CLIENTS, Gate};
+pub(crate) use self::device::Gate;
 pub(crate) use self::recorder::State;
 use crate::calendar::timestamp;
 use crate::model::Happening;
@@ -111,6 +112,11 @@ impl Meter {
         assert!(self.state().log(journal, code.into()), "no journal {journal}");
     }
 
+    /// Sets bits in the status column of the rows now being recorded, such as 0x04, "data not valid".
+    pub fn flag_rows(&self, bits: u8) {
+        self.state().flag(bits);
+    }
+
     /// Empties a profile or a journal, and logs that.
     pub fn clear(&self, profile: Obis) {
         self.state().clear(profile);
@@ -145,7 +151,8 @@ impl Meter {
         state.gate.failures_in_a_row = 0;
     }
 
-    /// Quirks that shape the objects (G4 to G6, P3, S2, T5, absent scaler profiles) stay as they were.
+    /// Quirks that shape the objects (G4 to G6, P3, S2, T5, absent scaler profiles, Jalali dates)
+    /// stay as they were.
     pub fn change_quirks(&self, change: impl FnOnce(&mut Quirks)) {
         change(&mut self.state().spec.quirks);
     }

@@ -15,6 +15,14 @@ use crate::{MeterSpec, chance};
 pub(super) const POWER_DOWN: u8 = 0x80;
 pub(super) const CLOCK_ADJUSTED: u8 = 0x20;
 const SUMMER_TIME: u8 = 0x08;
+const FIRST_OPERATOR: [u8; 8] = *b"FahamMDM";
+
+/// What some journals record beside an event's code.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Details {
+    pub(super) parameter: i64,
+    pub(super) duration: i64,
+}
 
 pub(crate) struct State {
     pub(crate) spec: MeterSpec,
@@ -30,15 +38,19 @@ pub(crate) struct State {
     pub(super) now: i64,
     pub(super) clock_error: i64,
     /// For each period, its next end by the meter's clock, and its status bits so far.
-    pub(super) ends: [i64; 5],
-    pub(super) status: [u8; 5],
+    pub(super) ends: [i64; Period::COUNT],
+    pub(super) status: [u8; Period::COUNT],
     /// Every row ever captured, and for each profile those that it still holds.
     pub(super) rows: Vec<Row>,
     pub(super) buffers: Vec<VecDeque<usize>>,
-    logged: BTreeMap<Obis, i64>,
+    /// The values of event objects, counters and settings.
+    pub(super) kept: BTreeMap<Obis, i64>,
+    pub(super) operator: [u8; 8],
+    /// The true time of the latest power cut.
+    pub(super) cut_at: i64,
     intervals: u32,
-    /// For each episode, the true time of its next step, and whether that is its end.
-    episodes: Vec<(i64, bool)>,
+    /// For each episode, the true time of its next step, and of its start if that step ends it.
+    episodes: Vec<(i64, Option<i64>)>,
     fate: fastrand::Rng,
 }
 
@@ -56,10 +68,12 @@ impl State {
             now: installed,
             clock_error,
             ends: Period::ALL.map(|period| calendar.next_end(period, installed + clock_error)),
-            status: [0; 5],
+            status: [0; Period::COUNT],
             rows: Vec::new(),
             buffers: vec![VecDeque::new(); model.profiles.len()],
-            logged: BTreeMap::new(),
+            kept: model.first_values.iter().copied().collect(),
+            operator: FIRST_OPERATOR,
+            cut_at: installed,
             intervals: 0,
             episodes: Vec::new(),
             fate: chance(seed, 1),
@@ -68,7 +82,7 @@ impl State {
             calendar,
         };
         state.episodes =
-            (0..state.model.episodes.len()).map(|index| (state.next_start(index), false)).collect();
+            (0..state.model.episodes.len()).map(|index| (state.next_start(index), None)).collect();
         state.note(Happening::Installed);
         state.note(Happening::PowerOn);
         state
@@ -123,30 +137,51 @@ impl State {
     }
 
     fn step_episode(&mut self, index: usize) {
-        let (episode, ending) = (&self.model.episodes[index], self.episodes[index].1);
+        let (episode, started) = (&self.model.episodes[index], self.episodes[index].1);
+        let ending = started.is_some();
+        let details =
+            Details { parameter: episode.parameter, duration: started.map_or(0, |at| self.now - at) };
         let (journal, codes) = (episode.journal, if ending { episode.end } else { episode.start });
         if self.household.powered {
             for &code in codes {
-                self.log(journal, code.into());
+                self.log_with(journal, code.into(), details);
             }
         }
         let next = if ending { self.next_start(index) } else { self.now + self.fate.i64(1..600) };
-        self.episodes[index] = (next, !ending);
+        self.episodes[index] = (next, (!ending).then_some(self.now));
     }
 
     /// Logs a happening, if this meter has a code and a journal for it.
     pub(super) fn note(&mut self, happening: Happening) {
+        self.note_with(happening, Details::default());
+    }
+
+    pub(super) fn note_with(&mut self, happening: Happening, details: Details) {
         if let Some(&(_, journal, code)) = self.model.codes.iter().find(|entry| entry.0 == happening) {
-            self.log(journal, code.into());
+            self.log_with(journal, code.into(), details);
         }
     }
 
     /// False if there is no such journal.
     pub(super) fn log(&mut self, journal: Obis, value: i64) -> bool {
+        self.log_with(journal, value, Details::default())
+    }
+
+    fn log_with(&mut self, journal: Obis, value: i64, details: Details) -> bool {
         let Some(index) = self.profile(journal) else { return false };
         let columns = &self.model.profiles[index].columns;
         let subject = columns.iter().find(|column| matches!(column.reading.source, Source::Logged));
-        self.logged.extend(subject.map(|column| (column.attribute.obis, value)));
+        self.kept.extend(subject.map(|column| (column.attribute.obis, value)));
+        self.kept.extend(columns.iter().filter_map(|column| match column.reading.source {
+            Source::Parameter => Some((column.attribute.obis, details.parameter)),
+            Source::Duration => Some((column.attribute.obis, details.duration)),
+            _ => None,
+        }));
+        for &(of, code, counter) in &self.model.counters {
+            if (of, i64::from(code)) == (journal, value) {
+                *self.kept.entry(counter).or_default() += 1;
+            }
+        }
         self.capture(index, self.time());
         true
     }
@@ -180,6 +215,10 @@ impl State {
         }
     }
 
+    fn interval_start(&self) -> i64 {
+        self.ends[Period::Interval as usize] - self.calendar.length(Period::Interval)
+    }
+
     /// The present value of a reading. `closing` says that the load interval ends just now.
     pub(super) fn raw(&self, obis: Obis, reading: Reading, closing: bool) -> i64 {
         let measure = |quantity| self.household.read(quantity, reading.step());
@@ -191,7 +230,20 @@ impl State {
             Source::Measured(quantity) => measure(quantity),
             Source::LastDemand(flow) => measure(Quantity::Demand(flow, (!closing).into())),
             Source::Constant(millionths) => millionths / reading.step(),
-            Source::Logged => self.logged.get(&obis).copied().unwrap_or(0),
+            Source::Sampled(statistic, quantity) => {
+                let end = if closing { self.now } else { self.interval_start() - self.clock_error };
+                self.household.sample(statistic, quantity, reading.step(), end)
+            }
+            Source::Heat(channel, heat) => self.household.read_heat(channel, heat, reading.step()),
+            Source::Logged | Source::Parameter | Source::Duration | Source::Kept | Source::Setting => {
+                self.kept.get(&obis).copied().unwrap_or(0)
+            }
+            Source::Operator => i64::from_be_bytes(self.operator),
+            Source::LastRow(profile) => {
+                let newest = self.profile(profile).and_then(|profile| self.buffers[profile].back().copied());
+                // Until it has one, the first row of all gives the time of installation.
+                self.rows.get(newest.unwrap_or(0)).map_or(self.time(), |row| row.time)
+            }
             Source::Status(period) => {
                 (self.status[period as usize] | if in_summer() { SUMMER_TIME } else { 0 }).into()
             }
@@ -199,9 +251,7 @@ impl State {
             Source::PeakTime(flow, hours, past) => {
                 self.household.peak(flow, hours, past).1 + self.clock_error
             }
-            Source::IntervalStart => {
-                self.ends[Period::Interval as usize] - self.calendar.length(Period::Interval)
-            }
+            Source::IntervalStart => self.interval_start(),
             Source::TimeZone => self.calendar.time_zone(self.time()).into(),
             Source::ClockStatus => self.stamp(self.time()).status.unwrap_or(u8::MAX).into(),
         }

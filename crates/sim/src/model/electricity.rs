@@ -8,15 +8,23 @@ use crate::household::{Flow, Hours, Past, Quantity, Span};
 use crate::{Family, MeterSpec};
 
 pub(super) mod unit {
+    pub(crate) const HOUR: u8 = 5;
     pub(crate) const MINUTE: u8 = 6;
     pub(crate) const SECOND: u8 = 7;
     pub(crate) const DEGREE: u8 = 8;
     pub(crate) const CELSIUS: u8 = 9;
+    pub(crate) const CUBIC_METRE: u8 = 13;
+    pub(crate) const CUBIC_METRE_AN_HOUR: u8 = 15;
+    pub(crate) const KILOGRAM: u8 = 20;
+    pub(crate) const PASCAL: u8 = 23;
+    pub(crate) const JOULE: u8 = 25;
+    pub(crate) const WATT: u8 = 27;
     pub(crate) const AMPERE: u8 = 33;
     pub(crate) const VOLT: u8 = 35;
     pub(crate) const HERTZ: u8 = 44;
     pub(crate) const PER_WATT_HOUR: u8 = 45;
     pub(crate) const PER_VAR_HOUR: u8 = 46;
+    pub(crate) const KILOGRAM_A_SECOND: u8 = 50;
     pub(crate) const PERCENT: u8 = 56;
     pub(crate) const NONE: u8 = 255;
 }
@@ -31,7 +39,7 @@ pub(super) fn object(spec: &MeterSpec, obis: Obis) -> Option<Object> {
     Some(match obis.0 {
         [1, 0, c, 7, e, 255] => Object::register(instantaneous(c, e)?),
         [1, 0, c @ 1..=255, d @ (8 | 9 | 29 | 58), e, f] => Object::register(energy(spec, c, d, e, f)?),
-        [1, 0, c @ 1..=4, 4, 0, 255] => demand(spec, flow(c)?.0),
+        [1, 0, c @ 1..=4, 4, 0, 255] => demand(spec, flow(c)?.0, -1),
         [1, 0, c @ 1..=4, 6, tariff @ 0..=4, 255] => maximum(flow(c)?.0, tariff, 0, Number::U32),
         [1, 0, c, d, e, 255] => Object::register(statistic(spec, c, d, e)?),
         [0, 0, 1, 0, 1, 255] => Object::new(class::CLOCK, [Field::Live(Reading::time(Source::Logged))]),
@@ -81,9 +89,9 @@ pub(super) fn flow(c: u8) -> Option<(Flow, Option<usize>)> {
 }
 
 /// The units of a flow's power and energy.
-fn units(flow: Flow) -> (u8, u8) {
+pub(super) fn units(flow: Flow) -> (u8, u8) {
     match flow {
-        Flow::ActiveImport | Flow::ActiveExport => (27, 30),
+        Flow::ActiveImport | Flow::ActiveExport | Flow::ActiveCombined => (27, 30),
         Flow::ReactiveImport | Flow::ReactiveExport => (29, 32),
         Flow::Apparent => (28, 31),
         Flow::LineLoss => (unit::NONE, 49),
@@ -119,7 +127,7 @@ fn instantaneous(c: u8, e: u8) -> Option<Reading> {
     })
 }
 
-fn energy(spec: &MeterSpec, c: u8, d: u8, tariff: u8, f: u8) -> Option<Reading> {
+pub(super) fn energy(spec: &MeterSpec, c: u8, d: u8, tariff: u8, f: u8) -> Option<Reading> {
     let past: Option<Past> = match f {
         0..=11 => Some((Period::Month, f)),
         30 | 31 => Some((Period::Day, f - 30)),
@@ -135,11 +143,12 @@ fn energy(spec: &MeterSpec, c: u8, d: u8, tariff: u8, f: u8) -> Option<Reading> 
     if matches!(c, 6 | 7) {
         return Some(Reading::scaled(Source::Constant(0), Number::U32, 0, units(Flow::ReactiveImport).1));
     }
-    let (flow, phase) = flow(c)?;
+    let (flow, phase) =
+        if c == 15 && spec.family == Family::Faham { (Flow::ActiveCombined, None) } else { flow(c)? };
     let (number, scaler) = match flow {
         Flow::LineLoss | Flow::TransformerLoss => (Number::U64, -2),
         _ if d == 58 || spec.applies_ratios => (Number::U64, 0),
-        _ if spec.family == Family::Idis => (Number::U32, 0),
+        _ if matches!(spec.family, Family::Idis | Family::Faham | Family::Readout) => (Number::U32, 0),
         // Unequal scalers show up a client that mixes columns.
         Flow::ReactiveImport | Flow::ReactiveExport if spec.family == Family::Spodes => (Number::U32, -2),
         _ => (Number::U32, -1),
@@ -163,8 +172,8 @@ pub(super) fn maximum(flow: Flow, tariff: u8, months_ago: u8, number: Number) ->
     Object::new(class::EXTENDED_REGISTER, fields)
 }
 
-fn demand(spec: &MeterSpec, flow: Flow) -> Object {
-    let power = |source| Field::Live(Reading::scaled(source, Number::U32, -1, units(flow).0));
+pub(super) fn demand(spec: &MeterSpec, flow: Flow, scaler: i8) -> Object {
+    let power = |source| Field::Live(Reading::scaled(source, Number::U32, scaler, units(flow).0));
     let start = || Field::Live(Reading::time(Source::IntervalStart));
     let fields = [
         power(Source::Measured(Quantity::Demand(flow, 0))),

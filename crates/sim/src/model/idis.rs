@@ -46,7 +46,7 @@ pub(super) fn build(model: &mut Model, spec: &MeterSpec) {
         (Happening::Reprogrammed, STANDARD_LOG, 47),
         (Happening::WrongPassword, FRAUD_LOG, 46),
     ]);
-    let episode = |journal, start, end, days_between| Episode { journal, start, end, days_between };
+    let episode = Episode::new;
     model.episodes = vec![
         // The watchdog, the terminal cover, a magnet, and low voltage on one phase or on all.
         episode(STANDARD_LOG, &[15], &[], 10.0),

@@ -1,10 +1,15 @@
 //! A meter's COSEM objects as plain data. Each family builds them from its standard's tables.
 
+mod argo;
 mod codes;
 mod electricity;
+mod faham;
+mod faham_catalogue;
+mod faham_logs;
 mod idis;
 mod mercury;
 mod reading;
+mod readout;
 mod spodes;
 mod spodes_journals;
 
@@ -12,9 +17,12 @@ use std::collections::BTreeMap;
 
 use dlms::{Attribute, Data, Obis};
 
+pub(crate) use self::faham::END_OF_BILLING;
+pub(crate) use self::faham_logs::{ERROR_REGISTER, LONG_FAILURE};
 pub use self::reading::Number;
 pub(crate) use self::reading::{Reading, Scale, Source};
 use crate::calendar::Period;
+use crate::clients::Role;
 use crate::{Family, MeterSpec, Text};
 
 pub(crate) const CLOCK: Obis = Obis([0, 0, 1, 0, 0, 255]);
@@ -30,7 +38,10 @@ pub(crate) mod class {
     pub(crate) const DEMAND_REGISTER: u16 = 5;
     pub(crate) const PROFILE: u16 = 7;
     pub(crate) const CLOCK: u16 = 8;
+    pub(crate) const SCRIPT_TABLE: u16 = 9;
     pub(crate) const ASSOCIATION: u16 = 15;
+    pub(crate) const SAP_ASSIGNMENT: u16 = 17;
+    pub(crate) const SECURITY_SETUP: u16 = 64;
     pub(crate) const DISCONNECT_CONTROL: u16 = 70;
 }
 
@@ -50,12 +61,13 @@ pub(crate) struct Object {
     /// From attribute 2 on. Those of profiles and associations are worked out when asked for.
     pub(crate) fields: Vec<Field>,
     /// Client 16 may read it.
-    pub(crate) public: bool,
+    public: bool,
+    withheld_from_reader: bool,
 }
 
 impl Object {
     fn new(class: u16, fields: impl Into<Vec<Field>>) -> Self {
-        Self { class, fields: fields.into(), public: false }
+        Self { class, fields: fields.into(), public: false, withheld_from_reader: false }
     }
 
     fn data(field: Field) -> Self {
@@ -68,6 +80,14 @@ impl Object {
 
     fn public(self) -> Self {
         Self { public: true, ..self }
+    }
+
+    pub(crate) fn is_visible_to(&self, role: Role) -> bool {
+        match role {
+            Role::Public => self.public,
+            Role::Reader => !self.withheld_from_reader,
+            Role::Configurator | Role::PreEstablished => true,
+        }
     }
 
     pub(crate) fn field(&self, index: i8) -> Option<&Field> {
@@ -91,6 +111,8 @@ pub(crate) enum Capture {
     OnEvent,
     /// By method 2.
     OnRequest,
+    /// Whenever its buffer is read.
+    OnRead,
 }
 
 pub(crate) struct Profile {
@@ -100,6 +122,7 @@ pub(crate) struct Profile {
     /// After the clock, which is always the first.
     pub(crate) columns: std::sync::Arc<[Column]>,
     pub(crate) scaler_profile: Option<Obis>,
+    pub(crate) is_by_range_only: bool,
 }
 
 /// What a family may have an event code for.
@@ -108,6 +131,7 @@ pub(crate) enum Happening {
     Installed,
     PowerOff,
     PowerOn,
+    LongPowerFailure,
     RelayOpened,
     RelayClosed,
     RelayArmed,
@@ -117,6 +141,9 @@ pub(crate) enum Happening {
     ClockShifted,
     WrongPassword,
     LockedOut,
+    BadCipher,
+    Replay,
+    ErrorsCleared,
     Associated,
     Released,
     Cleared(Obis),
@@ -130,6 +157,13 @@ pub(crate) struct Episode {
     pub(crate) start: &'static [u16],
     pub(crate) end: &'static [u16],
     pub(crate) days_between: f64,
+    pub(crate) parameter: i64,
+}
+
+impl Episode {
+    fn new(journal: Obis, start: &'static [u16], end: &'static [u16], days_between: f64) -> Self {
+        Self { journal, start, end, days_between, parameter: 0 }
+    }
 }
 
 #[derive(Default)]
@@ -139,6 +173,12 @@ pub(crate) struct Model {
     /// The journal and code of each happening.
     pub(crate) codes: Vec<(Happening, Obis, u16)>,
     pub(crate) episodes: Vec<Episode>,
+    /// The journal and code of an event, and an object that counts it.
+    pub(crate) counters: Vec<(Obis, u16, Obis)>,
+    /// Of kept values that do not start at 0.
+    pub(crate) first_values: Vec<(Obis, i64)>,
+    /// What the change of each setting is logged with.
+    pub(crate) setting_codes: Vec<(Obis, u16)>,
     /// Takes the old time whenever the clock changes.
     pub(crate) clock_journal: Option<Obis>,
 }
@@ -151,6 +191,10 @@ impl Model {
             Family::Spodes => spodes::build(&mut model, spec),
             Family::Mercury => mercury::build(&mut model, spec),
             Family::Idis => idis::build(&mut model, spec),
+            Family::Faham => faham::build(&mut model, spec),
+            Family::Argo => argo::build(&mut model, spec),
+            Family::Readout => readout::build(&mut model, spec),
+            Family::HeatReadout => argo::build_readout(&mut model, spec),
         }
         model
     }
@@ -190,6 +234,8 @@ impl Model {
 
     /// Adds the electricity objects that `list` names, in the notation of [`codes::list`].
     fn add_registers(&mut self, spec: &MeterSpec, list: &str) -> Vec<Column> {
+        let catalogue =
+            if spec.family == Family::Faham { faham_catalogue::object } else { electricity::object };
         let mut columns = Vec::new();
         for (obis, index) in codes::list(list, spec.category) {
             let obis = match obis.0 {
@@ -197,7 +243,7 @@ impl Model {
                 _ => obis,
             };
             self.objects.entry(obis).or_insert_with(|| {
-                electricity::object(spec, obis).unwrap_or_else(|| panic!("{obis} is not in the catalogue"))
+                catalogue(spec, obis).unwrap_or_else(|| panic!("{obis} is not in the catalogue"))
             });
             columns.extend(self.column(obis, index));
         }
@@ -206,7 +252,14 @@ impl Model {
 
     fn add_profile(&mut self, obis: Obis, capture: Capture, depth: usize, columns: Vec<Column>) {
         self.objects.insert(obis, Object::new(class::PROFILE, []));
-        self.profiles.push(Profile { obis, capture, depth, columns: columns.into(), scaler_profile: None });
+        self.profiles.push(Profile {
+            obis,
+            capture,
+            depth,
+            columns: columns.into(),
+            scaler_profile: None,
+            is_by_range_only: false,
+        });
     }
 }
 

@@ -1,9 +1,10 @@
 //! A value that changes: where it comes from, and how it goes on the wire.
 
-use dlms::{Data, unit_symbol};
+use dlms::{Data, Obis, unit_symbol};
 
 use crate::calendar::{Period, timestamp};
-use crate::household::{Flow, Hours, Past, Quantity};
+use crate::heating::Heat;
+use crate::household::{Flow, Hours, Past, Quantity, Statistic};
 use crate::truth::{decimal, float_decimal};
 
 /// A float carries this many more decimal places than its scaler gives.
@@ -42,10 +43,25 @@ pub(crate) enum Source {
     Measured(Quantity),
     /// The mean power of the last whole interval.
     LastDemand(Flow),
+    /// Over the last whole interval.
+    Sampled(Statistic, Quantity),
+    /// Of a channel.
+    Heat(u8, Heat),
     /// In millionths of the unit.
     Constant(i64),
     /// What was last written into a journal through this object.
     Logged,
+    /// What came with that event, and how many seconds it lasted.
+    Parameter,
+    Duration,
+    /// A counter or a word of flags.
+    Kept,
+    /// The same, and the configurator may write it.
+    Setting,
+    /// The system title of whoever last changed a setting, as eight bytes of one number.
+    Operator,
+    /// The time of a profile's newest row.
+    LastRow(Obis),
     /// The status bits of IDIS, gathered over a period.
     Status(Period),
     Now,
@@ -90,6 +106,7 @@ impl Reading {
     /// A number too long for its type rolls over, as a register does.
     pub(crate) fn to_number(self, raw: i64) -> Option<Data> {
         Some(match self.number? {
+            _ if matches!(self.source, Source::Operator) => Data::Octets(raw.to_be_bytes().into()),
             Number::U8 => Data::U8(raw as u8),
             Number::U16 => Data::U16(raw as u16),
             Number::U32 => Data::U32(raw as u32),
@@ -107,6 +124,7 @@ impl Reading {
         let scaler = self.scale.scaler.into();
         match self.to_number(raw) {
             Some(Data::F32(value)) => float_decimal(value, scaler),
+            Some(Data::Octets(title)) => String::from_utf8_lossy(&title).into_owned(),
             Some(integer) => decimal(integer.as_integer().map_or(raw, |digits| digits as i64), scaler),
             None => timestamp(raw).to_string(),
         }

@@ -67,8 +67,7 @@ fn codes() -> impl Iterator<Item = (Happening, u8, u16)> {
 }
 
 fn episodes(spec: &MeterSpec) -> Vec<Episode> {
-    let episode =
-        |number, start, end, days_between| Episode { journal: journal(number), start, end, days_between };
+    let episode = |number, start, end, days_between| Episode::new(journal(number), start, end, days_between);
     let mut episodes = vec![
         // A sag, a swell, and too much current.
         episode(VOLTAGE, &[19], &[20], 2.0),

@@ -117,6 +117,8 @@ async fn other_mechanisms_and_the_gost_suite() {
     let gost = Keys::Gost { key: vec![7; 64].into(), suite: 3 };
     for (authentication, keys) in [
         (Authentication::High(vec![1; 16].into()), spec().keys),
+        (Authentication::Md5(vec![3; 16].into()), spec().keys),
+        (Authentication::Sha1(vec![4; 16].into()), spec().keys),
         (Authentication::Sha256(vec![2; 16].into()), spec().keys),
         (Authentication::Cmac { mechanism: 8 }, gost),
     ] {

@@ -65,10 +65,10 @@ pub(crate) fn settings(meter: &Meter, client: u16) -> Settings {
     let spec = meter.spec();
     let (authentication, protection) = match client {
         16 => (Authentication::None, Protection::Clear),
-        32 => (Authentication::Low(spec.password.into()), spec.quirks.reader_protection),
+        2 | 32 => (Authentication::Low(spec.password.into()), spec.quirks.reader_protection),
         _ => (spec.authentication, spec.quirks.protection),
     };
-    let has_keys = client == 48 || protection != Protection::Clear;
+    let has_keys = matches!(client, 1 | 48) || protection != Protection::Clear;
     Settings {
         framing: Framing::Hdlc {
             server: Address::new(1, spec.address, 2).unwrap(),

@@ -2,6 +2,8 @@
 #![cfg(test)]
 
 mod application_quirks;
+mod argo;
+mod faham;
 mod head_end;
 mod lines;
 mod plc;

@@ -1,0 +1,97 @@
+//! What clients write and invoke, in either protocol.
+
+use std::mem::discriminant;
+
+use dlms::{AccessError, Attribute, Data, Method, Obis};
+
+use super::State;
+use super::recorder::Details;
+use crate::Family;
+use crate::calendar::{Period, Stated};
+use crate::clients::Role;
+use crate::model::{CLOCK, END_OF_BILLING, ERROR_REGISTER, Field, Happening, RELAY, Reading, Source};
+
+const SNAPSHOT: Obis = Obis([1, 0, 94, 7, 0, 255]);
+const LONGEST_SHIFT: i128 = 900;
+/// The years 2000 to 2099.
+const CALENDAR: std::ops::Range<i64> = 946_684_800..4_102_444_800;
+
+impl State {
+    pub(super) fn may_write(&self, role: Role, obis: Obis, index: i8) -> bool {
+        let field = self.model.objects.get(&obis).and_then(|object| object.field(index));
+        let is_writable = (obis, index) == (CLOCK, 2)
+            || matches!(
+                field,
+                Some(Field::Setting(_) | Field::Live(Reading { source: Source::Setting, .. }))
+            );
+        is_writable && (role == Role::Configurator || role == Role::PreEstablished && obis != ERROR_REGISTER)
+    }
+
+    pub(super) fn may_invoke(&self, role: Role, obis: Obis, method: i8) -> bool {
+        match (obis, method) {
+            _ if self.spec.family == Family::Faham => {
+                let has_method = obis == END_OF_BILLING || self.profile(obis).is_some();
+                has_method && method == 1 && role == Role::Configurator
+            }
+            (CLOCK, 6) | (SNAPSHOT, 2) => role != Role::Public,
+            (RELAY, 1 | 2) => role == Role::Configurator,
+            _ => false,
+        }
+    }
+
+    pub(super) fn write(&mut self, role: Role, attribute: Attribute, value: Data) -> Result<(), AccessError> {
+        let Attribute { class, obis, index } = attribute;
+        self.find(role, class, obis)?;
+        if !self.may_write(role, obis, index) {
+            return Err(AccessError::READ_WRITE_DENIED);
+        }
+        if obis == CLOCK {
+            return self.set_clock(&self.calendar.read(&value).ok_or(AccessError::TYPE_UNMATCHED)?);
+        }
+        if self.field_value(obis, index).is_none_or(|old| discriminant(&old) != discriminant(&value)) {
+            return Err(AccessError::TYPE_UNMATCHED);
+        }
+        let clears_errors = obis == ERROR_REGISTER && value == Data::U32(0);
+        self.put(obis, index, value);
+        if clears_errors {
+            self.note(Happening::ErrorsCleared);
+        } else if let Some(code) = self.setting_code(obis) {
+            self.note_with(Happening::Reprogrammed, Details { parameter: code.into(), duration: 0 });
+        }
+        Ok(())
+    }
+
+    pub(super) fn setting_code(&self, obis: Obis) -> Option<u16> {
+        self.model.setting_codes.iter().find(|entry| entry.0 == obis).map(|entry| entry.1)
+    }
+
+    pub(super) fn set_clock(&mut self, stated: &Stated) -> Result<(), AccessError> {
+        let wanted = Some(self.calendar.moment(stated)).filter(|at| CALENDAR.contains(at));
+        self.move_clock(wanted.ok_or(AccessError::OTHER_REASON)? - self.time(), Happening::ClockSet);
+        Ok(())
+    }
+
+    pub(super) fn invoke(
+        &mut self,
+        role: Role,
+        method: Method,
+        parameter: Option<Data>,
+    ) -> Result<(), AccessError> {
+        let Method { class, obis, index } = method;
+        self.find(role, class, obis)?;
+        if !self.may_invoke(role, obis, index) {
+            return Err(AccessError::READ_WRITE_DENIED);
+        }
+        match (self.profile(obis), obis) {
+            (Some(_), _) if index == 1 => self.clear(obis),
+            (Some(profile), _) => self.capture(profile, self.time()),
+            (_, RELAY) => self.switch_relay(index == 2)?,
+            (_, END_OF_BILLING) => self.end_period(Period::Month, self.time()),
+            _ => {
+                let seconds = parameter.and_then(|it| it.as_integer()).filter(|it| it.abs() <= LONGEST_SHIFT);
+                self.move_clock(seconds.ok_or(AccessError::TYPE_UNMATCHED)? as i64, Happening::ClockShifted);
+            }
+        }
+        Ok(())
+    }
+}
