@@ -20,6 +20,10 @@ async fn main() -> Result<(), Box<dyn Error>> {
         MeterSpec::spodes(Category::D, 20),
         MeterSpec::mercury(Category::C, 21),
         MeterSpec::idis(22),
+        MeterSpec::faham(1, 23),
+        MeterSpec::faham(3, 24),
+        MeterSpec::argo(1, 25),
+        MeterSpec::argo(2, 26),
     ];
     for spec in &specs {
         println!("address {}: {:?}, category {:?}", spec.address, spec.family, spec.category);

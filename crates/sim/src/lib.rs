@@ -3,6 +3,8 @@
 //! A [`MeterSpec`] describes a meter, and a [`Meter`] is one that runs. A [`Line`] or a power-line
 //! [`Segment`] carries bytes to it. [`Meter::truth`] lists all that it has ever recorded.
 //!
+//! A meter with a [`SignOn`] starts in IEC 62056-21, and a [`Port`] follows its changes of speed.
+//!
 //! Time comes from tokio and chance from seeds, so under the paused clock a run repeats exactly. A
 //! meter has no task of its own: it works out what has happened to it whenever it is asked.
 
@@ -25,7 +27,7 @@ mod truth;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use clock::Clock;
-pub use line::{Line, LineSpec, LineStats};
+pub use line::{Line, LineSpec, LineStats, Port};
 pub use meter::{Meter, MeterStats};
 pub use model::Number;
 pub use plc::{Segment, SegmentSpec, SegmentStats};

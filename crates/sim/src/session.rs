@@ -37,9 +37,12 @@ impl Contact {
 
     /// Notes a message. False if the meter has timed out or restarted since the last one.
     pub(crate) fn renew(&mut self, meter: &State) -> bool {
-        let last = std::mem::replace(self, Self::new(meter));
+        std::mem::replace(self, Self::new(meter)).is_remembered(meter)
+    }
+
+    pub(crate) fn is_remembered(&self, meter: &State) -> bool {
         let limit = meter.spec.quirks.inactivity;
-        last.restarts == self.restarts && (limit.is_zero() || self.at - last.at <= limit)
+        self.restarts == meter.restarts && (limit.is_zero() || self.at.elapsed() <= limit)
     }
 }
 

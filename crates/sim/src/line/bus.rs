@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dlms::hdlc::{Address, Control, Event, Frame, Parameters, Station};
+use tokio::time::Instant;
 
+use super::dialogue::{Dialogue, Said};
+use super::port::Setting;
 use crate::meter::State;
 use crate::session::{Contact, LOGICAL_DEVICE, Reply, Session};
 use crate::{DiscReply, Meter, Quirks, UaParameters};
@@ -18,6 +21,7 @@ pub(super) struct Tap {
     pub(super) meter: Meter,
     links: BTreeMap<u16, Link>,
     missed_a_frame: bool,
+    dialogue: Option<Dialogue>,
 }
 
 /// What a meter sends in its turn, and how long it thinks first.
@@ -48,23 +52,59 @@ impl Bus {
         self.taps.first().map(|tap| &tap.meter)
     }
 
-    /// An address that names no meter in particular works only where there is just one.
-    pub(super) fn addressed(&mut self, address: Address) -> Option<&mut Tap> {
+    /// The meters that answer text, and what each says. `is_whole` is asked once there is a message.
+    pub(super) fn hear_text(
+        &mut self,
+        client: Setting,
+        bytes: &[u8],
+        end: Instant,
+        is_whole: &mut dyn FnMut() -> bool,
+    ) -> Vec<(Meter, Vec<Said>)> {
+        let mut turns = Vec::new();
+        for tap in &mut self.taps {
+            let Some(dialogue) = &mut tap.dialogue else { continue };
+            let (mut meter, mut said) = (tap.meter.state(), Vec::new());
+            for message in dialogue.listen(&meter, client, bytes, end).into_iter().filter(|_| is_whole()) {
+                said.extend(dialogue.answer(&mut meter, client, message, end));
+            }
+            if !said.is_empty() {
+                turns.push((tap.meter.clone(), said));
+            }
+        }
+        turns
+    }
+
+    /// The meter that a frame is for, if it hears frames at that speed and time. An address that
+    /// names no meter in particular works only where just one does.
+    pub(super) fn addressed(
+        &mut self,
+        address: Address,
+        baud: u32,
+        is_line_speed: bool,
+        start: Instant,
+    ) -> Option<&mut Tap> {
         let is_anyone = match address.width() {
             1 => true,
             2 => address.physical() >= 0x7E,
             _ => address.physical() >= 0x3FFE,
         };
-        let is_alone = self.taps.len() == 1;
+        let hears =
+            |tap: &Tap| tap.dialogue.as_ref().map_or(is_line_speed, |it| it.hears_frames(baud, start));
+        let is_alone = is_anyone && self.taps.iter().filter(|tap| hears(tap)).count() == 1;
         let is_meant =
             |tap: &&mut Tap| if is_anyone { is_alone } else { tap.meter.address() == address.physical() };
-        self.taps.iter_mut().find(is_meant).filter(|_| address.logical() == LOGICAL_DEVICE)
+        self.taps
+            .iter_mut()
+            .filter(|tap| hears(tap))
+            .find(is_meant)
+            .filter(|_| address.logical() == LOGICAL_DEVICE)
     }
 }
 
 impl Tap {
     fn new(meter: Meter) -> Self {
-        Self { meter, links: BTreeMap::new(), missed_a_frame: false }
+        let dialogue = Dialogue::new(&meter.stale_state());
+        Self { meter, links: BTreeMap::new(), missed_a_frame: false, dialogue }
     }
 
     /// `silence` is how long the bus was quiet before this frame.
@@ -85,6 +125,9 @@ impl Tap {
         let mut turn = link.receive(frame, &mut meter);
         for reply in &mut turn.frames {
             restyle(reply, frame.control, &meter.spec.quirks);
+        }
+        if let Some(dialogue) = &mut self.dialogue {
+            dialogue.after_frame(&meter, frame.control == Control::Disc);
         }
         Turn { is_garbage: meter.spec.quirks.babbles, ..turn }
     }

@@ -1,13 +1,16 @@
 //! One client's connection to a line.
 
+use std::collections::VecDeque;
 use std::io;
 use std::ops::ControlFlow;
 
+use dlms::iec21::{Format, add_parity};
 use dlms::wrapper::Packet;
 use dlms::{hdlc, wrapper};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until};
 
+use super::port::{Leaving, Port, Setting, Signal};
 use super::wire::Outbox;
 use super::{Framing, Line, Shared};
 use crate::session::{LOGICAL_DEVICE, Reply, Sessions};
@@ -15,6 +18,10 @@ use crate::{Meter, lock};
 
 #[derive(Default)]
 struct Connection {
+    /// Without one, the client is behind a converter.
+    port: Option<Port>,
+    /// What the port has still to finish, and so can still spoil.
+    leaving: VecDeque<(Leaving, Burst)>,
     frames: hdlc::Deframer,
     packets: wrapper::Deframer,
     /// The meter that the wrapper has reached, which may since have been replaced.
@@ -23,22 +30,44 @@ struct Connection {
     outbox: Outbox,
 }
 
-pub(super) async fn serve(line: Line, mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
+/// One write of the client's, and its time on the wire.
+struct Burst {
+    bytes: Vec<u8>,
+    setting: Setting,
+    start: Instant,
+    end: Instant,
+}
+
+pub(super) async fn serve(
+    line: Line,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    port: Option<Port>,
+) -> io::Result<()> {
     lock(&line.0).wire.stats.connections += 1;
-    let mut connection = Connection::default();
+    let mut connection = Connection { port, ..Connection::default() };
     let mut buffer = vec![0; 4096];
     loop {
         let due = connection.outbox.next_due();
-        tokio::select! {
+        let left = connection.leaving.front().map(|(leaving, _)| leaving.until);
+        let flow = tokio::select! {
             // A fixed order keeps runs repeatable.
             biased;
-            () = wait_for(due) => stream.write_all(&connection.outbox.take_next()).await?,
-            count = stream.read(&mut buffer) => {
-                let bytes = &buffer[..count?];
-                if bytes.is_empty() || connection.receive(&mut lock(&line.0), bytes).is_break() {
-                    return Ok(());
-                }
+            () = wait_for(due) => {
+                let setting = connection.setting(&lock(&line.0));
+                stream.write_all(&connection.outbox.take_next(setting)).await?;
+                ControlFlow::Continue(())
             }
+            () = wait_for(left) => connection.finish_next(&mut lock(&line.0)),
+            count = stream.read(&mut buffer) => match &buffer[..count?] {
+                [] => ControlFlow::Break(()),
+                bytes => connection.send(&mut lock(&line.0), bytes),
+            },
+        };
+        if flow.is_break() {
+            // A port that is closed still drains, so a last break or DISC is heard.
+            while !connection.leaving.is_empty() && connection.finish_next(&mut lock(&line.0)).is_continue() {
+            }
+            return Ok(());
         }
     }
 }
@@ -52,18 +81,43 @@ async fn wait_for(due: Option<Instant>) {
 }
 
 impl Connection {
+    fn setting(&self, line: &Shared) -> Setting {
+        self.port.as_ref().map_or_else(|| Setting::of_converter(&line.wire.spec), Port::setting)
+    }
+
     /// Breaks if the meter closes the connection.
-    fn receive(&mut self, line: &mut Shared, bytes: &[u8]) -> ControlFlow<()> {
-        line.wire.send(bytes, &mut self.outbox);
+    fn send(&mut self, line: &mut Shared, bytes: &[u8]) -> ControlFlow<()> {
+        let setting = self.setting(line);
+        let (start, end) = line.wire.send(bytes, setting.baud, &mut self.outbox);
+        let burst = Burst { bytes: bytes.into(), setting, start, end };
+        let Some(port) = &self.port else { return self.deliver(line, burst) };
+        self.leaving.push_back((port.send(bytes.len(), end - start), burst));
+        ControlFlow::Continue(())
+    }
+
+    fn finish_next(&mut self, line: &mut Shared) -> ControlFlow<()> {
+        match (self.leaving.pop_front(), &self.port) {
+            (Some((leaving, burst)), Some(port)) if !port.has_spoilt(&leaving) => {
+                return self.deliver(line, burst);
+            }
+            _ => line.wire.stats.spoilt_frames += 1,
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn deliver(&mut self, line: &mut Shared, burst: Burst) -> ControlFlow<()> {
         match line.framing {
             Framing::Hdlc => {
-                self.frames.push(bytes);
+                self.take_text(line, &burst);
+                if burst.setting.format != Some(Format::SevenEven) {
+                    self.frames.push(&burst.bytes);
+                }
                 while let Some(frame) = self.frames.next_frame() {
-                    self.take_frame(line, &frame);
+                    self.take_frame(line, &frame, &burst);
                 }
             }
             Framing::Wrapper => {
-                self.packets.push(bytes);
+                self.packets.push(&burst.bytes);
                 while let Some(packet) = self.packets.next_packet() {
                     self.take_packet(line, &packet)?;
                 }
@@ -72,18 +126,51 @@ impl Connection {
         ControlFlow::Continue(())
     }
 
-    fn take_frame(&mut self, Shared { wire, bus, .. }: &mut Shared, frame: &hdlc::Frame) {
+    fn take_text(&mut self, Shared { wire, bus, .. }: &mut Shared, burst: &Burst) {
+        let mut bytes = burst.bytes.clone();
+        if burst.setting.format != Some(Format::EightNone) {
+            add_parity(&mut bytes);
+        }
+        // One draw for all the meters, and none for bytes that are no message.
+        let mut fate = None;
+        let mut is_whole = || *fate.get_or_insert_with(|| wire.delivers(Framing::Hdlc, bytes.len()));
+        let mut turns = bus.hear_text(burst.setting, &bytes, burst.end, &mut is_whole);
+        let is_collision = turns.len() > 1;
+        let Some((meter, said)) = turns.pop() else { return };
+        let (is_garbage, mut delay) = {
+            let quirks = &meter.state().spec.quirks;
+            (is_collision || quirks.babbles, Some(quirks.reply_delay))
+        };
+        wire.stats.turns += 1;
+        for mut message in said {
+            match delay.take() {
+                Some(delay) => wire.turn_around(meter.address(), delay + message.pause),
+                None => wire.pause(message.pause),
+            }
+            add_parity(&mut message.bytes);
+            if is_garbage {
+                message.bytes.iter_mut().for_each(|byte| *byte |= 0xF8);
+            }
+            let signal = Signal { baud: message.baud, format: Format::SevenEven };
+            wire.reply(Framing::Hdlc, message.bytes, Some(signal), &mut self.outbox);
+        }
+    }
+
+    fn take_frame(&mut self, Shared { wire, bus, .. }: &mut Shared, frame: &hdlc::Frame, burst: &Burst) {
         const FRAME_OVERHEAD: usize = 12;
         wire.stats.turns += u64::from(frame.poll);
         let is_whole = wire.delivers(Framing::Hdlc, FRAME_OVERHEAD + frame.information.len());
-        let Some(tap) = bus.addressed(frame.destination) else { return };
+        let baud = burst.setting.baud;
+        let is_line_speed = wire.spec.baud == baud || wire.spec.baud == 0;
+        let Some(tap) = bus.addressed(frame.destination, baud, is_line_speed, burst.start) else { return };
         let turn = tap.receive(frame, is_whole, wire.silence);
         if !turn.frames.is_empty() {
             wire.turn_around(tap.meter.address(), turn.delay);
         }
+        let signal = self.port.is_some().then_some(Signal { baud, format: Format::EightNone });
         for reply in turn.frames.iter().map(hdlc::Frame::to_bytes) {
             let bytes = if turn.is_garbage { wire.babble(reply.len()) } else { reply };
-            wire.reply(Framing::Hdlc, bytes, &mut self.outbox);
+            wire.reply(Framing::Hdlc, bytes, signal, &mut self.outbox);
         }
     }
 
@@ -103,7 +190,7 @@ impl Connection {
                 let reply = Packet { source: LOGICAL_DEVICE, destination: packet.source, apdu }.to_bytes();
                 let bytes = if quirks.babbles { wire.babble(reply.len()) } else { reply };
                 wire.turn_around(meter.address(), quirks.reply_delay);
-                wire.reply(Framing::Wrapper, bytes, &mut self.outbox);
+                wire.reply(Framing::Wrapper, bytes, None, &mut self.outbox);
                 ControlFlow::Continue(())
             }
             Reply::Silence => ControlFlow::Continue(()),

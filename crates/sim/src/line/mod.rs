@@ -2,31 +2,38 @@
 
 mod bus;
 mod connection;
+mod dialogue;
+mod port;
 mod wire;
 
+use std::io;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::io::DuplexStream;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 
 use self::bus::Bus;
+pub use self::port::Port;
 use self::wire::Wire;
 use crate::{Meter, lock};
 
 /// The default is a clean line at 9600 baud. Chances run from 0 to 1.
 #[derive(Debug, Clone)]
 pub struct LineSpec {
-    /// At ten bits a byte. With 0, bytes take no time.
+    /// Of a converter, and of meters with no sign-on. At ten bits a byte; with 0, bytes take no time.
     pub baud: u32,
+    /// L6: the converter is fixed at 8N1, so text has its parity in bit 7, in both directions.
+    pub shows_parity: bool,
     /// From the end of a request to the start of its reply.
     pub latency: Duration,
     /// Each meter adds a delay of its own, of up to this much.
     pub latency_spread: Duration,
-    /// L5: the chance that a byte is corrupted. HDLC only, as the wrapper relies on TCP's checksum.
+    /// L5: the chance that a byte is corrupted. Not with the wrapper, which relies on TCP's checksum.
     pub noise: f64,
     /// L5: the chance that the first part of a frame comes, and the whole frame at once after it.
-    /// HDLC only.
+    /// Not with the wrapper.
     pub false_starts: f64,
     /// The chance that a frame is lost, in each direction.
     pub loss: f64,
@@ -49,6 +56,7 @@ impl Default for LineSpec {
     fn default() -> Self {
         Self {
             baud: 9600,
+            shows_parity: false,
             latency: Duration::from_millis(20),
             latency_spread: Duration::ZERO,
             noise: 0.0,
@@ -114,7 +122,8 @@ struct Shared {
 pub struct Line(Arc<Mutex<Shared>>);
 
 impl Line {
-    /// HDLC links outlive a connection, as they do behind a converter.
+    /// A serial bus, on which each meter speaks HDLC or starts with its sign-on. Links outlive a
+    /// connection, as they do behind a converter.
     pub fn hdlc(spec: LineSpec, meters: Vec<Meter>) -> Self {
         Self::new(Framing::Hdlc, spec, meters)
     }
@@ -128,10 +137,29 @@ impl Line {
         Self(Arc::new(Mutex::new(Shared { framing, wire: Wire::new(spec), bus: Bus::new(meters) })))
     }
 
-    /// The client's end of a new connection. A task serves the other end until this one is dropped.
+    /// The client's end of a new connection, through a converter at the line's speed: a meter that
+    /// changes to another is lost (L6). A task serves the other end until this one is dropped.
     pub fn connect(&self) -> DuplexStream {
+        self.attach(None)
+    }
+
+    /// The same through a serial port, which starts at the line's speed and 8N1. At another speed or
+    /// format than a meter's, the meter hears nothing and the client hears garbage.
+    pub fn connect_port(&self) -> (DuplexStream, Port) {
+        let port = Port::new(lock(&self.0).wire.spec.baud);
+        (self.attach(Some(port.clone())), port)
+    }
+
+    /// Calls in, as a meter's modem does, and serves that connection until it ends.
+    pub async fn call(&self, address: SocketAddr) -> io::Result<()> {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        connection::serve(self.clone(), stream, None).await
+    }
+
+    fn attach(&self, port: Option<Port>) -> DuplexStream {
         let (near, far) = tokio::io::duplex(64 * 1024);
-        tokio::spawn(connection::serve(self.clone(), far));
+        tokio::spawn(connection::serve(self.clone(), far, port));
         near
     }
 
@@ -139,7 +167,7 @@ impl Line {
     pub async fn serve(&self, listener: TcpListener) {
         while let Ok((stream, _)) = listener.accept().await {
             if stream.set_nodelay(true).is_ok() {
-                tokio::spawn(connection::serve(self.clone(), stream));
+                tokio::spawn(connection::serve(self.clone(), stream, None));
             }
         }
     }

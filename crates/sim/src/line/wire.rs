@@ -5,27 +5,38 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::port::{Setting, Signal};
 use super::{Framing, LineSpec, LineStats};
 use crate::chance;
 
 /// A slow frame is handed over in this many pieces a second, so that a client sees it begin.
 const PIECES_A_SECOND: u32 = 20;
 
-/// Bytes on their way to the client, by the time at which they arrive.
+/// Bytes on their way to the client, by the time at which they arrive. Those with no signal arrive
+/// as they are, however the client's end is set.
 #[derive(Default)]
-pub(super) struct Outbox(BTreeMap<Instant, Vec<u8>>);
+pub(super) struct Outbox(BTreeMap<Instant, Vec<Piece>>);
+
+type Piece = (Option<Signal>, Vec<u8>);
 
 impl Outbox {
-    fn add(&mut self, at: Instant, bytes: &[u8]) {
-        self.0.entry(at).or_default().extend_from_slice(bytes);
+    fn add(&mut self, at: Instant, signal: Option<Signal>, bytes: &[u8]) {
+        self.0.entry(at).or_default().push((signal, bytes.into()));
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
         self.0.keys().next().copied()
     }
 
-    pub(super) fn take_next(&mut self) -> Vec<u8> {
-        self.0.pop_first().map(|(_, bytes)| bytes).unwrap_or_default()
+    pub(super) fn take_next(&mut self, client: Setting) -> Vec<u8> {
+        let mut heard = Vec::new();
+        for (signal, mut bytes) in self.0.pop_first().map(|(_, pieces)| pieces).unwrap_or_default() {
+            if let Some(signal) = signal {
+                client.hear(signal, &mut bytes);
+            }
+            heard.append(&mut bytes);
+        }
+        heard
     }
 }
 
@@ -49,26 +60,28 @@ impl Wire {
         chance > 0.0 && self.fate.f64() < chance
     }
 
-    fn occupy(&mut self, bytes: usize) {
-        let micros = (bytes as u64 * 10_000_000).checked_div(self.spec.baud.into());
+    fn occupy(&mut self, bytes: usize, baud: u32) {
+        let micros = (bytes as u64 * 10_000_000).checked_div(baud.into()).filter(|_| self.spec.baud > 0);
         self.busy_until += Duration::from_micros(micros.unwrap_or(0));
     }
 
-    /// Takes bytes from the client.
-    pub(super) fn send(&mut self, bytes: &[u8], outbox: &mut Outbox) {
+    /// Takes bytes from the client, and tells when they begin and end.
+    pub(super) fn send(&mut self, bytes: &[u8], baud: u32, outbox: &mut Outbox) -> (Instant, Instant) {
         let now = Instant::now();
         self.stats.bytes_to_meters += bytes.len() as u64;
         self.silence = now.saturating_duration_since(self.busy_until);
         self.busy_until = self.busy_until.max(now);
-        self.occupy(bytes.len());
+        let start = self.busy_until;
+        self.occupy(bytes.len(), baud);
         if self.spec.echo {
             let damage = self.spec.echo_damage;
             let heard = |&byte: &u8| {
                 if self.happens(damage) { self.fate.bool().then(|| self.corrupt(byte)) } else { Some(byte) }
             };
             let echo: Vec<u8> = bytes.iter().filter_map(heard).collect();
-            outbox.add(self.busy_until, &echo);
+            outbox.add(self.busy_until, None, &echo);
         }
+        (start, self.busy_until)
     }
 
     /// Whether a request of this length reaches the meter whole.
@@ -85,17 +98,28 @@ impl Wire {
         self.busy_until += self.spec.latency + own + delay;
     }
 
+    pub(super) fn pause(&mut self, pause: Duration) {
+        self.busy_until += pause;
+    }
+
     /// As many random bytes, none of them an HDLC flag.
     pub(super) fn babble(&mut self, length: usize) -> Vec<u8> {
         (0..length).map(|_| self.fate.u8(..) | 0x80).collect()
     }
 
     /// Takes a frame from a meter.
-    pub(super) fn reply(&mut self, framing: Framing, mut frame: Vec<u8>, outbox: &mut Outbox) {
+    pub(super) fn reply(
+        &mut self,
+        framing: Framing,
+        mut frame: Vec<u8>,
+        signal: Option<Signal>,
+        outbox: &mut Outbox,
+    ) {
+        let baud = signal.map_or(self.spec.baud, |signal| signal.baud);
         self.stats.bytes_from_meters += frame.len() as u64;
         if self.happens(self.spec.loss) {
             self.stats.spoilt_frames += 1;
-            return self.occupy(frame.len());
+            return self.occupy(frame.len(), baud);
         }
         if matches!(framing, Framing::Hdlc) {
             self.spoil(&mut frame);
@@ -105,11 +129,11 @@ impl Wire {
         }
         if self.happens(self.spec.late) {
             match framing {
-                Framing::Hdlc => return outbox.add(self.busy_until + self.spec.lateness, &frame),
+                Framing::Hdlc => return outbox.add(self.busy_until + self.spec.lateness, signal, &frame),
                 Framing::Wrapper => self.busy_until += self.spec.lateness,
             }
         }
-        self.pace(&frame, outbox);
+        self.pace(&frame, baud, signal, outbox);
     }
 
     fn spoil(&mut self, frame: &mut Vec<u8>) {
@@ -122,7 +146,7 @@ impl Wire {
             }
             self.stats.spoilt_frames += u64::from(*frame != clean);
         }
-        if self.happens(self.spec.false_starts) {
+        if frame.len() > 3 && self.happens(self.spec.false_starts) {
             let start = frame[..self.fate.usize(1..frame.len() - 2)].to_vec();
             frame.splice(..0, start);
         }
@@ -133,16 +157,16 @@ impl Wire {
         byte ^ 1 << self.fate.u8(..8)
     }
 
-    fn pace(&mut self, mut bytes: &[u8], outbox: &mut Outbox) {
+    fn pace(&mut self, mut bytes: &[u8], baud: u32, signal: Option<Signal>, outbox: &mut Outbox) {
         while !bytes.is_empty() {
-            let size = match (self.spec.packet_size, self.spec.baud) {
+            let size = match (self.spec.packet_size, baud) {
                 (Some(most), _) => self.fate.usize(1..=most.max(1)),
                 (None, 0) => bytes.len(),
                 (None, baud) => (baud / 10 / PIECES_A_SECOND).max(1) as usize,
             };
             let (piece, rest) = bytes.split_at(size.min(bytes.len()));
-            self.occupy(piece.len());
-            outbox.add(self.busy_until, piece);
+            self.occupy(piece.len(), baud);
+            outbox.add(self.busy_until, signal, piece);
             if self.spec.packet_size.is_some() && !rest.is_empty() {
                 self.busy_until += self.spec.packet_gap;
             }

@@ -26,8 +26,12 @@ pub(super) struct Row {
 }
 
 impl Row {
+    pub(super) fn cells(&self) -> impl Iterator<Item = (Column, i64)> {
+        self.columns.iter().copied().zip(self.raw.iter().copied())
+    }
+
     pub(super) fn to_truth(&self) -> TruthRow {
-        let cell = |(column, &raw): (&Column, &i64)| TruthCell {
+        let cell = |(column, raw): (Column, i64)| TruthCell {
             obis: column.attribute.obis,
             attribute: column.attribute.index,
             value: column.reading.to_text(raw),
@@ -36,7 +40,7 @@ impl Row {
         TruthRow {
             profile: self.profile,
             time: timestamp(self.time),
-            cells: self.columns.iter().zip(&self.raw).map(cell).collect(),
+            cells: self.cells().map(cell).collect(),
             captured: timestamp(self.captured),
             overwritten: self.overwritten.map(timestamp),
         }

@@ -31,7 +31,20 @@ impl Gate {
 }
 
 impl State {
-    fn is_locked_out(&self) -> bool {
+    /// The counter and the challenge of a secured text session. DLMS uses the same keys, and so the
+    /// same counter.
+    pub(super) fn text_challenge(&mut self) -> Option<(u32, [u8; 8])> {
+        let counter = self.gate.received_counter.checked_add(1)?;
+        self.use_counters_to(counter);
+        Some((counter, self.gate.challenges.u64(..).to_be_bytes()))
+    }
+
+    pub(super) fn use_counters_to(&mut self, counter: u32) {
+        self.gate.received_counter = self.gate.received_counter.max(counter);
+        self.put(self.spec.quirks.counter_object, 2, Data::U32(self.gate.received_counter));
+    }
+
+    pub(super) fn is_locked_out(&self) -> bool {
         self.spec.quirks.password_attempts.is_some_and(|allowed| self.gate.failures_in_a_row >= allowed)
     }
 
@@ -138,8 +151,7 @@ impl Device for State {
         if counter <= self.gate.received_counter {
             return Err(self.gate.received_counter.saturating_add(1));
         }
-        self.gate.received_counter = counter;
-        self.put(self.spec.quirks.counter_object, 2, Data::U32(counter));
+        self.use_counters_to(counter);
         Ok(())
     }
 

@@ -6,6 +6,7 @@ mod control;
 mod device;
 mod orders;
 mod recorder;
+mod text;
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -14,13 +15,14 @@ use jiff::Timestamp;
 
 pub(crate) use self::device::Gate;
 pub(crate) use self::recorder::State;
+pub(crate) use self::text::{Caller, Programming};
 use crate::calendar::timestamp;
 use crate::model::Happening;
 use crate::{Clock, MeterSpec, Quirks, TruthRow, lock};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct MeterStats {
-    /// APDUs of any kind.
+    /// APDUs of any kind, sign-ons and commands.
     pub requests: u64,
     /// Rows of profiles and journals, counted when a read of them begins.
     pub rows_sent: u64,
@@ -62,6 +64,11 @@ impl Meter {
         let mut state = lock(&self.state);
         state.run_until(self.clock.now().as_second());
         state
+    }
+
+    /// The state as it was left, for what time does not change.
+    pub(crate) fn stale_state(&self) -> MutexGuard<'_, State> {
+        lock(&self.state)
     }
 
     pub fn address(&self) -> u16 {

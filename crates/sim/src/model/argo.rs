@@ -7,7 +7,7 @@ use dlms::Obis;
 
 use super::electricity::unit;
 use super::{
-    Capture, Column, Episode, Field, Happening, Model, Number, Object, Reading, Source, codes, text,
+    Capture, Column, Episode, Field, Happening, Model, Number, Object, Reading, Source, expand, text,
 };
 use crate::MeterSpec;
 use crate::calendar::Period;
@@ -90,7 +90,7 @@ fn add_values(model: &mut Model, list: &str, channel: u8) -> Vec<Column> {
         model.objects.insert(obis, object(obis).unwrap_or_else(|| panic!("{obis} is not in the tables")));
         model.column(obis, 2)
     };
-    list.split_whitespace().flat_map(codes::expand).filter_map(column).collect()
+    expand(&list).into_iter().filter_map(column).collect()
 }
 
 fn object(Obis([a, channel, c, d, e, _]): Obis) -> Option<Object> {

@@ -4,7 +4,7 @@ use dlms::security::Protection;
 use dlms::{Data, Obis};
 
 use super::{
-    Capture, Field, Happening, Model, Number, Object, Reading, Source, class, codes, faham_logs, text,
+    Capture, Field, Happening, Model, Number, Object, Reading, Source, class, expand, faham_logs, text,
 };
 use crate::MeterSpec;
 use crate::calendar::Period;
@@ -45,7 +45,6 @@ pub(super) fn build(model: &mut Model, spec: &MeterSpec) {
     for profile in &mut model.profiles {
         profile.is_by_range_only = profile.capture == Capture::OnEvent || profile.obis == BILLING;
     }
-    let expand = |list: &str| Vec::from_iter(list.split_whitespace().flat_map(codes::expand));
     let (public, reader) = (expand(PUBLIC), expand(READER));
     for (obis, object) in &mut model.objects {
         object.public = public.contains(obis) || *obis == spec.quirks.counter_object;

@@ -18,7 +18,7 @@ use std::collections::BTreeMap;
 use dlms::{Attribute, Data, Obis};
 
 pub(crate) use self::faham::END_OF_BILLING;
-pub(crate) use self::faham_logs::{ERROR_REGISTER, LONG_FAILURE};
+pub(crate) use self::faham_logs::{CONFIGURATION_LOG, ERROR_REGISTER, LONG_FAILURE};
 pub use self::reading::Number;
 pub(crate) use self::reading::{Reading, Scale, Source};
 use crate::calendar::Period;
@@ -261,6 +261,11 @@ impl Model {
             is_by_range_only: false,
         });
     }
+}
+
+/// The codes of patterns with spaces between them, in the notation of [`codes::expand`].
+pub(crate) fn expand(list: &str) -> Vec<Obis> {
+    list.split_whitespace().flat_map(codes::expand).collect()
 }
 
 fn clock(spec: &MeterSpec) -> Object {

@@ -90,7 +90,7 @@ pub(crate) fn settings(meter: &Meter, client: u16) -> Settings {
 
 pub(crate) struct HeadEnd {
     client: Client,
-    stream: DuplexStream,
+    pub(crate) stream: DuplexStream,
     started: Instant,
     /// Every byte that has come.
     pub(crate) heard: Vec<u8>,
@@ -98,9 +98,13 @@ pub(crate) struct HeadEnd {
 
 impl HeadEnd {
     pub(crate) fn new(line: &Line, settings: Settings, first_counter: u32) -> Self {
+        Self::on(line.connect(), settings, first_counter)
+    }
+
+    pub(crate) fn on(stream: DuplexStream, settings: Settings, first_counter: u32) -> Self {
         let mut client = Client::new(settings);
         client.grant_counters(first_counter..u32::MAX);
-        Self { client, stream: line.connect(), started: Instant::now(), heard: Vec::new() }
+        Self { client, stream, started: Instant::now(), heard: Vec::new() }
     }
 
     pub(crate) async fn open(line: &Line, settings: Settings) -> Result<Self, Error> {

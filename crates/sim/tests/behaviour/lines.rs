@@ -195,3 +195,19 @@ async fn a_line_serves_tcp() {
     stream.read_exact(&mut head).await.unwrap();
     assert_eq!((&head[..6], head[8]), (&[0, 1, 0, 1, 0, 16][..], 0x61));
 }
+
+#[tokio::test]
+async fn a_meter_calls_in_and_serves_until_the_call_ends() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    let call = tokio::spawn(async move { line(&quirky(|_| ())).call(address).await });
+    let (mut stream, _) = listener.accept().await.unwrap();
+    stream.write_all(&snrm()).await.unwrap();
+    let mut heard = Vec::new();
+    while frames(&heard).is_empty() {
+        assert!(stream.read_buf(&mut heard).await.unwrap() > 0);
+    }
+    assert_eq!(frames(&heard)[0].control, Control::Ua);
+    drop(stream);
+    call.await.unwrap().unwrap();
+}

@@ -4,8 +4,11 @@
 mod application_quirks;
 mod argo;
 mod faham;
+mod faham_mode_c;
+mod hand_held;
 mod head_end;
 mod lines;
 mod plc;
 mod profile_quirks;
 mod recording;
+mod sign_on;
