@@ -1,7 +1,7 @@
 //! Wires the parts together, and starts and stops them in order.
 
 use crate::{
-    collect::{Collector, Mode, Progress, Worker},
+    collect::{Collector, Mode, Worker},
     command::{Commands, Operation, Outcome},
     config::Config,
     link::Dialer,
@@ -16,7 +16,7 @@ use crate::{
 use anyhow::Context;
 use std::{sync::Arc, time::Duration};
 use tokio::{
-    sync::{Notify, watch},
+    sync::watch,
     task::JoinSet,
     time::{Instant, sleep, timeout},
 };
@@ -54,8 +54,7 @@ impl Daemon {
         let file = DataDir::store_file(path);
         let store =
             Store::open(&file, clock.clone()).with_context(|| format!("cannot open {}", file.display()))?;
-        let collector =
-            Collector { config, store, clock, dialer, progress: Progress::default(), idle: Notify::new() };
+        let collector = Collector::new(config, store, clock, dialer);
         Ok(Some(Self { collector: Arc::new(collector), directory }))
     }
 
@@ -70,12 +69,9 @@ impl Daemon {
         (commands, workers)
     }
 
-    /// Carries out one operation without collecting or publishing.
-    pub(crate) async fn carry_out(&self, operation: Operation) -> anyhow::Result<Outcome> {
+    pub(crate) fn stand_by(self) -> Standby {
         let (commands, _workers) = self.start_workers(Mode::OrdersOnly);
-        let outcome = commands.submit(operation).await;
-        self.collector.store.commit()?;
-        Ok(outcome)
+        Standby { commands, _workers, daemon: self }
     }
 
     pub(crate) async fn run(&self, mode: Mode, stop: impl Future<Output = ()>) -> anyhow::Result<Summary> {
@@ -127,6 +123,21 @@ impl Daemon {
         let _ = std::fs::remove_file(self.directory.socket());
         let uplink = uplink.borrow().clone();
         Ok(Summary { interrupted, uplink })
+    }
+}
+
+/// Carries out operations without collecting or publishing.
+pub(crate) struct Standby {
+    commands: Commands,
+    _workers: JoinSet<()>,
+    daemon: Daemon,
+}
+
+impl Standby {
+    pub(crate) async fn carry_out(&self, operation: Operation) -> anyhow::Result<Outcome> {
+        let outcome = self.commands.submit(operation).await;
+        self.daemon.collector.store.commit()?;
+        Ok(outcome)
     }
 }
 

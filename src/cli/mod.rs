@@ -6,7 +6,9 @@ mod demo;
 mod export;
 mod read;
 mod run;
+mod scan;
 mod status;
+mod submit;
 mod table;
 mod terminal;
 
@@ -81,6 +83,8 @@ enum Command {
     Export(export::Args),
     /// Read objects from a meter now
     Read(read::Args),
+    /// Find the meters on a bus
+    Scan(scan::Args),
     /// Explain captured bytes
     Decode(decode::Args),
 }
@@ -125,6 +129,7 @@ impl Cli {
             Command::Status(args) => status::run(args, &*self.load(tracing::Level::WARN)?).await,
             Command::Export(args) => export::run(args, &*self.load(tracing::Level::WARN)?).await,
             Command::Read(args) => read::run(args, self.load(tracing::Level::ERROR)?).await,
+            Command::Scan(args) => scan::run(args, self.load(tracing::Level::ERROR)?).await,
             Command::Decode(args) => {
                 // Captured bytes do not say which family they come from, so only DLMS's own names are safe.
                 let families = Families::load(None).map_err(Mistakes::from)?;

@@ -1,19 +1,14 @@
 //! `meterhub read`.
 
-use super::{Usage, table};
+use super::{Usage, submit::Submitter, table};
 use crate::{
-    command::{Operation, Outcome, Reading, Target},
+    command::{Operation, Reading, Target},
     config::Config,
-    daemon::Daemon,
-    link::SystemDialer,
-    north::local::{self, Request},
-    system::Clock,
 };
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 use std::{
     io::{self, Write},
     sync::Arc,
-    time::Duration,
 };
 
 #[derive(clap::Args)]
@@ -41,7 +36,11 @@ pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> 
     config.meter(&args.meter).map_err(Usage)?;
     let operation =
         Operation::Read { meter: args.meter.clone(), objects: args.objects.clone(), retry: args.retry };
-    let result = submit(operation, config).await?.map_err(|error| anyhow!("{}: {error}", args.meter))?;
+    let result = Submitter::open(config)
+        .await?
+        .submit(operation)
+        .await?
+        .map_err(|error| anyhow!("{}: {error}", args.meter))?;
     let readings: Vec<Reading> = serde_json::from_str(result.get())?;
     let mut out = io::stdout().lock();
     if args.json {
@@ -53,25 +52,6 @@ pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> 
         0 => Ok(()),
         failed => bail!("{failed} of {} objects could not be read", readings.len()),
     }
-}
-
-/// Through the daemon if one is running, and otherwise on the line itself.
-async fn submit(operation: Operation, config: Arc<Config>) -> anyhow::Result<Outcome> {
-    let (data_dir, request) = (&config.unit.data_dir, Request::Command(operation.clone()));
-    // A daemon that is starting, or another subcommand, has the directory and no socket.
-    for _ in 0..300 {
-        if let Some(outcome) = local::ask(data_dir, &request)
-            .await
-            .map_err(|error| anyhow!("cannot reach the daemon: {error}"))?
-        {
-            return Ok(outcome);
-        }
-        if let Some(daemon) = Daemon::open(config.clone(), Clock::system(), Arc::new(SystemDialer))? {
-            return daemon.carry_out(operation).await;
-        }
-        tokio::time::sleep(Duration::from_millis(100)).await;
-    }
-    None.with_context(|| format!("another meterhub is using {}, and does not answer", data_dir.display()))
 }
 
 fn row(reading: &Reading) -> [String; 3] {

@@ -3,7 +3,7 @@
 use super::{counted, open_to_read, table};
 use crate::{
     config::Config,
-    model::{Utc, text},
+    model::{Discovered, Utc, text},
     report::{MeterReport, Uplink},
     system::Clock,
 };
@@ -29,6 +29,7 @@ struct Status {
     store: Option<String>,
     store_bytes: u64,
     meters: Vec<MeterReport>,
+    discovered: Vec<Discovered>,
     uplink: UplinkStatus,
 }
 
@@ -54,6 +55,13 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
             .values()
             .map(|meter| MeterReport::new(meter, store, now))
             .collect::<Result<_, _>>()?,
+        discovered: store
+            .map(|store| store.discovered())
+            .transpose()?
+            .unwrap_or_default()
+            .into_iter()
+            .filter(|node| config.buses.contains_key(&node.bus))
+            .collect(),
         uplink: UplinkStatus {
             broker: config.mqtt.as_ref().map(|mqtt| mqtt.host.to_string()),
             state: uplink.unwrap_or_default(),
@@ -92,6 +100,12 @@ fn print(out: &mut impl Write, status: &Status, now: Utc) -> io::Result<()> {
     let headings =
         ["METER", "BUS", ">ADDRESS", "SERIAL", "FAMILY", "LAST CONTACT", ">CLOCK", ">ROWS", ">GAPS", "STATE"];
     table::print(out, headings, status.meters.iter().map(|meter| row(meter, now)).collect())?;
+    if !status.discovered.is_empty() {
+        writeln!(out, "\nDiscovered, and not configured (`meterhub scan BUS` lists them for import):")?;
+        let rows =
+            status.discovered.iter().map(|node| [&node.bus, &node.name, &node.eui48].map(String::clone));
+        table::print(out, ["BUS", "NAME", "EUI-48"], rows.collect())?;
+    }
     for meter in &status.meters {
         if let Some(problem) = &meter.problem {
             let (detail, advice) = (text::printable(&problem.detail), text::printable(&problem.advice));

@@ -126,11 +126,8 @@ impl Failure {
                 (Cause::Store, "Check the free space and health of the disk that holds data_dir.".to_owned())
             }
         };
-        let detail = if matches!(self, Self::NoLine(_)) {
-            format!("cannot open {line}: {self}")
-        } else {
-            self.to_string()
-        };
+        let detail =
+            if matches!(self, Self::NoLine(_)) { format!("{line}: {self}") } else { self.to_string() };
         Problem { cause, detail, advice, since: now }
     }
 }
@@ -148,6 +145,10 @@ fn no_line(meter: &Meter, line: &str, error: &io::Error) -> String {
         (Medium::Serial(_), _) => {
             format!("Check that {line} is a serial port, and that no other program has it open.")
         }
+        (Medium::Prime(_), ErrorKind::HostUnreachable) => {
+            "Check that the meter has power, and that `node` is as `meterhub scan` lists it. Noise can keep a meter off the network for hours.".to_owned()
+        }
+        (Medium::CallIn(_), _) => format!("Check that the meter is set to call {line}, and that its modem has a network."),
         (_, ErrorKind::ConnectionRefused) => {
             format!(
                 "Nothing listens at {line}. Check the port number, and that no other client holds the connection."

@@ -39,6 +39,13 @@ impl Session<'_> {
             counter_is_fresh = self.read_counter().await?;
         }
         self.connect(access).await?;
+        if access.pre_established {
+            if let Some((client, title)) = self.client.as_mut().zip(self.meter.system_title) {
+                client.set_server_title(title);
+            }
+            self.habits.counter_in_step = counts;
+            return self.run(Request::AssumeAssociated).await.map(drop);
+        }
         let mut associated = self.run(Request::Associate).await;
         if counts && !counter_is_fresh && associated.is_err() {
             // Meters reject a stale counter, ignore it or hang up. Only the counter itself tells.
@@ -83,7 +90,7 @@ impl Session<'_> {
             Ok(_) | Err(Failure::Protocol(_)) => None,
             Err(other) => return Err(other),
         };
-        self.hang_up().await;
+        self.close().await;
         self.habits.counter_floor =
             self.habits.counter_floor.max(highest.map_or(0, |counter| counter.saturating_add(1)));
         Ok(highest.is_some())
@@ -93,13 +100,13 @@ impl Session<'_> {
     async fn connect(&mut self, access: &Access) -> Result<(), Failure> {
         let (meter, bus) = (self.meter, &self.meter.bus);
         if self.line.is_none() {
-            *self.line =
-                Some(self.collector.dialer.dial(bus, meter.host.as_ref()).await.map_err(Failure::NoLine)?);
+            *self.line = Some(self.collector.dial(meter).await.map_err(Failure::NoLine)?);
         }
         let mut first_error = None;
         for width in self.address_widths() {
             let per_byte = self.start_line(first_error.is_some()).await?;
-            let timing = Timing { reply: bus.timeout + meter.quiet, per_byte, retries: bus.retries };
+            let timing =
+                Timing { reply: self.round_trip.timeout(bus) + meter.quiet, per_byte, retries: bus.retries };
             // A meter that has been silent for a while gets one call, and costs its neighbours little.
             let brief = self.failures >= 2 || first_error.is_some();
             let calling = Timing {
@@ -107,10 +114,10 @@ impl Session<'_> {
                 ..timing
             };
             self.client = Some(Client::new(self.settings(access, width, calling)?));
-            self.first_counter = None;
+            (self.first_counter, self.timing) = (None, None);
             match self.run(Request::Connect).await {
                 Ok(_) => {
-                    self.client.iter_mut().for_each(|client| client.set_timing(timing));
+                    self.timing = Some(timing);
                     self.habits.address_width = width;
                     return Ok(());
                 }
@@ -151,7 +158,7 @@ impl Session<'_> {
         let (meter, bus) = (self.meter, &self.meter.bus);
         let unusable = |cause: String| Failure::NoLine(std::io::Error::other(cause));
         let framing = match width {
-            None => client::Framing::Wrapper { server: meter.address, datagrams: bus.medium == Medium::Udp },
+            None => client::Framing::Wrapper { server: meter.address, datagrams: bus.loses_packets() },
             Some(width) => client::Framing::Hdlc {
                 server: hdlc::Address::new(
                     meter.logical_device,
@@ -186,8 +193,8 @@ impl Session<'_> {
         let bus = &self.meter.bus;
         // Without a link to close or a connection of its own, only a release ends the association.
         let needs_release = bus.framing == Framing::Wrapper && bus.medium != Medium::Tcp;
-        if (self.meter.access.release || needs_release) && self.client.as_ref().is_some_and(Client::is_usable)
-        {
+        let releases = !self.meter.access.pre_established && (self.meter.access.release || needs_release);
+        if releases && self.client.as_ref().is_some_and(Client::is_usable) {
             self.farewell(Request::Release).await;
         }
         self.hang_up().await;
@@ -203,11 +210,9 @@ impl Session<'_> {
 
     async fn farewell(&mut self, request: Request) {
         let Some(client) = &mut self.client else { return };
-        client.set_timing(Timing {
-            reply: self.meter.bus.timeout,
-            per_byte: self.meter.bus.byte_time(),
-            retries: 0,
-        });
+        let bus = &self.meter.bus;
+        let per_byte = self.timing.take().map_or(bus.byte_time(), |timing| timing.per_byte);
+        client.set_timing(Timing { reply: self.round_trip.timeout(bus), per_byte, retries: 0 });
         if let Err(failure) = self.run(request).await {
             debug!(%failure, "the meter did not confirm the end of the session");
         }

@@ -4,11 +4,12 @@ use super::{
     Collector,
     diagnosis::{Failure, Refusal},
     iec21::Dialogue,
+    round_trip::RoundTrip,
 };
 use crate::{config::Meter, link::Line, model::Habits};
 use dlms::{
     Data, Get,
-    client::{Client, Error, Reply, Request, Step},
+    client::{Client, Error, Reply, Request, Step, Timing},
 };
 use std::{io, time::Duration};
 use tokio::{
@@ -33,6 +34,9 @@ pub(super) struct Session<'a> {
     pub(super) max_list: Option<usize>,
     /// Bytes past which the answer to the next request cannot be honest.
     pub(super) reply_limit: usize,
+    pub(super) round_trip: RoundTrip,
+    /// Of the open link. Its time for an answer follows the round trip.
+    pub(super) timing: Option<Timing>,
     pub(super) client: Option<Client>,
     /// The first invocation counter of the present association.
     pub(super) first_counter: Option<u32>,
@@ -57,6 +61,8 @@ impl<'a> Session<'a> {
             failures: 0,
             max_list: None,
             reply_limit: usize::MAX,
+            round_trip: RoundTrip::default(),
+            timing: None,
             client: None,
             first_counter: None,
             dialogue: Dialogue::default(),
@@ -119,6 +125,7 @@ impl<'a> Session<'a> {
             Err(other) => return Err(other),
         };
         debug!(%failure, "a request failed");
+        self.habits.counter_in_step &= !matches!(failure, Failure::Protocol(Error::StaleCounter { .. }));
         if matches!(failure, Failure::Protocol(Error::Garbled)) {
             let present = self.habits.max_info.unwrap_or(self.meter.bus.max_info);
             self.habits.max_info = Some((present / 2).max(MIN_NOISY_FRAME));
@@ -133,12 +140,26 @@ impl<'a> Session<'a> {
             return Err(Failure::LineLost(io::ErrorKind::NotConnected.into()));
         };
         client.limit_replies(self.reply_limit);
+        let bus = &self.meter.bus;
+        if let Some(timing) = self.timing {
+            client.set_timing(Timing { reply: self.round_trip.timeout(bus) + self.meter.quiet, ..timing });
+        }
         client.start(request);
+        let mut timed_out = false;
         let pause = self.meter.bus.pause.unwrap_or_else(|| line.turnaround());
         let mut wire = Wire::new(line);
         let lost = loop {
             match client.poll(self.origin.elapsed()) {
-                Step::Finished(result) => return result.map_err(Failure::Protocol),
+                Step::Finished(result) => {
+                    match client.round_trip().filter(|_| result.is_ok()) {
+                        _ if timed_out && (result.is_ok() || bus.loses_packets()) => {
+                            self.round_trip.missed(bus)
+                        }
+                        Some(sample) => self.round_trip.measured(sample),
+                        None => {}
+                    }
+                    return result.map_err(Failure::Protocol);
+                }
                 Step::Send { bytes, secret } => {
                     wire.secret |= secret;
                     if let Err(error) = wire.send(&bytes, pause).await {
@@ -147,7 +168,7 @@ impl<'a> Session<'a> {
                 }
                 Step::Wait { until } => match wire.receive(self.origin + until).await {
                     Ok(Some(bytes)) => client.receive(bytes, self.origin.elapsed()),
-                    Ok(None) => {}
+                    Ok(None) => timed_out = true,
                     Err(error) => break error,
                 },
                 Step::NeedCounters => {

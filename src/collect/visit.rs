@@ -1,9 +1,11 @@
 //! One visit to a meter, and what is remembered of it.
 
-use super::{Collector, diagnosis::Failure, objects, rounds::Rounds, session::Session};
+use super::{
+    Collector, diagnosis::Failure, objects, round_trip::RoundTrip, rounds::Rounds, session::Session,
+};
 use crate::{
-    command::{Operation, Outcome},
-    config::Meter,
+    command::{Outcome, Target},
+    config::{Medium, Meter},
     link::Line,
     model::{Cause, Contact, DAY, HOUR, Hold, Problem, Utc, text},
     store::Ledger,
@@ -19,6 +21,7 @@ pub(super) struct Visit<'a> {
     pub(super) line: &'a mut Option<Line>,
     /// Visits in a row that have failed before this one.
     pub(super) failures: u32,
+    pub(super) round_trip: &'a mut RoundTrip,
 }
 
 /// How a visit to collect ended.
@@ -60,8 +63,9 @@ impl Visit<'_> {
             ledger.save_contact(&contact)?;
             return Ok(Report { due_in: seconds.min(HOUR), flaw: Some(Cause::Refused), ..Report::default() });
         }
+        let had_line = self.line.is_some();
         let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
-        session.failures = self.failures;
+        (session.failures, session.round_trip) = (self.failures, *self.round_trip);
         let mut rounds = Rounds::new(&ledger, &mut contact, &mut session, eager)?;
         if !rounds.has_work() {
             return Ok(rounds.report());
@@ -69,19 +73,28 @@ impl Visit<'_> {
         let result = rounds.run(pace).await;
         let mut report = rounds.report();
         session.close().await;
-        contact.habits = session.habits;
-        report.failure = self.record(&ledger, &mut contact, result.err().as_ref(), report.reached)?;
+        (contact.habits, *self.round_trip) = (session.habits, session.round_trip);
+        let failure = result.err();
+        report.failure = failure.as_ref().map(|failure| failure.problem(meter, collector.clock.now()).cause);
+        // One lost exchange with a meter that was well is no news, and nor is the end of a call.
+        let is_news = match (&failure, &meter.bus.medium) {
+            (Some(Failure::LineLost(_) | Failure::NoLine(_)), Medium::CallIn(_)) => !had_line,
+            (Some(Failure::Protocol(_)), _) => {
+                eager || self.failures > 0 || contact.last_contact.is_none() || contact.problem.is_some()
+            }
+            _ => true,
+        };
+        self.record(&ledger, &mut contact, failure.as_ref().filter(|_| is_news), report.reached)?;
         Ok(report)
     }
 
-    pub(super) async fn carry_out(self, operation: &Operation) -> Outcome {
-        let Operation::Read { objects, retry, .. } = operation;
+    pub(super) async fn read(self, objects: &[Target], retry: bool) -> Outcome {
         let (collector, meter) = (self.collector, self.meter);
-        let explain = |failure: Failure| explained(&failure.problem(meter, collector.clock.now()));
+        let explain = |failure: Failure| failure.problem(meter, collector.clock.now()).to_string();
         let stored = || Ok((collector.store.ledger(&meter.name)?, collector.store.contact(&meter.name)?));
         let (ledger, mut contact) = stored().map_err(explain)?;
         if let (Some(_), Some(problem), false) = (self.held_for(&mut contact), &contact.problem, retry) {
-            return Err(explained(problem));
+            return Err(problem.to_string());
         }
         let family =
             contact.serial.as_ref().and_then(|serial| collector.store.catalogue(&meter.name, serial).ok()?);
@@ -101,7 +114,7 @@ impl Visit<'_> {
         contact: &mut Contact,
         failure: Option<&Failure>,
         reached: bool,
-    ) -> Result<Option<Cause>, Failure> {
+    ) -> Result<(), Failure> {
         let now = self.collector.clock.now();
         if reached {
             (contact.last_contact, contact.hold) = (Some(now), None);
@@ -123,21 +136,21 @@ impl Visit<'_> {
                 contact.problem = Some(Problem { since: old.since, ..new.clone() });
             }
             (Some(new), _) => {
-                warn!("{}", explained(new));
+                warn!("{new}");
                 contact.problem = problem.clone();
             }
-            (None, Some(old)) => {
+            (None, Some(old)) if reached => {
                 info!("answers again after {}", text::rough_duration(now.0 - old.since.0));
                 contact.problem = None;
             }
-            (None, None) => {}
+            (None, _) => {}
         }
         ledger.save_contact(contact)?;
         if contact.hold.is_some() {
             // A restart must not forget the refusal and try the password again.
             self.collector.store.commit()?;
         }
-        Ok(problem.map(|problem| problem.cause))
+        Ok(())
     }
 
     /// Seconds for which refused credentials are still to be left alone.
@@ -158,8 +171,4 @@ impl Visit<'_> {
         );
         hex::encode(&Sha256::new_with_prefix(place).chain_update(meter.access.digest).finalize()[..3])
     }
-}
-
-fn explained(problem: &Problem) -> String {
-    text::printable(&format!("{}. {}", problem.detail, problem.advice))
 }

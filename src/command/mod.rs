@@ -1,5 +1,9 @@
 //! The one set of operations. Every interface submits here, and the bus workers carry them out.
 
+mod scan;
+
+pub(crate) use scan::{Found, Scan};
+
 use crate::{
     config::{Config, Meter},
     model::deserialize_from_text,
@@ -24,6 +28,7 @@ pub(crate) enum Operation {
         #[serde(default)]
         retry: bool,
     },
+    Scan(Scan),
 }
 
 /// The result as JSON, or why there is none.
@@ -107,11 +112,28 @@ impl Commands {
     }
 
     pub(crate) async fn submit(&self, operation: Operation) -> Outcome {
-        let Operation::Read { meter, objects, .. } = &operation;
-        if !(1..=MAX_OBJECTS).contains(&objects.len()) {
-            return Err(format!("a read takes 1 to {MAX_OBJECTS} objects"));
+        match &operation {
+            Operation::Read { objects, .. } if !(1..=MAX_OBJECTS).contains(&objects.len()) => {
+                Err(format!("a read takes 1 to {MAX_OBJECTS} objects"))
+            }
+            Operation::Read { meter, .. } => self.order(self.config.meter(meter)?.clone(), operation).await,
+            // An order for each address, so that collection goes on in between.
+            Operation::Scan(scan) => {
+                let mut found: Vec<Found> = Vec::new();
+                for stand_in in scan.stand_ins(&self.config)? {
+                    let step = Operation::Scan(Scan { addresses: Vec::new(), ..scan.clone() });
+                    let result = self.order(Arc::new(stand_in), step).await?;
+                    found.extend(
+                        serde_json::from_str::<Vec<Found>>(result.get())
+                            .map_err(|error| error.to_string())?,
+                    );
+                }
+                serde_json::value::to_raw_value(&found).map_err(|error| error.to_string())
+            }
         }
-        let meter = self.config.meter(meter)?.clone();
+    }
+
+    async fn order(&self, meter: Arc<Meter>, operation: Operation) -> Outcome {
         let bus = meter.bus.name.clone();
         let (reply, outcome) = oneshot::channel();
         let stopped = || format!("bus \"{bus}\" is no longer being served");

@@ -8,6 +8,7 @@ use dlms::{
 };
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
 
 #[derive(Clone)]
 pub(crate) struct Access {
@@ -17,6 +18,7 @@ pub(crate) struct Access {
     /// Where the public client finds the meter's invocation counter. The highest value counts.
     pub(crate) counter_objects: Vec<Object>,
     pub(crate) release: bool,
+    pub(crate) pre_established: bool,
     /// Stands for the encryption key in the store, which never holds the key.
     pub(crate) key_id: Option<[u8; 16]>,
     /// Changes with anything that could turn a refusal into a welcome.
@@ -31,6 +33,7 @@ impl Access {
             ciphering: None,
             counter_objects: Vec::new(),
             release: false,
+            pre_established: false,
             key_id: None,
             digest: [0; 32],
         }
@@ -41,6 +44,11 @@ impl Access {
         let authentication =
             if has_password { Authentication::Low(Vec::new().into()) } else { Authentication::None };
         Self { authentication, ..Self::public() }
+    }
+
+    /// Whether the meter has to show that it knows a secret, and learns none by pretending.
+    pub(super) fn proves_the_meter(&self) -> bool {
+        !self.pre_established && !matches!(self.authentication, Authentication::None | Authentication::Low(_))
     }
 
     /// The same access with one meter's own password.
@@ -73,6 +81,10 @@ pub(super) struct Keys {
     counter_object: Option<String>,
     #[serde(default)]
     release: bool,
+    #[serde(default)]
+    pre_established: bool,
+    suite_id: Option<u8>,
+    mechanism_id: Option<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -80,7 +92,12 @@ pub(super) struct Keys {
 enum Auth {
     None,
     Low,
+    High,
+    Md5,
+    Sha1,
     Gmac,
+    Sha256,
+    Gost,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -89,6 +106,7 @@ enum ProtectionKey {
     Both,
     Authenticated,
     Encrypted,
+    None,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -102,32 +120,53 @@ enum FormKey {
 
 impl Keys {
     pub(super) fn resolve(self, table: &Table<'_>) -> Result<Access, Mistake> {
-        let auth = self.auth.unwrap_or(match (&self.password, &self.encryption_key) {
+        let keys = self.cipher_keys(table)?;
+        let is_gost = matches!(keys, Some((CipherKeys::Gost { .. }, _)));
+        let auth = self.auth.unwrap_or(match (&self.password, &keys) {
             (Some(_), _) => Auth::Low,
-            (None, Some(_)) => Auth::Gmac,
-            (None, None) => Auth::None,
+            (None, Some(_)) if !self.pre_established => {
+                if is_gost {
+                    Auth::Gost
+                } else {
+                    Auth::Gmac
+                }
+            }
+            (None, _) => Auth::None,
         });
+        table.forbid(
+            &[("encryption_key", auth == Auth::Gmac && (keys.is_none() || is_gost))],
+            "auth = \"gmac\" needs encryption_key and authentication_key, of 32 hex digits each",
+        )?;
+        table.forbid(
+            &[("encryption_key", auth == Auth::Gost && !is_gost)],
+            "auth = \"gost\" needs a key of 128 hex digits",
+        )?;
+        table.forbid(
+            &[("suite_id", self.suite_id.is_some() && !is_gost)],
+            "only keys of the GOST suite have this",
+        )?;
+        table.forbid(
+            &[("mechanism_id", self.mechanism_id.is_some() && auth != Auth::Gost)],
+            "only auth = \"gost\" has this",
+        )?;
+        table.forbid(
+            &[("pre_established", self.pre_established && auth != Auth::None)],
+            "without an association there is no auth and no password",
+        )?;
+        let numbers = (self.client, self.suite_id, self.mechanism_id, self.pre_established);
         let mut digest = Sha256::new_with_prefix(format!(
             "{:?}",
-            (self.client, auth, self.protection, self.ciphering, &self.counter_object)
+            (numbers, auth, self.protection, self.ciphering, &self.counter_object)
         ));
         let authentication = self.authentication(auth, table, &mut digest)?;
 
         let (mut ciphering, mut key_id) = (None, None);
-        if auth == Auth::Gmac || self.encryption_key.is_some() || self.authentication_key.is_some() {
-            let mut key = |source: &Option<Source>, name: &str| {
-                let missing =
-                    || table.mistake(name, "ciphering needs both encryption_key and authentication_key");
-                source.as_ref().ok_or_else(missing)?.key(table, name, 16).inspect(|key| digest.update(key))
-            };
-            let encryption = key(&self.encryption_key, "encryption_key")?;
-            let authentication = key(&self.authentication_key, "authentication_key")?;
+        if let Some((keys, bytes)) = keys {
+            digest.update(&bytes);
+            let encryption = &bytes[..bytes.len() / 2];
             key_id =
-                Sha256::new_with_prefix("key id").chain_update(&encryption).finalize()[..16].try_into().ok();
-            ciphering = Some(self.ciphering(CipherKeys::Aes {
-                encryption: encryption.into(),
-                authentication: authentication.into(),
-            }));
+                Sha256::new_with_prefix("key id").chain_update(encryption).finalize()[..16].try_into().ok();
+            ciphering = Some(self.ciphering(keys));
         } else {
             let unused = [
                 ("protection", self.protection.is_some()),
@@ -146,9 +185,47 @@ impl Keys {
             ciphering,
             counter_objects: counter_objects.into_iter().map(|obis| Object { class: 1, obis }).collect(),
             release: self.release,
+            pre_established: self.pre_established,
             key_id,
             digest: digest.finalize().into(),
         })
+    }
+
+    /// The suite goes by the length of the keys: AES takes 16 bytes each, Kuznyechik 64 in all.
+    fn cipher_keys(&self, table: &Table<'_>) -> Result<Option<(CipherKeys, Zeroizing<Vec<u8>>)>, Mistake> {
+        let read = |source: &Option<Source>, name| {
+            source.as_ref().map_or(Ok(Vec::new()), |source| source.key(table, name))
+        };
+        let encryption = read(&self.encryption_key, "encryption_key")?;
+        let authentication = read(&self.authentication_key, "authentication_key")?;
+        let both = Zeroizing::new([&encryption[..], &authentication].concat());
+        let (key, needed, given) = match (encryption.len(), authentication.len()) {
+            (0, 0) => return Ok(None),
+            (16, 16) => {
+                return Ok(Some((
+                    CipherKeys::Aes { encryption: encryption.into(), authentication: authentication.into() },
+                    both,
+                )));
+            }
+            (32, 32) | (64, 0) => {
+                let suite = table.within("suite_id", self.suite_id.unwrap_or(3), 0, 15)?;
+                return Ok(Some((CipherKeys::Gost { key: both.to_vec().into(), suite }, both)));
+            }
+            (64, _) => {
+                return Err(
+                    table.mistake("authentication_key", "an encryption_key of 64 bytes holds this already")
+                );
+            }
+            (length @ (16 | 32), given) => {
+                ("authentication_key", format!("{} hex digits, as encryption_key does", 2 * length), given)
+            }
+            (given, _) => (
+                "encryption_key",
+                "32 hex digits (16 bytes) for AES, or 64 or 128 for the GOST suite".to_owned(),
+                given,
+            ),
+        };
+        Err(table.mistake(key, format!("this takes {needed}, and has {}", 2 * given)))
     }
 
     fn authentication(
@@ -171,7 +248,14 @@ impl Keys {
         match auth {
             Auth::None => without_password(Authentication::None),
             Auth::Low => Ok(Authentication::Low(password()?)),
+            Auth::High => Ok(Authentication::High(password()?)),
+            Auth::Md5 => Ok(Authentication::Md5(password()?)),
+            Auth::Sha1 => Ok(Authentication::Sha1(password()?)),
+            Auth::Sha256 => Ok(Authentication::Sha256(password()?)),
             Auth::Gmac => without_password(Authentication::Gmac),
+            Auth::Gost => {
+                without_password(Authentication::Cmac { mechanism: self.mechanism_id.unwrap_or(8) })
+            }
         }
     }
 
@@ -180,6 +264,7 @@ impl Keys {
             ProtectionKey::Both => Protection::Both,
             ProtectionKey::Authenticated => Protection::Authenticated,
             ProtectionKey::Encrypted => Protection::Encrypted,
+            ProtectionKey::None => Protection::Clear,
         };
         let form = match self.ciphering.unwrap_or(FormKey::Global) {
             FormKey::Global => Form::Global,

@@ -3,7 +3,11 @@
 use super::{Table, sign_on::SignOn};
 use crate::document::{Mistake, Period};
 use serde::Deserialize;
-use std::{collections::BTreeMap, fmt, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap, fmt, net::SocketAddr, path::PathBuf, str::FromStr, sync::Arc, time::Duration,
+};
+
+const DLMS_PORT: u16 = 4059;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Bus {
@@ -21,6 +25,9 @@ pub(crate) struct Bus {
     pub(crate) window: u8,
     /// How many meters are visited at once.
     pub(crate) in_flight: usize,
+    /// For a meter's host that names none.
+    pub(crate) port: u16,
+    pub(crate) local_port: u16,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,6 +37,10 @@ pub(crate) enum Medium {
     /// Each meter has a host of its own.
     Tcp,
     Udp,
+    /// A base node, which carries packets to each meter by its `node`.
+    Prime(Host),
+    /// Meters connect to this address.
+    CallIn(SocketAddr),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -43,6 +54,11 @@ impl Bus {
     /// Whether all meters hear the same bytes.
     pub(crate) fn is_shared(&self) -> bool {
         matches!(self.medium, Medium::Serial(_) | Medium::Converter(_))
+    }
+
+    /// Whether each packet stands alone, and may be lost or doubled.
+    pub(crate) fn loses_packets(&self) -> bool {
+        matches!(self.medium, Medium::Udp | Medium::Prime(_))
     }
 
     /// With start, parity and stop bits.
@@ -169,6 +185,10 @@ pub(super) struct Keys {
     serial: Option<PathBuf>,
     tcp: Option<String>,
     ip: Option<Transport>,
+    prime: Option<String>,
+    listen: Option<SocketAddr>,
+    port: Option<u16>,
+    local_port: Option<u16>,
     baud: Option<u32>,
     format: Option<Format>,
     rs485: Option<Rs485>,
@@ -195,7 +215,8 @@ impl Keys {
         let (framing, timeout, in_flight) = match medium {
             Medium::Serial(_) => (Framing::Hdlc, 2, 1),
             Medium::Converter(_) => (Framing::Hdlc, 3, 1),
-            Medium::Tcp | Medium::Udp => (Framing::Wrapper, 10, 8),
+            Medium::Tcp | Medium::CallIn(_) => (Framing::Wrapper, 10, 8),
+            Medium::Udp | Medium::Prime(_) => (Framing::Wrapper, 15, 8),
         };
         let bus = Bus {
             name: name.to_owned(),
@@ -214,7 +235,21 @@ impl Keys {
             max_info: table.within("max_info", self.max_info.unwrap_or(1024), 32, 2030)?,
             window: table.within("window", self.window.unwrap_or(1), 1, 7)?,
             in_flight: table.within("in_flight", self.in_flight.unwrap_or(in_flight), 1, 256)?,
+            port: table.within("port", self.port.unwrap_or(DLMS_PORT), 1, u16::MAX)?,
+            local_port: self.local_port.unwrap_or(0),
         };
+        table.forbid(&[("port", self.port.is_some() && self.ip.is_none())], "only an `ip` bus has this")?;
+        table.forbid(
+            &[("local_port", self.local_port.is_some() && bus.medium != Medium::Udp)],
+            "this needs ip = \"udp\"",
+        )?;
+        if let Medium::Prime(_) = bus.medium {
+            table.forbid(
+                &[("framing", bus.framing != Framing::Wrapper)],
+                "a base node speaks only the wrapper",
+            )?;
+            table.forbid(&[("in_flight", bus.in_flight > 20)], "a base node queues up to 20 requests")?;
+        }
         table.forbid(
             &[("in_flight", bus.is_shared() && bus.in_flight > 1)],
             "a shared line carries one request at a time",
@@ -230,26 +265,33 @@ impl Keys {
                 "only a serial port has this; a converter is set up on the converter",
             )?;
         }
-        let one_of =
-            "a bus takes exactly one of serial = \"/dev/…\", tcp = \"host:port\" and ip = \"tcp\" or \"udp\"";
-        match (&self.serial, &self.tcp, self.ip) {
-            (Some(path), None, None) => {
-                let format = self.format.unwrap_or(Format::EIGHT_NONE);
-                let format = format.fitting(self.framing.unwrap_or(Framing::Hdlc), table)?;
-                Ok(Medium::Serial(SerialPort {
-                    path: table.directory.join(path),
-                    format,
-                    rs485: self.rs485.unwrap_or_default(),
-                }))
-            }
-            (None, Some(host), None) => {
-                Host::parse(host, None).map(Medium::Converter).map_err(|cause| table.mistake("tcp", cause))
-            }
-            (None, None, Some(Transport::Tcp)) => Ok(Medium::Tcp),
-            (None, None, Some(Transport::Udp)) => Ok(Medium::Udp),
-            (None, None, None) => Err(table.mistake("serial", one_of)),
-            (_, _, ip) => Err(table.mistake(if ip.is_some() { "ip" } else { "tcp" }, one_of)),
-        }
+        let named = [
+            ("serial", self.serial.is_some()),
+            ("tcp", self.tcp.is_some()),
+            ("ip", self.ip.is_some()),
+            ("prime", self.prime.is_some()),
+            ("listen", self.listen.is_some()),
+        ];
+        let named: Vec<_> = named.into_iter().filter(|(_, is_set)| *is_set).collect();
+        let one_of = "a bus takes exactly one of serial = \"/dev/…\", tcp = \"host:port\", ip = \"tcp\" or \"udp\", prime and listen";
+        table.forbid(named.get(1..).unwrap_or_default(), one_of)?;
+        let host = |key, text, port| Host::parse(text, port).map_err(|cause| table.mistake(key, cause));
+        Ok(match self {
+            Self { serial: Some(path), .. } => Medium::Serial(SerialPort {
+                path: table.directory.join(path),
+                format: self
+                    .format
+                    .unwrap_or(Format::EIGHT_NONE)
+                    .fitting(self.framing.unwrap_or(Framing::Hdlc), table)?,
+                rs485: self.rs485.unwrap_or_default(),
+            }),
+            Self { tcp: Some(text), .. } => Medium::Converter(host("tcp", text, None)?),
+            Self { prime: Some(text), .. } => Medium::Prime(host("prime", text, Some(DLMS_PORT))?),
+            Self { listen: Some(address), .. } => Medium::CallIn(*address),
+            Self { ip: Some(Transport::Tcp), .. } => Medium::Tcp,
+            Self { ip: Some(Transport::Udp), .. } => Medium::Udp,
+            _ => return Err(table.mistake("serial", one_of)),
+        })
     }
 }
 
@@ -261,6 +303,8 @@ pub(super) fn shared_lines(buses: &BTreeMap<String, Arc<Bus>>, table: &Table<'_>
             let (key, line) = match &bus.medium {
                 Medium::Serial(port) => ("serial", port.path.display().to_string()),
                 Medium::Converter(host) => ("tcp", host.to_string()),
+                Medium::Prime(host) => ("prime", host.to_string()),
+                Medium::CallIn(address) => ("listen", address.to_string()),
                 Medium::Tcp | Medium::Udp => return None,
             };
             let owner = owners.insert(line.clone(), bus.name.clone())?;

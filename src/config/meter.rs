@@ -1,9 +1,9 @@
 //! `[meter.NAME]`: where a meter is, and how to get in.
 
 use super::{
-    Access, Bus, Format, Framing, Host, Table, Unit, look_up,
+    Access, Bus, Format, Framing, Host, Medium, Table, Unit, look_up,
     schedule::Schedule,
-    secret::Source,
+    secret::{Source, hex_bytes},
     sign_on::{Address, Overrides, SignOn},
 };
 use crate::{
@@ -14,23 +14,27 @@ use crate::{
 use serde::Deserialize;
 use std::{
     collections::{BTreeMap, HashMap},
+    net::IpAddr,
     sync::Arc,
     time::Duration,
 };
-
-const DLMS_PORT: u16 = 4059;
 
 pub(crate) struct Meter {
     pub(crate) name: String,
     /// With the meter's own framing, speed and sign-on in place of the bus's.
     pub(crate) bus: Arc<Bus>,
     pub(crate) host: Option<Host>,
+    /// Its name or EUI-48 on a PRIME network.
+    pub(crate) node: Option<String>,
     /// The HDLC physical address, or the wrapper port.
     pub(crate) address: u16,
     /// Found by trying, if not given.
     pub(crate) address_width: Option<u8>,
     pub(crate) logical_device: u16,
     pub(crate) access: Arc<Access>,
+    pub(crate) access_name: String,
+    /// The meter's own, where no association tells it.
+    pub(crate) system_title: Option<[u8; 8]>,
     pub(crate) family: Option<String>,
     /// The serial number that is meant to be at this address.
     pub(crate) serial: Option<String>,
@@ -38,6 +42,34 @@ pub(crate) struct Meter {
     /// Silence that the meter needs after a request that it did not answer.
     pub(crate) quiet: Duration,
     pub(crate) schedule: Arc<Schedule>,
+}
+
+impl Meter {
+    /// Stands for whatever answers at an address, as the public client unless an access is given.
+    pub(crate) fn stand_in(
+        bus: Arc<Bus>,
+        address: u16,
+        address_width: Option<u8>,
+        access: Option<Arc<Access>>,
+    ) -> Self {
+        Self {
+            name: format!("({address})"),
+            bus,
+            host: None,
+            node: None,
+            address,
+            address_width,
+            logical_device: 1,
+            access: access.unwrap_or_else(|| Arc::new(Access::public())),
+            access_name: String::new(),
+            system_title: None,
+            family: None,
+            serial: None,
+            zone: Zone::utc(),
+            quiet: Duration::ZERO,
+            schedule: Arc::default(),
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -49,6 +81,8 @@ pub(super) struct Keys {
     password: Option<Source>,
     control: Option<String>,
     host: Option<String>,
+    node: Option<String>,
+    system_title: Option<String>,
     address_width: Option<u8>,
     logical_device: Option<u16>,
     family: Option<String>,
@@ -104,7 +138,10 @@ impl Keys {
         Ok(Meter {
             name: name.to_owned(),
             bus: bus.clone(),
-            host: self.host(bus, table)?,
+            host: self.host(bus, &shared_access, table)?,
+            node: self.node(bus, table)?,
+            system_title: self.system_title(&shared_access, table)?,
+            access_name: self.access.clone().unwrap_or_default(),
             address: self.address(bus, table)?,
             address_width: self.address_width(bus),
             logical_device: self.logical_device.unwrap_or(1),
@@ -122,18 +159,52 @@ impl Keys {
         })
     }
 
-    fn host(&self, bus: &Bus, table: &Table<'_>) -> Result<Option<Host>, Mistake> {
-        match (&self.host, bus.is_shared()) {
-            (None, true) => Ok(None),
-            (Some(host), false) => {
-                Host::parse(host, Some(DLMS_PORT)).map(Some).map_err(|cause| table.mistake("host", cause))
+    fn host(&self, bus: &Bus, access: &Access, table: &Table<'_>) -> Result<Option<Host>, Mistake> {
+        let host = self.host.as_ref().map(|host| Host::parse(host, Some(bus.port))).transpose();
+        let host = host.map_err(|cause| table.mistake("host", cause))?;
+        let name = &bus.name;
+        let cause = match (&bus.medium, &host) {
+            (Medium::Tcp | Medium::Udp, None) => format!("each meter on the IP bus \"{name}\" needs a host"),
+            (Medium::Serial(_) | Medium::Converter(_) | Medium::Prime(_), Some(_)) => {
+                format!("meters on bus \"{name}\" share its line, and have no host")
             }
-            (None, false) => {
-                Err(table.mistake("host", format!("each meter on the IP bus \"{}\" needs a host", bus.name)))
+            (Medium::CallIn(_), Some(host)) if host.name.parse::<IpAddr>().is_err() => "a caller is known by its IP address, not by a name".to_owned(),
+            (Medium::CallIn(_), None) if self.serial.is_none() || bus.framing != Framing::Wrapper => {
+                "a meter that calls in needs the `host` that it calls from or, over the wrapper, its `serial`".to_owned()
             }
-            (Some(_), true) => Err(table
-                .mistake("host", format!("meters on bus \"{}\" share its line, and have no host", bus.name))),
+            (Medium::CallIn(address), None) if !address.ip().is_loopback() && !access.proves_the_meter() => {
+                "anyone could call, claim this serial number and be sent the password; set `host`, or use high-level authentication".to_owned()
+            }
+            _ => return Ok(host),
+        };
+        Err(table.mistake("host", cause))
+    }
+
+    fn node(&self, bus: &Bus, table: &Table<'_>) -> Result<Option<String>, Mistake> {
+        match (&self.node, &bus.medium) {
+            (None, Medium::Prime(_)) => {
+                Err(table
+                    .mistake("node", "a PRIME meter needs its name or EUI-48; `meterhub scan` lists them"))
+            }
+            (Some(_), Medium::Prime(_)) if self.address(bus, table)? != 1 => {
+                Err(table.mistake("address", "a base node reaches only logical device 1"))
+            }
+            (Some(node), Medium::Prime(_)) => Ok(Some(node.trim().to_owned())),
+            (node, _) => table
+                .forbid(&[("node", node.is_some())], "only a meter on a `prime` bus has this")
+                .map(|()| None),
         }
+    }
+
+    fn system_title(&self, access: &Access, table: &Table<'_>) -> Result<Option<[u8; 8]>, Mistake> {
+        let title = match &self.system_title {
+            Some(text) => hex_bytes(text, 8).map(|bytes| bytes.try_into().ok()),
+            None if access.pre_established && access.ciphering.is_some() => {
+                Err("a pre-established association with keys needs this".to_owned())
+            }
+            None => Ok(None),
+        };
+        title.map_err(|cause| table.mistake("system_title", cause))
     }
 
     /// After a sign-on only one meter listens, so it needs no physical address.
@@ -174,10 +245,12 @@ pub(super) fn clashes(meters: &BTreeMap<String, Arc<Meter>>, table: &Table<'_>) 
     let mut found = Vec::new();
     for meter in meters.values() {
         let address = if meter.address_width == Some(1) { 0 } else { meter.address };
+        let caller = meter.serial.as_ref().filter(|_| matches!(meter.bus.medium, Medium::CallIn(_)));
         let called = meter.bus.sign_on.address().filter(|_| meter.bus.framing.signs_on());
-        if let Some(owner) =
-            owners.insert((&meter.bus.name, &meter.host, called, address, meter.logical_device), &meter.name)
-        {
+        if let Some(owner) = owners.insert(
+            (&meter.bus.name, &meter.host, &meter.node, caller, called, address, meter.logical_device),
+            &meter.name,
+        ) {
             let (address, bus) =
                 (called.map_or_else(|| meter.address.to_string(), str::to_owned), &meter.bus.name);
             let cause = format!(

@@ -39,6 +39,7 @@ pub(crate) struct Config {
     pub(crate) log: Log,
     pub(crate) mqtt: Option<Mqtt>,
     pub(crate) buses: BTreeMap<String, Arc<Bus>>,
+    pub(crate) accesses: BTreeMap<String, Arc<Access>>,
     pub(crate) meters: BTreeMap<String, Arc<Meter>>,
     pub(crate) families: Families,
 }
@@ -149,7 +150,15 @@ impl Config {
             found.each(file.meter, &root.at("meter"), |keys, name, table| keys.resolve(name, table, &site));
         found.0.extend(meter::clashes(&meters, &root.at("meter")));
         found.stop_if_any()?;
-        Ok(Self { unit, retention: file.store, log: file.log, mqtt, buses, meters, families })
+        Ok(Self { unit, retention: file.store, log: file.log, mqtt, buses, accesses, meters, families })
+    }
+
+    pub(crate) fn bus(&self, name: &str) -> Result<&Arc<Bus>, String> {
+        look_up(&self.buses, "bus", name)
+    }
+
+    pub(crate) fn access(&self, name: &str) -> Result<&Arc<Access>, String> {
+        look_up(&self.accesses, "access", name)
     }
 
     pub(crate) fn meter(&self, name: &str) -> Result<&Arc<Meter>, String> {

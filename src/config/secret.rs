@@ -62,8 +62,8 @@ impl Source {
         Ok(bytes)
     }
 
-    pub(super) fn key(&self, table: &Table<'_>, key: &str, length: usize) -> Result<Vec<u8>, Mistake> {
-        hex_bytes(&self.text(table, key)?, length).map_err(|cause| table.mistake(key, cause))
+    pub(super) fn key(&self, table: &Table<'_>, key: &str) -> Result<Vec<u8>, Mistake> {
+        hex_digits(&self.text(table, key)?).map_err(|cause| table.mistake(key, cause))
     }
 }
 

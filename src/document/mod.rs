@@ -135,6 +135,7 @@ fn in_plain_words(message: &str) -> String {
         "u16" => "a whole number from 0 to 65535",
         "u32" | "u64" | "usize" => "a whole number, 0 or more",
         "a string" | "path string" | "string or map" => "text in quotes",
+        "socket address" => "an address such as \"0.0.0.0:4061\"",
         "a boolean" => "true or false",
         "a sequence" => "a list in square brackets",
         table if table == "a map" || table.starts_with("struct ") => "a table",

@@ -1,7 +1,12 @@
 //! Serial ports, TCP and UDP: bytes in, bytes out.
 
 mod net;
+mod packets;
+mod prime;
 mod serial;
+
+pub(crate) use packets::Packets;
+pub(crate) use prime::{BaseNode, Exchange, Node, Roll};
 
 use crate::config::{Bus, Format, Host, Medium};
 use futures_util::future::BoxFuture;
@@ -36,8 +41,13 @@ impl Dialer for SystemDialer {
         Box::pin(async move {
             match (&bus.medium, host) {
                 (Medium::Serial(port), _) => serial::open(port, bus.baud),
-                (Medium::Converter(host), _) | (Medium::Tcp, Some(host)) => net::tcp(host, bus.timeout).await,
-                (Medium::Udp, Some(host)) => net::udp(host).await,
+                (Medium::Converter(host) | Medium::Prime(host), _) | (Medium::Tcp, Some(host)) => {
+                    net::tcp(host, bus.timeout).await
+                }
+                (Medium::Udp, Some(host)) => net::udp(host, bus.local_port).await,
+                (Medium::CallIn(_), _) => {
+                    Err(io::Error::new(io::ErrorKind::NotConnected, "the meter has not called in"))
+                }
                 (Medium::Tcp | Medium::Udp, None) => Err(io::Error::other("the meter has no host")),
             }
         })
@@ -48,7 +58,8 @@ impl Dialer for SystemDialer {
 pub(crate) fn describe(bus: &Bus, host: Option<&Host>) -> String {
     match (&bus.medium, host) {
         (Medium::Serial(port), _) => port.path.display().to_string(),
-        (Medium::Converter(host), _) | (_, Some(host)) => host.to_string(),
+        (Medium::CallIn(address), _) => address.to_string(),
+        (Medium::Converter(host) | Medium::Prime(host), _) | (_, Some(host)) => host.to_string(),
         _ => bus.name.clone(),
     }
 }

@@ -2,9 +2,10 @@
 
 use super::{Line, Port};
 use crate::config::Host;
+use socket2::{Domain, Socket, Type};
 use std::{
     io,
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     pin::Pin,
     task::{Context, Poll},
     time::Duration,
@@ -24,13 +25,21 @@ pub(super) async fn tcp(host: &Host, timeout: Duration) -> io::Result<Line> {
     Ok(Box::new(stream))
 }
 
-pub(super) async fn udp(host: &Host) -> io::Result<Line> {
+/// A name such as `fe80::1%plc0` resolves with its interface as the scope id.
+pub(super) async fn udp(host: &Host, local_port: u16) -> io::Result<Line> {
     let peer = lookup_host((host.name.as_str(), host.port)).await?.next().ok_or(io::ErrorKind::NotFound)?;
-    let any: SocketAddr =
-        if peer.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() };
-    let socket = UdpSocket::bind(any).await?;
-    socket.connect(peer).await?;
-    Ok(Box::new(Datagrams(socket)))
+    let any: IpAddr =
+        if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = Socket::new(Domain::for_address(peer), Type::DGRAM, None)?;
+    // Visits share a fixed port, and the kernel sorts the answers by their sender.
+    socket.set_reuse_address(local_port != 0)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&SocketAddr::new(any, local_port).into())?;
+    socket.connect(&peer.into())?;
+    // Until it was connected, the socket could catch another meter's packet.
+    let socket = std::net::UdpSocket::from(socket);
+    while socket.recv(&mut [0]).is_ok() {}
+    Ok(Box::new(Datagrams(UdpSocket::from_std(socket)?)))
 }
 
 impl Port for TcpStream {}

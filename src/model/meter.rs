@@ -102,6 +102,20 @@ pub(crate) enum Cause {
     Other,
 }
 
+impl std::fmt::Display for Problem {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&super::text::printable(&format!("{}. {}", self.detail, self.advice)))
+    }
+}
+
+/// A meter that has joined a PRIME network, and is not in the configuration.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Discovered {
+    pub(crate) bus: String,
+    pub(crate) name: String,
+    pub(crate) eui48: String,
+}
+
 impl Cause {
     /// Whether trying again soon may well help.
     pub(crate) fn may_pass(self) -> bool {

@@ -12,7 +12,7 @@ mod zone;
 
 pub(crate) use decimal::Decimal;
 pub(crate) use layout::{Cadence, Column, Kind, Layout, Scale, Scaling};
-pub(crate) use meter::{Catalogue, Cause, Contact, Habits, Hold, Listed, Manner, Problem};
+pub(crate) use meter::{Catalogue, Cause, Contact, Discovered, Habits, Hold, Listed, Manner, Problem};
 pub(crate) use position::{ByEntry, ByTime, Gap, GapCause, Hole, Position, Rest, Span, Way};
 pub(crate) use row::{Quality, Row, Stamp};
 pub(crate) use time::{DAY, HOUR, Local, Utc};

@@ -26,6 +26,23 @@ pub(crate) fn printable(text: &str) -> String {
     text.chars().map(|letter| if letter.is_control() { '\u{FFFD}' } else { letter }).collect()
 }
 
+/// A spreadsheet would run text that begins like a formula.
+pub(crate) fn for_spreadsheet(text: &str) -> String {
+    let risky = text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
+    if risky { format!("'{text}") } else { text.to_owned() }
+}
+
+/// Meters pad a serial number with zeros where nameplates do not, and the other way round.
+pub(crate) fn same_serial(one: &str, other: &str) -> bool {
+    one.trim_start_matches('0') == other.trim_start_matches('0')
+}
+
+/// Whatever their case and separators.
+pub(crate) fn same_hex(one: &str, other: &str) -> bool {
+    let digits = |text: &str| text.replace([':', '-', ' '], "").to_ascii_lowercase();
+    digits(one) == digits(other)
+}
+
 /// "; did you mean `x`?" for the nearest of `known`, or nothing when none is near.
 pub(crate) fn did_you_mean<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let typed = typed.to_lowercase();

@@ -24,6 +24,10 @@ pub(crate) enum Mapping {
 }
 
 impl Zone {
+    pub(crate) fn utc() -> Self {
+        Self { name: "UTC".into(), rules: TimeZone::UTC }
+    }
+
     pub(crate) fn offset_at(&self, time: Utc) -> i32 {
         self.rules.to_offset(time.timestamp()).seconds()
     }

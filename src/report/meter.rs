@@ -2,7 +2,7 @@
 
 use crate::{
     config::Meter,
-    model::{Cause, Contact, DAY, Gap, Kind, Problem, Utc},
+    model::{Cause, Contact, DAY, Gap, Kind, Problem, Utc, text::same_serial},
     store::{self, Store},
 };
 use serde::Serialize;
@@ -106,11 +106,9 @@ pub(crate) fn problem_of(meter: &Meter, contact: &Contact, now: Utc) -> Option<P
 
 fn replacement(meter: &Meter, contact: &Contact, now: Utc) -> Option<Problem> {
     let serial = contact.serial.as_ref()?;
-    // Meters pad with zeros where nameplates do not, and the other way round.
-    let same = |other: &str| other.trim_start_matches('0') == serial.trim_start_matches('0');
     let since = contact.replaced.as_ref().map(|(_, since)| *since);
     let expected = match (&meter.serial, &contact.replaced) {
-        (Some(configured), _) => Some(configured).filter(|configured| !same(configured)),
+        (Some(configured), _) => Some(configured).filter(|configured| !same_serial(configured, serial)),
         (None, replaced) => {
             replaced.as_ref().filter(|(_, since)| now.0 - since.0 < REPLACEMENT_NEWS).map(|(old, _)| old)
         }

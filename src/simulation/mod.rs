@@ -2,4 +2,7 @@
 
 mod collection;
 mod faults;
+mod plc;
+mod quirks;
+mod security;
 mod site;

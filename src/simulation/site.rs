@@ -22,20 +22,15 @@ use std::{
     time::Duration,
 };
 
+pub(super) const SECOND: Duration = Duration::from_secs(1);
 pub(super) const MINUTE: Duration = Duration::from_secs(60);
 pub(super) const HOUR: Duration = Duration::from_secs(3600);
 pub(super) const DAY: Duration = Duration::from_secs(86_400);
 
-const ACCESSES: &str = r#"
-[access.reader]
-client = 32
-password = "12345678"
-
-[access.configurator]
-client = 48
-encryption_key = "000102030405060708090a0b0c0d0e0f"
-authentication_key = "d0d1d2d3d4d5d6d7d8d9dadbdcdddedf"
-"#;
+pub(super) const KEYS: &str = r#"encryption_key = "000102030405060708090a0b0c0d0e0f"
+authentication_key = "d0d1d2d3d4d5d6d7d8d9dadbdcdddedf""#;
+const ACCESSES: &str =
+    "[access.reader]\nclient = 32\npassword = \"12345678\"\n[access.configurator]\nclient = 48";
 
 pub(super) const READER: &str = "access = \"reader\"";
 pub(super) const CONFIGURATOR: &str = "access = \"configurator\"";
@@ -72,11 +67,12 @@ impl Site {
     pub(super) fn starting(time: &str, zone: &str) -> Self {
         Self {
             time: sim::Clock::starting_at(time.parse().unwrap()),
-            config: format!("[unit]\nid = \"test\"\ntimezone = \"{zone}\"\ndata_dir = \"data\"\n{ACCESSES}"),
+            config: format!(
+                "[unit]\nid = \"test\"\ntimezone = \"{zone}\"\ndata_dir = \"data\"\n{ACCESSES}\n{KEYS}\n"
+            ),
             meters: BTreeMap::new(),
             lines: Lines::default(),
-            // In memory where possible: thousands of syncs would be most of the tests' time.
-            directory: tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap(),
+            directory: scratch(),
         }
     }
 
@@ -118,6 +114,17 @@ impl Site {
         let meter = site.meter(spec);
         let line = site.add_bus("bus", LineSpec::default(), std::slice::from_ref(&meter), meter_keys);
         (site, meter, line)
+    }
+
+    /// A second unit on the same lines.
+    pub(super) fn with_empty_store(&self) -> Self {
+        Self {
+            time: self.time.clone(),
+            config: self.config.clone(),
+            meters: self.meters.clone(),
+            lines: self.lines.clone(),
+            directory: scratch(),
+        }
     }
 
     fn clock(&self) -> Clock {
@@ -238,6 +245,11 @@ impl Site {
         );
         self.assert_complete_but(settled, |_, row| row.overwritten.is_some_and(|time| time <= began));
     }
+}
+
+/// In memory where possible: thousands of syncs would be most of the tests' time.
+fn scratch() -> tempfile::TempDir {
+    tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
 }
 
 fn cell(obis: &str, attribute: i8, value: &str, unit: Option<&str>) -> String {

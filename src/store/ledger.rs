@@ -1,7 +1,7 @@
 //! The collector's access to one meter's part of the store.
 
 use super::{Error, Record, Result, Source, Sql, State, Store, blocks, query};
-use crate::model::{Catalogue, Contact, Gap, GapCause, Kind, Layout, Position, Row, Utc};
+use crate::model::{Catalogue, Contact, Discovered, Gap, GapCause, Kind, Layout, Position, Row, Utc};
 use rusqlite::params;
 use sha2::{Digest, Sha256};
 use std::sync::Arc;
@@ -27,6 +27,16 @@ fn stream_name(layout: &Layout) -> &str {
 }
 
 impl Store {
+    pub(crate) fn set_discovered(&self, bus: &str, found: &[Discovered]) -> Result<()> {
+        if self.discovered()?.iter().filter(|known| known.bus == bus).eq(found) {
+            return Ok(());
+        }
+        let list = serde_json::to_string(found)?;
+        self.write(|state| {
+            state.db.run("INSERT OR REPLACE INTO meta VALUES ('discovered/' || ?, ?)", [bus, &list]).map(drop)
+        })
+    }
+
     pub(crate) fn ledger(&self, name: &str) -> Result<Ledger> {
         let meter = match self.read(|state| query::meter_id(&state.db, name))? {
             Some(id) => id,

@@ -1,7 +1,7 @@
 //! Reading what is stored: meters, their profiles, and rows in order of time.
 
 use super::{Error, Result, Sql, State, Store, blocks};
-use crate::model::{Catalogue, Contact, Gap, GapCause, Layout, Position, Row, Utc};
+use crate::model::{Catalogue, Contact, Discovered, Gap, GapCause, Layout, Position, Row, Utc};
 use rusqlite::{Connection, params};
 use std::{
     collections::{BTreeMap, HashMap},
@@ -58,6 +58,16 @@ impl Store {
         let names: Vec<(String,)> =
             self.read(|state| state.db.all("SELECT name FROM meters ORDER BY name", []))?;
         Ok(names.into_iter().map(|(name,)| name).collect())
+    }
+
+    pub(crate) fn discovered(&self) -> Result<Vec<Discovered>> {
+        let lists: Vec<(String,)> =
+            self.read(|state| state.db.all("SELECT value FROM meta WHERE key GLOB 'discovered/*'", []))?;
+        let lists = lists
+            .iter()
+            .map(|(list,)| serde_json::from_str(list))
+            .collect::<serde_json::Result<Vec<Vec<_>>>>()?;
+        Ok(lists.concat())
     }
 
     pub(crate) fn contact(&self, meter: &str) -> Result<Contact> {

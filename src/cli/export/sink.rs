@@ -2,7 +2,7 @@
 
 use super::{Format, What};
 use crate::{
-    model::{Row, Value},
+    model::{Row, Value, text::for_spreadsheet as text},
     report::{EventLine, ReadingLine, View},
 };
 use serde::Serialize;
@@ -85,12 +85,6 @@ impl<W: Write> Sink<W> {
             Out::Csv(out) => out.flush(),
         }
     }
-}
-
-/// A spreadsheet would run text that begins like a formula.
-fn text(text: &str) -> String {
-    let risky = text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
-    if risky { format!("'{text}") } else { text.to_owned() }
 }
 
 fn value(value: &Value) -> String {

@@ -1,0 +1,249 @@
+//! `meterhub scan`.
+
+use super::{Usage, counted, submit::Submitter, terminal::Bar};
+use crate::{
+    command::{Found, Operation, Scan},
+    config::{Bus, Config, Framing, Medium},
+    document::Period,
+    model::text,
+};
+use anyhow::{anyhow, bail};
+use dlms::security::Authentication;
+use serde::Serialize;
+use std::{
+    io::{self, Write},
+    sync::Arc,
+};
+
+const USUAL_SPEEDS: [u32; 8] = [9600, 19_200, 4800, 2400, 38_400, 57_600, 115_200, 1200];
+const HIGHEST_ADDRESS: u16 = 16_381;
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Prints CSV that `meterhub meters import` takes. No password is sent without --login.
+
+Examples:
+  meterhub scan riser-1 > found.csv && meterhub meters import found.csv
+  meterhub scan riser-1 --addresses 16-40,1001-1020
+  meterhub scan riser-1 --addresses 17 --speeds all")]
+pub(super) struct Args {
+    /// The bus's name in the configuration
+    bus: String,
+    /// Addresses and ranges of them
+    #[arg(long, default_value = "1-125", value_parser = addresses)]
+    addresses: std::vec::Vec<u16>,
+    /// Speeds to try on a serial port, or `all` [default: the bus's]
+    #[arg(long, value_parser = speeds)]
+    speeds: Option<std::vec::Vec<u32>>,
+    /// HDLC address width in bytes [default: 2 and 4, then 1 if no meter was found]
+    #[arg(long, value_parser = ["1", "2", "4"])]
+    width: Option<String>,
+    /// How long to wait at each address, such as 300ms [default: a quarter of the bus's timeout]
+    #[arg(long)]
+    timeout: Option<Period>,
+    /// The access to put into the list [default: the lowest client that has credentials]
+    #[arg(long, value_name = "NAME")]
+    access: Option<String>,
+    /// Ask with that access, for meters that tell the public client nothing
+    #[arg(long)]
+    login: bool,
+    /// Print a JSON array
+    #[arg(long)]
+    json: bool,
+}
+
+fn addresses(text: &str) -> Result<Vec<u16>, String> {
+    let number = |text: &str| text.trim().parse::<u16>().ok().filter(|number| *number <= HIGHEST_ADDRESS);
+    let mut all = std::collections::BTreeSet::new();
+    for part in text.split(',') {
+        let (first, last) = part.split_once(['-', '–']).unwrap_or((part, part));
+        let range = number(first).zip(number(last)).filter(|(first, last)| first <= last);
+        let (first, last) = range.ok_or_else(|| {
+            format!("`{part}` is not an address or a range such as 16-40, up to {HIGHEST_ADDRESS}")
+        })?;
+        all.extend(first..=last);
+    }
+    Ok(all.into_iter().collect())
+}
+
+fn speeds(text: &str) -> Result<Vec<u32>, String> {
+    let speed = |part: &str| {
+        let speed = part.trim().parse().ok().filter(|speed| (300..=4_000_000).contains(speed));
+        speed.ok_or_else(|| format!("`{part}` is not a speed such as 9600"))
+    };
+    if text == "all" { Ok(USUAL_SPEEDS.into()) } else { text.split(',').map(speed).collect() }
+}
+
+/// A line of the list.
+#[derive(Serialize)]
+struct Listed {
+    name: String,
+    bus: String,
+    address: Option<u16>,
+    access: Option<String>,
+    serial: Option<String>,
+    /// Only where the unit would not find it by itself.
+    address_width: Option<u8>,
+    node: Option<String>,
+    logical_device_name: Option<String>,
+    baud: Option<u32>,
+}
+
+pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> {
+    let bus = config.bus(&args.bus).map_err(Usage)?.clone();
+    args.check(&bus)?;
+    let access = args.access(&config)?;
+    let submitter = Submitter::open(config.clone()).await?;
+    let (found, noise): (Vec<_>, Vec<_>) =
+        args.search(&bus, access.clone(), &submitter).await?.into_iter().partition(|found| found.is_meter);
+    let listed: Vec<_> = found.iter().map(|found| listing(found, &bus, access.as_ref(), &config)).collect();
+    print(listed, args.json)?;
+
+    let mut notes = io::stderr().lock();
+    for found in found.iter().chain(noise.iter().take(10)) {
+        let address = found.address.unwrap_or_default();
+        if let Some(note) = &found.note {
+            writeln!(notes, "address {address}: {}", text::printable(note))?;
+        }
+        if let Some(baud) = found.baud.filter(|baud| *baud != bus.baud && found.is_meter) {
+            writeln!(
+                notes,
+                "address {address} answers at {baud}, and the bus is set to {}: change one of them",
+                bus.baud
+            )?;
+        }
+    }
+    if found.is_empty() {
+        bail!(
+            "no meter answered on bus \"{}\"; check wires A and B, then try other --addresses, --speeds or --login",
+            bus.name
+        );
+    }
+    Ok(writeln!(notes, "{} found", counted(found.len() as u64, "meter"))?)
+}
+
+impl Args {
+    fn check(&self, bus: &Bus) -> Result<(), Usage> {
+        let name = &bus.name;
+        match bus.medium {
+            Medium::Tcp | Medium::Udp | Medium::CallIn(_) => Err(Usage(format!(
+                "meters on bus \"{name}\" have hosts of their own, so there is no line to scan"
+            ))),
+            Medium::Converter(_) | Medium::Prime(_) if self.speeds.is_some() => Err(Usage(format!(
+                "bus \"{name}\" is no serial port, so its speed cannot be changed from here"
+            ))),
+            _ if !matches!(bus.framing, Framing::Hdlc | Framing::Wrapper) => {
+                Err(Usage(format!("meters on bus \"{name}\" sign on by name, which a scan cannot guess")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn access(&self, config: &Config) -> Result<Option<String>, Usage> {
+        if let Some(name) = &self.access {
+            return config.access(name).map(|_| Some(name.clone())).map_err(Usage);
+        }
+        let rank = |(_, access): &(_, &Arc<crate::config::Access>)| {
+            (matches!(access.authentication, Authentication::None), access.client)
+        };
+        match config.accesses.iter().min_by_key(rank) {
+            None if self.login => Err(Usage("--login needs an [access.*] in the configuration".to_owned())),
+            lowest => Ok(lowest.map(|(name, _)| name.clone())),
+        }
+    }
+
+    async fn search(
+        &self,
+        bus: &Bus,
+        access: Option<String>,
+        submitter: &Submitter,
+    ) -> anyhow::Result<Vec<Found>> {
+        let width = self.width.as_ref().and_then(|width| width.parse().ok());
+        let one_call = width == Some(1) || !bus.is_shared();
+        let addresses = if one_call { &self.addresses[..1] } else { &self.addresses };
+        let speeds = self.speeds.clone().unwrap_or_else(|| vec![bus.baud]);
+        let bar = Bar::new(addresses.len() * speeds.len(), "addresses");
+        let probe = async |address, baud, address_width| {
+            let (login, timeout_ms) = (
+                access.clone().filter(|_| self.login),
+                self.timeout.map(|timeout| timeout.0.as_millis() as u64),
+            );
+            let scan = Scan {
+                bus: bus.name.clone(),
+                addresses: vec![address],
+                baud: Some(baud),
+                address_width,
+                login,
+                timeout_ms,
+            };
+            let result = submitter.submit(Operation::Scan(scan)).await?.map_err(|error| anyhow!(error))?;
+            anyhow::Ok(serde_json::from_str::<Vec<Found>>(result.get())?)
+        };
+        let mut found: Vec<Found> = Vec::new();
+        for &baud in &speeds {
+            for &address in addresses {
+                bar.0.set_message(format!(
+                    "{} found, trying {address} at {baud}",
+                    found.iter().filter(|found| found.is_meter).count()
+                ));
+                if found.iter().all(|found| !found.is_meter || found.address != Some(address)) {
+                    found.extend(probe(address, baud, width).await?);
+                }
+                bar.0.inc(1);
+            }
+            // With several meters on the line, all would answer this at once.
+            if width.is_none() && bus.framing == Framing::Hdlc && found.iter().all(|found| !found.is_meter) {
+                found.extend(probe(0, baud, Some(1)).await?.into_iter().filter(|found| found.is_meter));
+            }
+        }
+        // A meter that is alone on its line may answer to every address.
+        let mut names = std::collections::HashSet::new();
+        found.retain(|found| {
+            found
+                .logical_device_name
+                .clone()
+                .is_none_or(|name| names.insert((name, found.serial.clone(), found.node.clone())))
+        });
+        found.sort_by_key(|found| found.address);
+        Ok(found)
+    }
+}
+
+/// A meter that is configured already keeps its name and access.
+fn listing(found: &Found, bus: &Bus, access: Option<&String>, config: &Config) -> Listed {
+    let is_same = |meter: &&Arc<crate::config::Meter>| match &meter.node {
+        Some(node) => {
+            found.logical_device_name.as_ref() == Some(node)
+                || found.node.as_ref().is_some_and(|eui48| text::same_hex(eui48, node))
+        }
+        None => Some(meter.address) == found.address,
+    };
+    let known = config.meters.values().filter(|meter| meter.bus.name == bus.name).find(is_same);
+    let suffix = found.address.map(|address| address.to_string()).or(found.node.clone()).unwrap_or_default();
+    Listed {
+        name: known.map_or_else(|| format!("{}-{suffix}", bus.name), |meter| meter.name.clone()),
+        bus: bus.name.clone(),
+        address: found.address,
+        access: known.map(|meter| &meter.access_name).or(access).cloned(),
+        serial: found.serial.clone(),
+        address_width: found.address_width.filter(|width| *width == 1),
+        node: known.and_then(|meter| meter.node.clone()).or(found.node.clone()),
+        logical_device_name: found.logical_device_name.clone(),
+        baud: found.baud,
+    }
+}
+
+fn print(listed: Vec<Listed>, json: bool) -> anyhow::Result<()> {
+    let mut out = io::stdout().lock();
+    if json {
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&listed)?)?);
+    }
+    let mut csv = csv::Writer::from_writer(out);
+    for line in listed {
+        // A serial number that is no safe text is left out; the meter tells it again at the first visit.
+        let serial = line.serial.clone().filter(|serial| text::for_spreadsheet(serial) == *serial);
+        let logical_device_name = line.logical_device_name.as_deref().map(text::for_spreadsheet);
+        csv.serialize(Listed { serial, logical_device_name, ..line })?;
+    }
+    Ok(csv.flush()?)
+}

@@ -1,0 +1,47 @@
+//! How a subcommand gets at a line: through the daemon if one is running, and otherwise by itself.
+
+use crate::{
+    command::{Operation, Outcome},
+    config::Config,
+    daemon::{Daemon, Standby},
+    link::SystemDialer,
+    north::local::{self, Request},
+    system::Clock,
+};
+use anyhow::{Context, anyhow, bail};
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+pub(super) enum Submitter {
+    ThroughDaemon(PathBuf),
+    Direct(Box<Standby>),
+}
+
+impl Submitter {
+    pub(super) async fn open(config: Arc<Config>) -> anyhow::Result<Self> {
+        let data_dir = &config.unit.data_dir;
+        // A daemon that is starting, or another subcommand, has the directory and no socket.
+        for _ in 0..300 {
+            if ask(data_dir, &Request::Sync).await?.is_some() {
+                return Ok(Self::ThroughDaemon(data_dir.clone()));
+            }
+            if let Some(daemon) = Daemon::open(config.clone(), Clock::system(), Arc::new(SystemDialer))? {
+                return Ok(Self::Direct(Box::new(daemon.stand_by())));
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        bail!("another meterhub is using {}, and does not answer", data_dir.display())
+    }
+
+    pub(super) async fn submit(&self, operation: Operation) -> anyhow::Result<Outcome> {
+        match self {
+            Self::ThroughDaemon(data_dir) => {
+                ask(data_dir, &Request::Command(operation)).await?.context("the daemon has stopped")
+            }
+            Self::Direct(standby) => standby.carry_out(operation).await,
+        }
+    }
+}
+
+async fn ask(data_dir: &std::path::Path, request: &Request) -> anyhow::Result<Option<Outcome>> {
+    local::ask(data_dir, request).await.map_err(|error| anyhow!("cannot reach the daemon: {error}"))
+}

@@ -1,0 +1,235 @@
+//! A PRIME base node: one TCP connection for all its meters, which it numbers as they join.
+//!
+//! To the rest of the daemon each meter looks like a datagram line of its own, to logical device 1.
+
+use super::{Line, Packets};
+use crate::model::text;
+use dlms::wrapper::{Deframer, Packet};
+use std::{
+    collections::{BTreeMap, HashMap},
+    io,
+    time::Duration,
+};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    sync::{mpsc, oneshot, watch},
+    time::{Instant, sleep_until, timeout},
+};
+
+const BASE_NODE: u16 = 0;
+const MANAGER: u16 = 1;
+const LOGICAL_DEVICE: u16 = 1;
+const JOINED: u8 = 1;
+const GONE: u8 = 2;
+const START_REPORTING: u8 = 3;
+
+const MAX_NODES: usize = 10_000;
+const QUEUE_LENGTH: usize = 64;
+/// The list of joined meters has no end mark. It is taken to be whole after this much silence.
+const ROLL_CALL_PAUSE: Duration = Duration::from_secs(1);
+/// A base node that has ignored every request for this long has lost the connection.
+const DEAF_TIME: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Node {
+    pub(crate) name: String,
+    pub(crate) eui48: [u8; 6],
+}
+
+impl Node {
+    /// By its name, or by its EUI-48 in any usual spelling.
+    pub(crate) fn is(&self, wanted: &str) -> bool {
+        self.name == wanted || text::same_hex(wanted, &hex::encode(self.eui48))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) enum Roll {
+    #[default]
+    Calling,
+    Present(BTreeMap<u16, Node>),
+    Down(io::ErrorKind, String),
+}
+
+enum Request {
+    Attach(String, oneshot::Sender<Option<(u16, mpsc::Receiver<Vec<u8>>)>>),
+    Send(u16, Vec<u8>),
+}
+
+/// The meters' side. Cheap to clone.
+#[derive(Clone)]
+pub(crate) struct BaseNode {
+    requests: mpsc::Sender<Request>,
+    pub(crate) roll: watch::Receiver<Roll>,
+}
+
+/// The connection's side, which someone has to keep running.
+pub(crate) struct Exchange {
+    requests: mpsc::Receiver<Request>,
+    roll: watch::Sender<Roll>,
+}
+
+impl BaseNode {
+    pub(crate) fn new() -> (Self, Exchange) {
+        let ((sender, requests), (roll, watcher)) =
+            (mpsc::channel(4 * QUEUE_LENGTH), watch::channel(Roll::Calling));
+        (Self { requests: sender, roll: watcher }, Exchange { requests, roll })
+    }
+
+    /// The meters that have joined, once the base node has told.
+    pub(crate) async fn nodes(&self) -> io::Result<Vec<Node>> {
+        self.when_ready(|nodes| nodes.values().cloned().collect()).await
+    }
+
+    async fn when_ready<T>(&self, look: impl FnOnce(&BTreeMap<u16, Node>) -> T) -> io::Result<T> {
+        let mut roll = self.roll.clone();
+        match roll.wait_for(|roll| !matches!(roll, Roll::Calling)).await.as_deref() {
+            Ok(Roll::Present(nodes)) => Ok(look(nodes)),
+            Ok(Roll::Down(kind, cause)) => Err(io::Error::new(*kind, cause.clone())),
+            _ => Err(io::ErrorKind::NotConnected.into()),
+        }
+    }
+
+    pub(crate) async fn attach(&self, node: &str) -> io::Result<Line> {
+        self.when_ready(|_| ()).await?;
+        let (reply, attached) = oneshot::channel();
+        self.requests
+            .send(Request::Attach(node.to_owned(), reply))
+            .await
+            .map_err(|_| io::ErrorKind::NotConnected)?;
+        let absent =
+            || io::Error::new(io::ErrorKind::HostUnreachable, format!("{node} has not joined the network"));
+        let (id, incoming) = attached.await.map_err(|_| io::ErrorKind::NotConnected)?.ok_or_else(absent)?;
+        let label = Box::new(move |bytes: &[u8]| Request::Send(id, bytes.to_vec()));
+        Ok(Box::new(Packets { outgoing: self.requests.clone(), incoming, label }))
+    }
+}
+
+#[derive(Default)]
+struct Table {
+    nodes: BTreeMap<u16, Node>,
+    routes: HashMap<u16, mpsc::Sender<Vec<u8>>>,
+}
+
+impl Exchange {
+    /// Serves one connection until it fails, and then refuses meters for `rest`.
+    pub(crate) async fn serve(&mut self, line: io::Result<Line>, rest: Duration) {
+        let error = match line {
+            Ok(line) => self.converse(line).await.unwrap_or_else(|error| error),
+            Err(error) => error,
+        };
+        self.roll.send_replace(Roll::Down(error.kind(), error.to_string()));
+        let _ = timeout(rest, async { while self.requests.recv().await.is_some() {} }).await;
+    }
+
+    async fn converse(&mut self, mut line: Line) -> io::Result<io::Error> {
+        write(&mut line, Packet { source: MANAGER, destination: BASE_NODE, apdu: vec![START_REPORTING] })
+            .await?;
+        let (mut table, mut deframer, mut buffer) = (Table::default(), Deframer::new(), vec![0; 4096]);
+        // Told in batches: a network that has just come up announces a meter every few milliseconds.
+        let mut tell_at = Some(Instant::now() + ROLL_CALL_PAUSE);
+        let mut unanswered_since: Option<Instant> = None;
+        loop {
+            tokio::select! {
+                biased;
+                () = sleep_until(tell_at.unwrap_or_else(Instant::now)), if tell_at.is_some() => {
+                    self.roll.send_replace(Roll::Present(table.nodes.clone()));
+                    tell_at = None;
+                }
+                Some(request) = self.requests.recv() => match request {
+                    Request::Attach(node, reply) => drop(reply.send(table.attach(&node))),
+                    Request::Send(id, bytes) => {
+                        if unanswered_since.get_or_insert_with(Instant::now).elapsed() > DEAF_TIME {
+                            return Ok(io::Error::new(io::ErrorKind::TimedOut, "the base node has stopped answering"));
+                        }
+                        // Without a route the number may be another meter's by now.
+                        if let (Ok((packet, _)), true) = (Packet::decode_prefix(&bytes), table.routes.contains_key(&id)) {
+                            write(&mut line, Packet { destination: id, ..packet }).await?;
+                        }
+                    }
+                },
+                count = line.read(&mut buffer) => {
+                    let Some(bytes) = buffer.get(..count?).filter(|bytes| !bytes.is_empty()) else {
+                        return Ok(io::Error::new(io::ErrorKind::ConnectionRefused, "the base node hung up"));
+                    };
+                    unanswered_since = None;
+                    deframer.push(bytes);
+                    while let Some(packet) = deframer.next_packet() {
+                        if table.take(packet) {
+                            tell_at.get_or_insert(Instant::now() + ROLL_CALL_PAUSE);
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// In one write, as a base node does not join a packet that arrives in pieces.
+async fn write(line: &mut Line, packet: Packet) -> io::Result<()> {
+    timeout(Duration::from_secs(60), line.write_all(&packet.to_bytes())).await?
+}
+
+impl Table {
+    fn attach(&mut self, wanted: &str) -> Option<(u16, mpsc::Receiver<Vec<u8>>)> {
+        let (&id, _) = self.nodes.iter().find(|(_, node)| node.is(wanted))?;
+        let (route, incoming) = mpsc::channel(QUEUE_LENGTH);
+        self.routes.retain(|_, route| !route.is_closed());
+        self.routes.insert(id, route);
+        Some((id, incoming))
+    }
+
+    /// Returns whether a meter has joined or left.
+    fn take(&mut self, packet: Packet) -> bool {
+        if (packet.source, packet.destination) != (BASE_NODE, MANAGER) {
+            if let Some(route) = self.routes.get(&packet.source) {
+                let _ = route.try_send(Packet { source: LOGICAL_DEVICE, ..packet }.to_bytes());
+            }
+            return false;
+        }
+        let [kind @ (JOINED | GONE), high, low, rest @ ..] = &packet.apdu[..] else { return false };
+        let id = u16::from_be_bytes([*high, *low]);
+        let node = joined(rest).filter(|_| *kind == JOINED);
+        if node.is_some() && node.as_ref() == self.nodes.get(&id) {
+            return false;
+        }
+        // Whoever had this number, and this meter's earlier number, are gone.
+        self.nodes.retain(|other, known| {
+            *other != id && node.as_ref().is_none_or(|node| node.eui48 != known.eui48)
+        });
+        self.routes.retain(|other, _| self.nodes.contains_key(other));
+        self.nodes.extend(node.filter(|_| self.nodes.len() < MAX_NODES).map(|node| (id, node)));
+        true
+    }
+}
+
+/// Capabilities, the name with its length, and the EUI-48.
+fn joined(notice: &[u8]) -> Option<Node> {
+    let [_, _, length, rest @ ..] = notice else { return None };
+    let (name, rest) = rest.split_at_checked((*length).into())?;
+    Some(Node { name: text::text_or_hex(name), eui48: *rest.first_chunk()? })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn notice(hex: &str) -> Packet {
+        Packet { source: BASE_NODE, destination: MANAGER, apdu: hex::decode(hex.replace(' ', "")).unwrap() }
+    }
+
+    #[test]
+    fn a_number_that_passes_to_another_meter_ends_the_old_route() {
+        let mut table = Table::default();
+        assert!(table.take(notice("01 0005 0001 02 4131 020000000001")));
+        let (id, mut incoming) = table.attach("02:00:00:00:00:01").unwrap();
+        assert!(table.take(notice("01 0005 0001 02 4232 020000000002")));
+        table.take(Packet { source: id, destination: 32, apdu: vec![0xC4] });
+        assert_eq!(incoming.try_recv(), Err(mpsc::error::TryRecvError::Disconnected));
+        assert!(table.attach("A1").is_none() && table.attach("B2").is_some());
+
+        assert!(table.take(notice("02 0005")) && table.nodes.is_empty());
+        table.take(notice("01 0006 0001 10 4131"));
+        assert!(table.nodes.is_empty());
+    }
+}
