@@ -285,7 +285,7 @@ impl Worker {
             (self.line, slot.call) = (None, None);
         }
         // Where packets get lost, silence once says little; and anything but silence shows that a meter is there.
-        let is_there = report.reached || self.bus.loses_packets() || trouble == Some(Cause::NoAssociation);
+        let is_there = report.familiar || self.bus.loses_packets() || trouble == Some(Cause::NoAssociation);
 
         match (self.mode, trouble) {
             (Mode::Once, None) if report.unfinished => self.backfill.push_back(index),

@@ -85,6 +85,11 @@ impl Column {
         Self { class, obis, attribute: index, element: object.element, scaling: Scaling::None }
     }
 
+    /// Attribute 0 captures all attributes: a cell holds the register's name, value and scale.
+    pub(crate) fn is_whole_register(&self) -> bool {
+        (self.class, self.attribute) == (3, 0)
+    }
+
     pub(crate) fn capture_object(&self) -> CaptureObject {
         let attribute = Attribute { class: self.class, obis: self.obis, index: self.attribute };
         CaptureObject { attribute, element: self.element }
@@ -138,7 +143,7 @@ impl Scale {
     /// Where the scale of a value lives: registers, extended registers and demand registers have one.
     pub(crate) fn attribute_for(value: Attribute) -> Option<Attribute> {
         match (value.class, value.index) {
-            (3 | 4, 2) => Some(Attribute { index: 3, ..value }),
+            (3, 0) | (3 | 4, 2) => Some(Attribute { index: 3, ..value }),
             (5, 2 | 3) => Some(Attribute { index: 4, ..value }),
             _ => None,
         }

@@ -2,7 +2,7 @@
 
 use crate::{
     family::{Bits, Families, Family},
-    model::{Column, Row, Scaling, Utc, Value},
+    model::{Column, Row, Scale, Scaling, Utc, Value, Zone},
     store::Source,
 };
 use dlms::Data;
@@ -66,7 +66,8 @@ impl Heading {
     fn new(column: &Column, family: Option<&Family>) -> Self {
         let mut name =
             family.and_then(|family| family.name_of(column.obis)).unwrap_or_else(|| column.obis.to_string());
-        match (column.class, column.attribute) {
+        let attribute = if column.is_whole_register() { 2 } else { column.attribute };
+        match (column.class, attribute) {
             (_, 2) => {}
             (4, 5) | (5, 6) => name += "_time",
             (5, 3) => name += "_last",
@@ -77,7 +78,7 @@ impl Heading {
         }
         Self {
             obis: column.obis.to_string(),
-            attribute: Some(column.attribute).filter(|attribute| *attribute != 2),
+            attribute: Some(attribute).filter(|attribute| *attribute != 2),
             name,
             unit: column.scaling.unit(),
             quality: match column.scaling {
@@ -90,6 +91,20 @@ impl Heading {
                 .and_then(|family| family.bits_of(column.obis))
                 .filter(|_| column.attribute == 2)
                 .cloned(),
+        }
+    }
+
+    /// A cell that brings its own scaler goes by that. One in another unit than its column stays whole.
+    fn value(&self, cell: &Data, zone: &Zone) -> Value {
+        let own = match cell.as_items() {
+            Some([_name, value, scale]) => Scale::from_data(scale).map(|scale| (value, scale)),
+            _ => None,
+        };
+        match own.filter(|(_, scale)| {
+            self.quality != Some(["scaler_unknown"]) && dlms::unit_symbol(scale.unit) == self.unit
+        }) {
+            Some((value, scale)) => Value::of_cell(value, scale.scaler, zone),
+            None => Value::of_cell(cell, self.scaler, zone),
         }
     }
 
@@ -159,7 +174,7 @@ impl View {
     }
 
     fn cells<'a>(&'a self, row: &'a Row) -> impl Iterator<Item = (&'a Heading, &'a Data, Value)> {
-        let value = |heading: &Heading, cell| Value::of_cell(cell, heading.scaler, &self.source.layout.zone);
+        let value = |heading: &Heading, cell| heading.value(cell, &self.source.layout.zone);
         self.columns.iter().zip(&row.cells).map(move |(heading, cell)| (heading, cell, value(heading, cell)))
     }
 

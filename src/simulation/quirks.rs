@@ -146,7 +146,7 @@ cases! {
     };
 
     s1_a_counter_that_another_client_has_moved: for stale in [StaleCounter::Rejected, StaleCounter::Ignored, StaleCounter::HangsUp] {
-        let (site, meter) = Case::new(|quirks| quirks.stale_counter = stale).keys(CONFIGURATOR).site();
+        let (site, meter) = Case::new(|quirks| quirks.stale_counter = stale).keys(&format!("{CONFIGURATOR}\nschedule = {{ instant = \"off\" }}")).site();
         let began = site.time.now();
         site.run_for(HOUR).await;
         // A second unit, with a store of its own, starts above the meter's counter and moves it on.
