@@ -24,11 +24,22 @@ impl Session<'_> {
             self.close().await;
             tokio::time::sleep(self.meter.quiet).await;
         }
-        let opened = self.open().await;
+        let mut opened = self.open().await;
+        if matches!(opened, Err(Failure::Refused { .. })) && self.may_have_met_a_double() {
+            self.hang_up().await;
+            opened = self.open().await;
+        }
         if opened.is_err() && self.client.is_some() {
             self.hang_up().await;
         }
         opened
+    }
+
+    /// A doubled packet makes a meter issue a second challenge, or see its counter twice. It then
+    /// refuses credentials that are right.
+    fn may_have_met_a_double(&self) -> bool {
+        let access = &self.meter.access;
+        self.meter.bus.loses_packets() && (access.key_id.is_some() || access.proves_the_meter())
     }
 
     async fn open(&mut self) -> Result<(), Failure> {
@@ -65,7 +76,7 @@ impl Session<'_> {
         let has_credentials = counts || !matches!(access.authentication, Authentication::None);
         associated.map(drop).map_err(|failure| match failure {
             Failure::Protocol(error @ (Error::AuthenticationFailed | Error::Deciphering)) => {
-                Failure::Refused { error, certain: true }
+                Failure::Refused { error, certain: !self.may_have_met_a_double() }
             }
             Failure::Protocol(error @ Error::Rejected { permanent: true, .. }) if has_credentials => {
                 Failure::Refused { error, certain: false }

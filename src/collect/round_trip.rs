@@ -25,8 +25,12 @@ impl RoundTrip {
 
     /// An answer came only after a retry. It may have been lost, or slower than the timeout.
     pub(super) fn missed(&mut self, bus: &Bus) {
-        let floor = if bus.loses_packets() { Duration::ZERO } else { bus.timeout / 2 };
-        let peak = self.0.unwrap_or(bus.timeout / 2).max(floor);
-        self.0 = Some(peak.mul_f32(1.2).min(LONGEST_TIMEOUT));
+        let peak = self.0.unwrap_or(bus.timeout / 2);
+        self.0 = Some(if bus.loses_packets() {
+            peak.mul_f32(1.2).min(LONGEST_TIMEOUT)
+        } else {
+            // Noise looks the same, and must not stretch the timeout without end.
+            peak.max(bus.timeout / 2).mul_f32(1.5).min(2 * bus.timeout).max(peak)
+        });
     }
 }

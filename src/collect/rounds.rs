@@ -139,7 +139,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             flaw: flaws.max_by_key(|cause| cause.may_pass()),
             failure: None,
             reached: self.identified,
- familiar: self.contact.serial.is_some(),
+            familiar: self.contact.serial.is_some(),
         }
     }
 

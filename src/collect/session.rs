@@ -152,7 +152,7 @@ impl<'a> Session<'a> {
             match client.poll(self.origin.elapsed()) {
                 Step::Finished(result) => {
                     match client.round_trip().filter(|_| result.is_ok()) {
-                        _ if timed_out && (result.is_ok() || bus.loses_packets()) => {
+                        _ if timed_out && (result.is_ok() || self.timing.is_some()) => {
                             self.round_trip.missed(bus)
                         }
                         Some(sample) => self.round_trip.measured(sample),

@@ -47,7 +47,7 @@ impl Access {
     }
 
     /// Whether the meter has to show that it knows a secret, and learns none by pretending.
-    pub(super) fn proves_the_meter(&self) -> bool {
+    pub(crate) fn proves_the_meter(&self) -> bool {
         !self.pre_established && !matches!(self.authentication, Authentication::None | Authentication::Low(_))
     }
 

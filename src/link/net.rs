@@ -26,8 +26,12 @@ pub(super) async fn tcp(host: &Host, timeout: Duration) -> io::Result<Line> {
 }
 
 /// A name such as `fe80::1%plc0` resolves with its interface as the scope id.
+async fn resolve(host: &Host) -> io::Result<SocketAddr> {
+    Ok(lookup_host((host.name.as_str(), host.port)).await?.next().ok_or(io::ErrorKind::NotFound)?)
+}
+
 pub(super) async fn udp(host: &Host, local_port: u16) -> io::Result<Line> {
-    let peer = lookup_host((host.name.as_str(), host.port)).await?.next().ok_or(io::ErrorKind::NotFound)?;
+    let peer = resolve(host).await?;
     let any: IpAddr =
         if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let socket = Socket::new(Domain::for_address(peer), Type::DGRAM, None)?;
@@ -76,5 +80,16 @@ impl AsyncWrite for Datagrams {
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_link_local_address_keeps_its_interface() {
+        let peer = resolve(&Host { name: "fe80::781d:ff:fe00:1%lo".to_owned(), port: 61_616 }).await.unwrap();
+        assert_eq!(peer.to_string(), "[fe80::781d:ff:fe00:1%1]:61616");
     }
 }

@@ -34,7 +34,10 @@ impl Decimal {
         let exponent = exponent.parse::<i32>().ok()? - i32::try_from(fraction.len()).ok()?;
         // 77830.0 is the whole number 77830, and keeps that last place under a scaler as an integer would.
         let zeros = exponent.clamp(0, 20);
-        Some(Self::new(format!("{whole}{fraction}{}", "0".repeat(zeros as usize)).parse().ok()?, exponent - zeros))
+        Some(Self::new(
+            format!("{whole}{fraction}{}", "0".repeat(zeros as usize)).parse().ok()?,
+            exponent - zeros,
+        ))
     }
 
     pub(crate) fn scaled(self, scaler: i8) -> Self {
@@ -87,7 +90,7 @@ mod tests {
             (Data::I64(i64::MIN), 1, "-92233720368547758080"),
             (Data::F32(230.1), 0, "230.1"),
             (Data::F32(0.1), 3, "100"),
-(Data::F32(77_830.0), -1, "7783.0"),
+            (Data::F32(77_830.0), -1, "7783.0"),
             (Data::F32(31_482_402.0), 0, "31482402"),
             (Data::F64(-1.5e-7), -1, "-0.000000015"),
             (Data::Bcd(0x42), -1, "4.2"),

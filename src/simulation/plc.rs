@@ -6,6 +6,8 @@ use sim::{Category, LineSpec, Meter, MeterSpec, Segment, SegmentSpec};
 use std::fmt::Write;
 use tokio::time::sleep;
 
+const SNAPSHOT: dlms::Obis = dlms::Obis([1, 0, 94, 7, 0, 255]);
+
 impl Site {
     pub(super) fn add_g3(
         &mut self,
@@ -95,7 +97,10 @@ async fn two_days_of(site: &Site, segment: &Segment, meters: &[Meter]) {
             sleep(6 * HOUR).await;
         })
         .await;
-        site.assert_complete_but(midnight + SECOND, |_, _| false);
+        // A snapshot whose answer was lost is taken again, and the meter keeps only the later one.
+        site.assert_complete_but(midnight + SECOND, |_, row| {
+            row.profile == SNAPSHOT && row.overwritten.is_some()
+        });
         midnight += DAY;
         sleep(HOUR).await;
     }

@@ -136,7 +136,7 @@ impl Ledger {
     /// The rows of this device's profile from `from` to `to`, under whatever layout they were read,
     /// and the times between which retention has removed rows.
     pub(crate) fn held(&self, source: &Source, from: Utc, to: Utc) -> Result<Held> {
-        self.store.read(|State { db, .. }| {
+        self.store.read(|state @ State { db, .. }| {
             let mut held = Held::default();
             let found: Option<(i64, Option<i64>, Option<i64>)> = db.one(
                 "SELECT id, pruned_from, pruned_to FROM streams WHERE meter = ? AND name = ?",
@@ -155,7 +155,7 @@ impl Ledger {
                 .flat_map(|run| run.records)
                 .filter(|record| (from..=to).contains(&record.row.time))
             {
-                let other = sources.get(db, record.source)?;
+                let other = sources.get(state, record.source)?;
                 if other.device == source.device && other.layout.obis == source.layout.obis {
                     held.rows.push((other, record.row));
                 }

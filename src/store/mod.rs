@@ -19,9 +19,10 @@ pub(crate) use ledger::{Held, Ledger, Slice};
 pub(crate) use outbox::Batch;
 pub(crate) use query::{Holding, Source};
 
-use crate::system::Clock;
+use crate::{model::Layout, system::Clock};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params};
 use std::{
+    cell::RefCell,
     collections::{BTreeSet, HashMap},
     path::Path,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -77,6 +78,7 @@ struct State {
     uncommitted_rows: usize,
     changed_meters: BTreeSet<String>,
     reserved: counters::Reserved,
+    layouts: RefCell<HashMap<i64, Arc<Layout>>>,
 }
 
 impl Store {
@@ -108,6 +110,7 @@ impl Store {
             uncommitted_rows: 0,
             changed_meters: BTreeSet::new(),
             reserved: counters::Reserved::new(),
+            layouts: RefCell::default(),
         };
         Ok(Self(Arc::new(Shared {
             id,
@@ -198,6 +201,7 @@ impl State {
             tracing::error!(%error, "cannot roll back");
         }
         self.epoch += 1;
+        self.layouts.get_mut().clear();
         self.uncommitted.clear();
         self.uncommitted_rows = 0;
     }

@@ -66,7 +66,7 @@ impl Store {
 }
 
 fn batch(
-    State { db, uncommitted, .. }: &State,
+    state @ State { db, uncommitted, .. }: &State,
     stream: i64,
     from_seq: i64,
     max_values: usize,
@@ -86,7 +86,7 @@ fn batch(
         let Some(run) = (if is_last { blocks::recent(db, stream, next)? } else { archived }) else { break };
         let before = next;
         for (seq, record) in (run.first_seq..).zip(run.records).skip_while(|(seq, _)| *seq < before) {
-            let source = sources.get(db, record.source)?;
+            let source = sources.get(state, record.source)?;
             let fits = batch.rows.first().is_none_or(|(first, _)| {
                 seq == next && (first.id == source.id || (is_events && first.device == source.device))
             });

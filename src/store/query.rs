@@ -9,6 +9,8 @@ use std::{
     sync::Arc,
 };
 
+const CACHED_LAYOUTS: usize = 256;
+
 /// The name of the stream that holds all of a meter's journals.
 pub(super) const EVENTS: &str = "";
 
@@ -18,7 +20,7 @@ pub(crate) struct Source {
     pub(crate) id: i64,
     pub(crate) device: i64,
     pub(crate) serial: String,
-    pub(crate) layout: Layout,
+    pub(crate) layout: Arc<Layout>,
 }
 
 /// One profile of a device, and how much of it is held.
@@ -32,19 +34,34 @@ pub(crate) struct Holding {
 pub(super) struct Sources(HashMap<i64, Arc<Source>>);
 
 impl Sources {
-    pub(super) fn get(&mut self, db: &Connection, id: i64) -> Result<Arc<Source>> {
+    pub(super) fn get(&mut self, state: &State, id: i64) -> Result<Arc<Source>> {
         if let Some(source) = self.0.get(&id) {
             return Ok(source.clone());
         }
-        let (device, serial, layout): (i64, String, String) = db
+        let (device, serial, layout): (i64, String, i64) = state.db
             .one(
-                "SELECT device, serial, layouts.layout FROM sources JOIN devices ON devices.id = device
-                 JOIN layouts ON layouts.id = sources.layout WHERE sources.id = ?",
+                "SELECT device, serial, layout FROM sources JOIN devices ON devices.id = device WHERE sources.id = ?",
                 [id],
             )?
             .ok_or_else(|| Error::Damaged(format!("source {id} is missing")))?;
-        let source = Arc::new(Source { id, device, serial, layout: serde_json::from_str(&layout)? });
+        let source = Arc::new(Source { id, device, serial, layout: state.layout(layout)? });
         Ok(self.0.entry(id).or_insert(source).clone())
+    }
+}
+
+impl State {
+    /// Like meters share their layouts and a layout never changes, so few are ever parsed twice.
+    fn layout(&self, id: i64) -> Result<Arc<Layout>> {
+        let mut cache = self.layouts.borrow_mut();
+        if let Some(layout) = cache.get(&id) {
+            return Ok(layout.clone());
+        }
+        if cache.len() >= CACHED_LAYOUTS {
+            cache.clear();
+        }
+        let layout = self.db.json("SELECT layout FROM layouts WHERE id = ?", [id])?;
+        let layout = layout.ok_or_else(|| Error::Damaged(format!("layout {id} is missing")))?;
+        Ok(cache.entry(id).or_insert(Arc::new(layout)).clone())
     }
 }
 
@@ -84,10 +101,10 @@ impl Store {
     }
 
     pub(crate) fn holdings(&self, catalogue: &Catalogue) -> Result<Vec<Holding>> {
-        self.read(|State { db, .. }| {
+        self.read(|state @ State { db, .. }| {
             let mut holdings = Vec::new();
             for listed in &catalogue.profiles {
-                let source = Sources::default().get(db, listed.source)?;
+                let source = Sources::default().get(state, listed.source)?;
                 let key = params![source.layout.obis.0, source.device];
                 let position =
                     db.json("SELECT position FROM positions WHERE profile = ? AND device = ?", key)?;
@@ -135,7 +152,7 @@ impl Store {
         times: RangeInclusive<Utc>,
         mut visit: impl FnMut(&Arc<Source>, &Row) -> ControlFlow<B>,
     ) -> Result<ControlFlow<B>> {
-        self.read(|State { db, .. }| {
+        self.read(|state @ State { db, .. }| {
             let key = params![meter_id(db, meter)?, profile.unwrap_or(EVENTS)];
             let Some(stream) = db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)? else {
                 return Ok(ControlFlow::Continue(()));
@@ -146,7 +163,7 @@ impl Store {
             loop {
                 for (seq, record) in run.into_iter().flat_map(|run| (run.first_seq..).zip(run.records)) {
                     if times.contains(&record.row.time) {
-                        let source = sources.get(db, record.source)?;
+                        let source = sources.get(state, record.source)?;
                         waiting.insert(
                             (record.row.time, source.device, source.layout.obis, seq),
                             (source, record.row),

@@ -44,7 +44,7 @@ impl Model {
         let layout: Layout = rows::tests::layout("UTC", cadence);
         Self {
             serves,
-            source: Arc::new(Source { id: 1, device: 1, serial: String::new(), layout }),
+            source: Arc::new(Source { id: 1, device: 1, serial: String::new(), layout: layout.into() }),
             capacity,
             buffer: VecDeque::new(),
             written: 0,

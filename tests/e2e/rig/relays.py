@@ -1,0 +1,103 @@
+"""Other ways to reach outside meters that speak the wrapper over TCP."""
+
+import contextlib
+import socket
+import struct
+import threading
+from collections.abc import Callable
+
+HEADER = struct.Struct(">4H")
+
+
+def _in_background(work: Callable[[], None]) -> None:
+    def run() -> None:
+        # Each ends when the test ends the process at its other end.
+        with contextlib.suppress(OSError, struct.error):
+            work()
+
+    threading.Thread(target=run, daemon=True).start()
+
+
+def _packet(stream: socket.socket) -> tuple[int, int, bytes]:
+    _, source, destination, length = HEADER.unpack(stream.recv(HEADER.size, socket.MSG_WAITALL))
+    return source, destination, stream.recv(length, socket.MSG_WAITALL)
+
+
+def _pack(source: int, destination: int, body: bytes) -> bytes:
+    return HEADER.pack(1, source, destination, len(body)) + body
+
+
+def _ask(meter: socket.socket, client: int, apdu: bytes) -> bytes:
+    meter.sendall(_pack(client, 1, apdu))
+    return _packet(meter)[2]
+
+
+def call_in(meter_port: int, unit_port: int) -> socket.socket:
+    """Connect to the unit as a meter's modem would. Shut the socket down to hang up."""
+    unit = socket.create_connection(("127.0.0.1", unit_port))
+
+    def serve() -> None:
+        with socket.create_connection(("127.0.0.1", meter_port)) as meter:
+            while True:
+                client, _, apdu = _packet(unit)
+                unit.sendall(_pack(1, client, _ask(meter, client, apdu)))
+
+    _in_background(serve)
+    return unit
+
+
+class Datagrams:
+    """A meter on UDP that loses every `lose`th answer to a GET, and sends the others twice."""
+
+    def __init__(self, meter_port: int, lose: int) -> None:
+        self.socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self.socket.bind(("127.0.0.1", 0))
+        self.port = self.socket.getsockname()[1]
+        self.source_ports: set[int] = set()
+        self.lost = 0
+        _in_background(lambda: self._serve(meter_port, lose))
+
+    def _serve(self, meter_port: int, lose: int) -> None:
+        gets = 0
+        with socket.create_connection(("127.0.0.1", meter_port)) as meter:
+            while True:
+                request, sender = self.socket.recvfrom(4096)
+                self.source_ports.add(sender[1])
+                client, apdu = HEADER.unpack_from(request)[1], request[HEADER.size :]
+                answer = _pack(1, client, _ask(meter, client, apdu))
+                gets += apdu[0] == 0xC0
+                if apdu[0] == 0xC0 and gets % lose == 0:
+                    self.lost += 1
+                    continue
+                self.socket.sendto(answer, sender)
+                self.socket.sendto(answer, sender)
+
+
+class BaseNode:
+    """A PRIME base node, with meters named `OUT<serial>` and numbered from 40."""
+
+    def __init__(self, meter_ports: dict[str, int]) -> None:
+        self.listener = socket.create_server(("127.0.0.1", 0))
+        self.port = self.listener.getsockname()[1]
+        self.meters = dict(enumerate(meter_ports.items(), 40))
+        _in_background(self._accept)
+
+    def _accept(self) -> None:
+        while True:
+            unit, _ = self.listener.accept()
+            with unit, contextlib.suppress(OSError, struct.error):
+                self._serve(unit)
+
+    def _serve(self, unit: socket.socket) -> None:
+        if _packet(unit) != (1, 0, b"\x03"):
+            return
+        with contextlib.ExitStack() as stack:
+            lines = {}
+            for number, (serial, port) in self.meters.items():
+                lines[number] = stack.enter_context(socket.create_connection(("127.0.0.1", port)))
+                name = f"OUT{serial}".encode()
+                notice = struct.pack(">BHHB", 1, number, 1, len(name)) + name + number.to_bytes(6, "big")
+                unit.sendall(_pack(0, 1, notice))
+            while True:
+                client, number, apdu = _packet(unit)
+                unit.sendall(_pack(number, client, _ask(lines[number], client, apdu)))
