@@ -50,6 +50,10 @@ impl Refusal {
     pub(super) fn cause(&self) -> Cause {
         match self {
             Self::Access(AccessError::TEMPORARY_FAILURE | AccessError::HARDWARE_FAULT) => Cause::NoAnswer,
+            // A lost packet puts a transfer in blocks out of step.
+            Self::Access(
+                AccessError::LONG_GET_ABORTED | AccessError::NO_LONG_GET | AccessError::BLOCK_NUMBER_INVALID,
+            ) => Cause::Garbled,
             Self::Access(_)
             | Self::Request(Error::Exception { .. } | Error::Service(..) | Error::RequestTooLarge) => {
                 Cause::Denied

@@ -15,7 +15,11 @@ impl RoundTrip {
     /// may search its archive for seconds, and a second master's frame would collide with the answer.
     pub(super) fn timeout(self, bus: &Bus) -> Duration {
         let Some(peak) = self.0 else { return bus.timeout };
-        let adapted = if bus.loses_packets() { 2 * peak + MARGIN } else { (2 * peak).max(bus.timeout) };
+        let adapted = if bus.loses_packets() {
+            2 * peak + MARGIN.min(bus.timeout)
+        } else {
+            (2 * peak).max(bus.timeout)
+        };
         adapted.min(LONGEST_TIMEOUT.max(bus.timeout))
     }
 

@@ -22,6 +22,7 @@ const SLICE_SECONDS: usize = 8;
 const MAX_SLICE_BYTES: usize = 32 << 10;
 /// On networks, whose speed is not known.
 const PACKET_SLICE_BYTES: usize = 8 << 10;
+const MAX_HALVINGS: u8 = 4;
 const CAPTURE: i8 = 2;
 
 pub(super) struct Rounds<'r, 'a> {
@@ -35,6 +36,7 @@ pub(super) struct Rounds<'r, 'a> {
     /// The serial number and the clock have been read in this visit.
     identified: bool,
     surveyed: bool,
+    progressed: bool,
 }
 
 impl<'r, 'a> Rounds<'r, 'a> {
@@ -64,6 +66,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             tracks: Vec::new(),
             identified: false,
             surveyed: false,
+            progressed: false,
         };
         rounds.load_tracks()?;
         Ok(rounds)
@@ -139,6 +142,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             flaw: flaws.max_by_key(|cause| cause.may_pass()),
             failure: None,
             reached: self.identified,
+            progressed: self.progressed,
             familiar: self.contact.serial.is_some(),
         }
     }
@@ -190,10 +194,11 @@ impl<'r, 'a> Rounds<'r, 'a> {
         self.ledger.save_catalogue(device, &catalogue)?;
         let clock = self.session.get_one(Object::CLOCK.attribute(2)).await?;
         self.note_clock(&clock, self.session.collector.clock.now());
+        self.contact.last_contact = Some(now);
         self.ledger.save_contact(self.contact)?;
-        // The line may have got better since frames were last cut down.
+        // The line may have got better since frames and slices were last cut down.
         if self.session.losses() == 0 {
-            self.session.habits.max_info = None;
+            (self.session.habits.max_info, self.session.habits.halvings) = (None, 0);
         }
         (self.known, self.identified, self.surveyed) = (Some((device, catalogue)), true, true);
         self.load_tracks()?;
@@ -226,7 +231,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
         let bus = &self.session.meter.bus;
         let baud = self.session.dialogue.baud.unwrap_or(bus.baud);
         let bytes = if bus.is_shared() { baud as usize / 10 * SLICE_SECONDS } else { PACKET_SLICE_BYTES };
-        bytes.min(MAX_SLICE_BYTES) >> self.session.losses()
+        bytes.min(MAX_SLICE_BYTES) >> self.session.habits.halvings.min(MAX_HALVINGS)
     }
 
     /// Whether the journal that tells of reprogramming has yet to say that the layouts still hold.
@@ -336,6 +341,10 @@ impl<'r, 'a> Rounds<'r, 'a> {
                 return Ok(());
             }
         }
+        if request.bytes > 1000 && outcome.refusal.as_ref().is_some_and(Refusal::may_pass) {
+            self.session.habits.halvings = (self.session.habits.halvings + 1).min(MAX_HALVINGS);
+        }
+        self.progressed |= outcome.rows > 0;
         collector.progress.rows.fetch_add(outcome.rows as u64, Ordering::Relaxed);
         let name = track.name().to_owned();
         if was_fresh && (!track.reader.wants_fresh || outcome.refusal.is_some()) {

@@ -37,6 +37,8 @@ pub(super) struct Report {
     pub(super) flaw: Option<Cause>,
     /// The meter answered at least once.
     pub(super) reached: bool,
+    /// New rows were stored.
+    pub(super) progressed: bool,
     /// It has answered in some visit.
     pub(super) familiar: bool,
 }

@@ -278,7 +278,8 @@ impl Worker {
         };
         let trouble =
             report.failure.or(report.flaw.filter(|_| self.mode == Mode::Once && !report.unfinished));
-        slot.failures = if trouble.is_some() { slot.failures.saturating_add(1) } else { 0 };
+        let earlier = if report.progressed { 0 } else { slot.failures };
+        slot.failures = if trouble.is_some() { earlier.saturating_add(1) } else { 0 };
         let failures = slot.failures;
         if failures == 2 && !report.reached {
             // The far end may have lost the connection, which silence alone cannot show.

@@ -74,7 +74,7 @@ def test_udp_with_lost_and_doubled_answers_from_one_local_port(unit, start_meter
         f"meter.flat-{number}": {"bus": "g3", "host": f"127.0.0.1:{end.port}", "access": "reader"}
         for number, end in enumerate(ends)
     }
-    unit.configure({"bus.g3": {"ip": "udp", "local_port": local_port}}, tables)
+    unit.configure({"bus.g3": {"ip": "udp", "local_port": local_port, "timeout": "500ms"}}, tables)
     unit.collect()
     assert_same(unit.stored(), meters.truth())
     assert all(end.lost > 0 and end.source_ports == {local_port} for end in ends)

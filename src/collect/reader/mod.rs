@@ -163,6 +163,8 @@ impl Reader {
         let verdict = match (&mut self.position.way, ask) {
             (Way::Entry(_), Ask::Range { .. }) => Verdict::Keep(Vec::new(), Vec::new()),
             (Way::Entry(state), _) if denied && self.wants_fresh => self.entry.take_refusal(state, ask),
+            // A line that fails says nothing against the way of asking. A meter that falls silent may.
+            (Way::Entry(_), _) if refusal.cause() == Cause::Garbled => return Err(refusal),
             (Way::Entry(_), _) => Verdict::Setback,
             (Way::Time(state), Ask::Range { .. }) if denied => self.time.take_refusal(state),
             (Way::Time(_), _) => return Err(refusal),
