@@ -57,7 +57,8 @@ pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> 
 fn row(reading: &Reading) -> [String; 3] {
     let json = reading.value.get();
     let value = serde_json::from_str(json).unwrap_or_else(|_| json.to_owned());
-    let notes = reading.unit.iter().cloned().chain(reading.quality.iter().map(|flag| format!("({flag})")));
+    let flags = reading.quality.iter().chain(reading.flags.iter().flatten());
+    let notes = reading.unit.iter().cloned().chain(flags.map(|flag| format!("({flag})")));
     let shown = [value].into_iter().chain(notes).collect::<Vec<_>>().join(" ");
     [
         format!("{}:{}", reading.obis, reading.attribute),

@@ -3,6 +3,7 @@
 mod attend;
 mod diagnosis;
 mod iec21;
+mod listed;
 mod objects;
 mod opening;
 mod plan;

@@ -8,7 +8,7 @@ use super::{
 use crate::{
     command::{Reading, Target},
     family::{Family, Object},
-    model::{Scale, Value},
+    model::{Scale, Scaling, Value},
 };
 use dlms::{Attribute, Obis};
 
@@ -37,7 +37,11 @@ pub(super) async fn read(
     let mut readings = Vec::new();
     for target in targets {
         let Target { class, obis, attribute: index } = *target;
-        let mut attribute = Attribute { class: class.unwrap_or_else(|| likely_class(obis)), obis, index };
+        let mut attribute = Attribute {
+            class: class.or(family.and_then(|it| it.class_of(obis))).unwrap_or_else(|| likely_class(obis)),
+            obis,
+            index,
+        };
         let mut answers = with_scale(session, attribute).await?;
         if class.is_none() && answers.0.as_ref().is_err_and(|refusal| !refusal.may_pass()) {
             if objects.is_none() {
@@ -51,15 +55,23 @@ pub(super) async fn read(
             }
         }
         let (answer, scale) = answers;
-        let unscaled = answer.is_ok() && scale.is_none() && Scale::attribute_for(attribute).is_some();
-        let value = |data| Value::of_object(data, scale.map_or(0, |scale| scale.scaler), &session.meter.zone);
+        let scaling = match (scale, family) {
+            (Some(scale), _) => Scaling::Known(scale),
+            (None, Some(family)) if answer.is_ok() => family.unstated_scaling(attribute),
+            (None, _) => Scaling::None,
+        };
+        let bits = family.and_then(|family| family.bits_of(obis, index));
+        // A status word is no text, even where its octets happen to be printable.
+        let show = if bits.is_some() { Value::of_cell } else { Value::of_object };
+        let value = |data| show(data, scaling.scaler(), &session.meter.zone);
         readings.push(Reading {
             obis: obis.to_string(),
             attribute: index,
             name: family.and_then(|family| family.name_of(obis)),
             value: answer.as_ref().map_or(Value::Null, value).to_json(),
-            unit: scale.and_then(|scale| dlms::unit_symbol(scale.unit)).map(str::to_owned),
-            quality: unscaled.then(|| "scaler_unknown".to_owned()).into_iter().collect(),
+            unit: scaling.unit().map(str::to_owned),
+            quality: scaling.quality().map(str::to_owned).into_iter().collect(),
+            flags: bits.zip(answer.as_ref().ok()).map(|(bits, word)| bits.set_in(word)),
             error: answer.err().map(|refusal| refusal.to_string()),
         });
     }

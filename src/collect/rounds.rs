@@ -2,6 +2,7 @@
 
 use super::{
     diagnosis::{Failure, Refusal},
+    listed,
     plan::CLOCK_JUMP,
     session::{Answer, Session},
     survey,
@@ -280,7 +281,10 @@ impl<'r, 'a> Rounds<'r, 'a> {
             [Some(Object::CLOCK), serial_object].into_iter().flatten().filter(|_| !self.identified);
         let mut items: Vec<Get> = identity.map(|object| object.attribute(2).into()).collect();
         let identity_items = items.len();
-        items.extend(asks.iter().map(|(index, request)| self.tracks[*index].get(request.ask, self.contact)));
+        for (index, request) in &asks {
+            let track = &self.tracks[*index];
+            items.extend(listed::gets(&track.source.layout, || track.get(request.ask, self.contact)));
+        }
 
         let asked_at = self.session.collector.clock.now();
         self.session.reply_limit =
@@ -288,7 +292,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
         let answers = self.session.get(items).await;
         self.session.reply_limit = usize::MAX;
         let mut answers = answers?;
-        let rows = answers.split_off(identity_items);
+        let mut rows = answers.split_off(identity_items).into_iter();
         if let Some(serial) = answers.get(1)
             && serial.as_ref().ok().and_then(survey::serial_number) != self.contact.serial
         {
@@ -300,7 +304,8 @@ impl<'r, 'a> Rounds<'r, 'a> {
             self.plan();
         }
         let (now, offset) = (self.meter_now(), self.clock_offset());
-        for ((index, request), answer) in asks.into_iter().zip(rows) {
+        for (index, request) in asks {
+            let Some(answer) = listed::buffer(&self.tracks[index].source.layout, &mut rows) else { break };
             let request = if jumped {
                 self.tracks[index].reconsider(request, self.contact, now, offset)
             } else {
@@ -318,8 +323,12 @@ impl<'r, 'a> Rounds<'r, 'a> {
 
     async fn capture_if_needed(&mut self, index: usize) -> Result<(), Failure> {
         let track = &mut self.tracks[index];
-        if track.source.layout.cadence == Cadence::OnDemand && !std::mem::replace(&mut track.captured, true) {
-            let capture = Method { class: 7, obis: track.source.layout.obis, index: CAPTURE };
+        let layout = &track.source.layout;
+        if layout.cadence == Cadence::OnDemand
+            && !layout.is_listed()
+            && !std::mem::replace(&mut track.captured, true)
+        {
+            let capture = Method { class: 7, obis: layout.obis, index: CAPTURE };
             // A meter that refuses may capture by itself when read; an old snapshot is known by its time.
             let _ = self.session.attempt(Request::Action(vec![(capture, Some(Data::I8(0)))])).await?;
         }

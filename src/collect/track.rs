@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     config::Meter,
-    family::{Family, Object, Profile},
+    family::{Family, Object},
     model::{Contact, Kind, Local, Position, Row, Utc},
     store::{Holding, Ledger, Slice, Source},
 };
@@ -60,8 +60,7 @@ impl Track {
         family: &Family,
         meter: &Meter,
     ) -> Option<Self> {
-        let discovered = Profile::discovered(source.layout.obis);
-        let profile = family.profile(&source.layout.name).unwrap_or(&discovered);
+        let profile = &family.profile_of(&source.layout);
         Some(Self {
             interval: meter.schedule.interval(profile, source.layout.cadence)?,
             guard: profile.reprograms_except.clone().map(|harmless| (profile.code, harmless)),

@@ -82,6 +82,9 @@ pub(crate) struct Reading {
     pub(crate) unit: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) quality: Vec<String>,
+    /// The bits that are set, for a status word; the name of the value, for an enumeration.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) flags: Option<Vec<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) error: Option<String>,
 }

@@ -39,9 +39,10 @@ impl Schedule {
         let named =
             || families.iter().flat_map(|family| &family.profiles).map(|profile| profile.name.as_str());
         let known = || named().chain([PROFILES, JOURNALS]);
-        // A profile that is found in a meter's object list goes by its OBIS code.
+        // A profile that is found in a meter's object list may go by its OBIS code.
         let is_known = |name: &str| {
             known().any(|known| known == name)
+                || families.iter().any(|family| family.may_discover(name))
                 || name.parse::<dlms::Obis>().is_ok_and(|obis| obis.to_string() == name)
         };
         match self.0.keys().find(|name| !is_known(name)) {

@@ -1,18 +1,25 @@
 //! The keys of a family file. docs/families.md describes them.
 
 use super::{
-    Family, Object, Profile,
-    object::{Code, Pattern},
+    Bits, Family, Object, Profile, Together,
+    bits::Legend,
+    fits_a_topic,
+    object::{Attributes, Code, Pattern, Place, Unit},
 };
 use crate::{
     document::{Document, Interval, Mistake},
-    model::{Kind, text::did_you_mean},
+    model::{Kind, Layout, Scale, Scaling, text::did_you_mean},
 };
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, HashMap},
+    str::FromStr,
+    sync::Arc,
+};
 
 const MAX_PROFILES: usize = 256;
+pub(crate) const MAX_COLUMNS: usize = 512;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -36,9 +43,17 @@ struct File {
     #[serde(default)]
     names: BTreeMap<Pattern, String>,
     #[serde(default)]
-    bits: BTreeMap<Pattern, BTreeMap<u32, String>>,
+    text: Vec<Pattern>,
     #[serde(default)]
-    quality: BTreeMap<Pattern, BTreeMap<u32, String>>,
+    periods: BTreeMap<u8, String>,
+    #[serde(default)]
+    scales: BTreeMap<Pattern, ScaleKeys>,
+    #[serde(default)]
+    bits: BTreeMap<Place, BTreeMap<u32, String>>,
+    #[serde(default)]
+    quality: BTreeMap<Place, BTreeMap<u32, String>>,
+    #[serde(default)]
+    values: BTreeMap<Place, BTreeMap<u32, String>>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -53,7 +68,7 @@ pub(crate) struct Recognise {
     #[serde(default)]
     pub(crate) all: Vec<Object>,
     #[serde(default)]
-    pub(crate) any: Vec<Object>,
+    pub(crate) any: Vec<Together>,
 }
 
 impl Recognise {
@@ -68,13 +83,17 @@ impl Recognise {
 pub(crate) struct Switch {
     pub(crate) object: Object,
     pub(crate) bit: u32,
+    /// When set, this bit overrules the others.
+    #[serde(default)]
+    pub(crate) forbids: bool,
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct Bits {
-    pub(super) names: BTreeMap<u32, String>,
-    /// The word speaks of the other values in its row.
-    pub(crate) is_quality: bool,
+/// The scale that a family's standard gives a value. Without a `scaler` it gives none.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ScaleKeys {
+    scaler: Option<i8>,
+    unit: Option<Unit>,
 }
 
 /// When the meter adds a row.
@@ -94,7 +113,9 @@ pub(crate) enum Rows {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ProfileKeys {
-    obis: Pattern,
+    obis: Option<Pattern>,
+    #[serde(default)]
+    objects: Vec<Attributes>,
     #[serde(default)]
     rows: Rows,
     every: Option<Interval>,
@@ -129,7 +150,7 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, Mistake> 
                 document.mistake(&["journal", name, "codes"], format!("there is no [codes.{table}]{hint}"))
             );
         }
-        profiles.add("journal", name, &keys.obis, |obis, name| Profile {
+        profiles.add("journal", name, keys.obis.named(name), |obis, name| Profile {
             every: keys.every,
             time: keys.time.map(|code| code.0),
             code: keys.code.map(|code| code.0),
@@ -139,22 +160,47 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, Mistake> 
         })?;
     }
     for (name, keys) in &file.profile {
-        profiles.add("profile", name, &keys.obis, |obis, name| Profile {
+        let objects: Vec<_> =
+            keys.objects.iter().flat_map(|listed| &listed.0).take(MAX_COLUMNS + 1).copied().collect();
+        if objects.len() > MAX_COLUMNS {
+            let cause = format!("a profile takes up to {MAX_COLUMNS} objects");
+            return Err(document.mistake(&["profile", name, "objects"], cause));
+        }
+        let codes = match &keys.obis {
+            Some(pattern) => pattern.named(name).collect(),
+            None if objects.is_empty() => {
+                return Err(document.mistake(&["profile", name], "a profile needs `obis` or `objects`"));
+            }
+            None => vec![(Layout::code_of_listed(name), name.clone())],
+        };
+        let rows = if objects.is_empty() { keys.rows } else { Rows::OnDemand };
+        profiles.add("profile", name, codes, |obis, name| Profile {
             every: keys.every,
             scalers: keys.scalers.map(|code| code.0),
             time: keys.time.map(|code| code.0),
-            ..Profile::plain(name, obis, Kind::Readings, keys.rows)
+            objects: objects.clone(),
+            ..Profile::plain(name, obis, Kind::Readings, rows)
         })?;
     }
     let mut bits = HashMap::new();
-    for (table, is_quality) in [(&file.bits, false), (&file.quality, true)] {
-        for (pattern, names) in table {
-            bits.extend(pattern.named("").map(|(obis, _)| (obis, Bits { names: names.clone(), is_quality })));
+    let legends = [
+        ("bits", &file.bits, Legend::Flags),
+        ("quality", &file.quality, Legend::Quality),
+        ("values", &file.values, Legend::Values),
+    ];
+    for (key, table, legend) in legends {
+        for (Place(pattern, attribute), names) in in_order(document, key, table) {
+            let named = Bits { names: Arc::new(names.clone()), legend };
+            bits.extend(pattern.codes().map(|obis| ((obis, *attribute), named.clone())));
         }
     }
-    // In the file's order, so that a name replaces one that it inherits under another pattern.
-    let in_order = document.tree["names"].as_object().into_iter().flatten();
-    let patterns = in_order.filter_map(|(key, _)| file.names.get_key_value(&key.parse().ok()?));
+    let mut scales = HashMap::new();
+    for (pattern, keys) in in_order(document, "scales", &file.scales) {
+        let unit = keys.unit.map_or(u8::MAX, |unit| unit.0);
+        let scaling = keys.scaler.map_or(Scaling::Unknown, |scaler| Scaling::Assumed(Scale { scaler, unit }));
+        scales.extend(pattern.codes().map(|obis| (obis, scaling)));
+    }
+    let patterns = in_order(document, "names", &file.names);
     Ok(Family {
         name: name.to_owned(),
         digest: hex::encode(&Sha256::digest(document.tree.to_string())[..8]),
@@ -165,36 +211,21 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, Mistake> 
         discover: file.discover,
         max_list: file.max_list.map(usize::from),
         ratios_applied: file.ratios_applied,
+        text: file.text.iter().flat_map(Pattern::codes).collect(),
+        periods: file.periods,
+        scales,
         bits,
     })
 }
 
-impl Profile {
-    /// A profile that only the meter's object list tells of. It goes by its OBIS code.
-    pub(crate) fn discovered(obis: dlms::Obis) -> Self {
-        // DLMS keeps C = 99, D = 97 and 98 for logs of power failures and of events.
-        let (kind, rows) = match obis.0 {
-            [_, _, 99, 97 | 98, ..] => (Kind::Events, Rows::Irregular),
-            _ => (Kind::Readings, Rows::Periodic),
-        };
-        Self::plain(obis.to_string(), obis, kind, rows)
-    }
-
-    fn plain(name: String, obis: dlms::Obis, kind: Kind, rows: Rows) -> Self {
-        let codes = BTreeMap::new();
-        Self {
-            name,
-            obis,
-            kind,
-            rows,
-            every: None,
-            scalers: None,
-            time: None,
-            code: None,
-            codes,
-            reprograms_except: None,
-        }
-    }
+/// In the file's order, so that an entry replaces one that it inherits under another pattern.
+fn in_order<'a, K: FromStr + Ord, V>(
+    document: &'a Document,
+    key: &str,
+    table: &'a BTreeMap<K, V>,
+) -> impl Iterator<Item = (&'a K, &'a V)> + use<'a, K, V> {
+    let entries = document.tree[key].as_object().into_iter().flatten();
+    entries.filter_map(|(key, _)| table.get_key_value(&key.parse().ok()?))
 }
 
 struct Profiles<'a> {
@@ -207,14 +238,12 @@ impl Profiles<'_> {
         &mut self,
         table: &str,
         key: &str,
-        pattern: &Pattern,
+        codes: impl IntoIterator<Item = (dlms::Obis, String)>,
         make: impl Fn(dlms::Obis, String) -> Profile,
     ) -> Result<(), Mistake> {
-        for (obis, name) in pattern.named(key) {
-            let fits_a_topic =
-                name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
+        for (obis, name) in codes {
             let twin = self.all.iter().find(|other| other.name == name || other.obis == obis);
-            let cause = if !fits_a_topic || !(1..=64).contains(&name.len()) {
+            let cause = if !fits_a_topic(&name) {
                 "a name takes up to 64 of the letters A-Z, digits, `_`, `-` and `.`".to_owned()
             } else if let Some(twin) = twin {
                 format!("`{name}` ({obis}) has the same name or OBIS code as `{}` ({})", twin.name, twin.obis)

@@ -9,9 +9,12 @@ use serde_json::Value;
 use std::{collections::BTreeMap, io, path::Path, sync::Arc};
 
 /// Each after the family that it extends.
-const SHIPPED: [(&str, &str); 2] = [
+const SHIPPED: [(&str, &str); 5] = [
     ("generic", include_str!("../../config/families/generic.toml")),
     ("spodes", include_str!("../../config/families/spodes.toml")),
+    ("mercury", include_str!("../../config/families/mercury.toml")),
+    ("faham-2", include_str!("../../config/families/faham-2.toml")),
+    ("argo-heat", include_str!("../../config/families/argo-heat.toml")),
 ];
 
 /// What a family passes on to one that extends it, unless that says otherwise.

@@ -1,15 +1,20 @@
 //! Meter families. What an OBIS code means is said in a family file, and nowhere else.
 
+mod bits;
 mod file;
 mod load;
 mod object;
 
-pub(crate) use file::{Bits, Recognise, Rows, Switch};
+pub(crate) use bits::{Bits, bit_is_set};
+pub(crate) use file::{MAX_COLUMNS, Recognise, Rows, Switch};
 pub(crate) use load::Families;
-pub(crate) use object::Object;
+pub(crate) use object::{Object, Together};
 
-use crate::{document::Interval, model::Kind};
-use dlms::{Data, Obis};
+use crate::{
+    document::Interval,
+    model::{Kind, Layout, Scale, Scaling},
+};
+use dlms::{Attribute, Obis};
 use std::collections::{BTreeMap, HashMap};
 
 #[derive(Debug)]
@@ -27,8 +32,13 @@ pub(crate) struct Family {
     pub(crate) max_list: Option<usize>,
     /// Switches that make a meter multiply its readings by the transformer ratios.
     pub(crate) ratios_applied: Vec<Switch>,
+    /// Columns whose octets are a name.
+    pub(crate) text: Vec<Obis>,
     names: HashMap<Obis, String>,
-    bits: HashMap<Obis, Bits>,
+    /// Endings for the names of past values, by group F.
+    periods: BTreeMap<u8, String>,
+    scales: HashMap<Obis, Scaling>,
+    bits: HashMap<(Obis, i8), Bits>,
 }
 
 /// A profile or a journal.
@@ -42,6 +52,8 @@ pub(crate) struct Profile {
     pub(crate) scalers: Option<Obis>,
     /// The column that dates a row, where that is not the clock.
     pub(crate) time: Option<Obis>,
+    /// Read one by one as a row, if the meter keeps no profile at `obis`.
+    pub(crate) objects: Vec<Attribute>,
     /// The column that holds the event code.
     pub(crate) code: Option<Obis>,
     pub(crate) codes: BTreeMap<i64, String>,
@@ -54,40 +66,99 @@ impl Family {
         self.profiles.iter().find(|profile| profile.name == name)
     }
 
+    /// The profile that a layout was made from, under the layout's name.
+    pub(crate) fn profile_of(&self, layout: &Layout) -> Profile {
+        let named = self.profile(&layout.name).cloned();
+        named.unwrap_or_else(|| Profile { name: layout.name.clone(), ..self.discovered(layout.obis) })
+    }
+
+    /// A profile that only the meter's object list tells of. On a further channel it is like the
+    /// family's own on channel 0.
+    pub(crate) fn discovered(&self, obis: Obis) -> Profile {
+        let name = self.name_of(obis).filter(|name| fits_a_topic(name) && self.profile(name).is_none());
+        let name = name.unwrap_or_else(|| obis.to_string());
+        if let Some(like) = self.profiles.iter().find(|profile| profile.obis == on_channel_0(obis)) {
+            return Profile { name, obis, scalers: None, objects: Vec::new(), ..like.clone() };
+        }
+        // DLMS keeps C = 99, D = 97 and 98 for logs of power failures and of events, and C = 24,
+        // D = 5 for those of M-Bus valves.
+        match obis.0 {
+            [_, _, 99, 97 | 98, ..] | [0, _, 24, 5, ..] => {
+                Profile::plain(name, obis, Kind::Events, Rows::Irregular)
+            }
+            _ => Profile::plain(name, obis, Kind::Readings, Rows::Periodic),
+        }
+    }
+
+    /// Whether a profile that is found in an object list could get this name.
+    pub(crate) fn may_discover(&self, name: &str) -> bool {
+        let channel = name.rsplit_once("_ch").filter(|(_, number)| number.parse::<u8>().is_ok());
+        let stem = channel.map_or(name, |(stem, _)| stem);
+        let is_profile = |obis: &Obis| matches!(obis.0, [_, _, 98 | 99, ..] | [0, _, 24, 3 | 5, ..]);
+        self.discover
+            && (self.profile(stem).is_some()
+                || self.names.iter().any(|(obis, known)| known == stem && is_profile(obis)))
+    }
+
     /// Group B is a channel, so a name given for channel 0 serves all that have none of their own.
     pub(crate) fn name_of(&self, obis: Obis) -> Option<String> {
-        let [a, channel, c, d, e, f] = obis.0;
-        self.names
-            .get(&obis)
-            .cloned()
-            .or_else(|| self.names.get(&Obis([a, 0, c, d, e, f])).map(|name| format!("{name}_ch{channel}")))
+        let own = |obis: Obis| {
+            let profile = self.profiles.iter().find(|profile| profile.obis == obis);
+            profile.map(|profile| &profile.name).or(self.names.get(&obis))
+        };
+        let any_channel = |obis: Obis| {
+            own(obis).cloned().or_else(|| Some(format!("{}_ch{}", own(on_channel_0(obis))?, obis.0[1])))
+        };
+        any_channel(obis).or_else(|| {
+            let [a, b, c, d, e, period] = obis.0;
+            Some(format!("{}_{}", any_channel(Obis([a, b, c, d, e, 255]))?, self.periods.get(&period)?))
+        })
     }
 
-    pub(crate) fn bits_of(&self, obis: Obis) -> Option<&Bits> {
-        self.bits.get(&obis)
+    /// The class under which the file lists an object.
+    pub(crate) fn class_of(&self, obis: Obis) -> Option<u16> {
+        let mut listed = self.profiles.iter().flat_map(|profile| &profile.objects);
+        listed.find(|value| value.obis == obis).map(|value| value.class)
+    }
+
+    pub(crate) fn bits_of(&self, obis: Obis, attribute: i8) -> Option<&Bits> {
+        self.bits.get(&(obis, attribute))
+    }
+
+    /// How a value reads when the meter states no scale for it.
+    pub(crate) fn unstated_scaling(&self, value: Attribute) -> Scaling {
+        let given = || self.scales.get(&value.obis).or(self.scales.get(&on_channel_0(value.obis))).copied();
+        match (Scale::attribute_for(value), value.class, value.index) {
+            (Some(_), ..) => given().unwrap_or(Scaling::Unknown),
+            (None, 1, 2) => given().unwrap_or(Scaling::None),
+            (None, ..) => Scaling::None,
+        }
     }
 }
 
-impl Bits {
-    /// The names of the bits that are set; `bit_N` for those that have none.
-    pub(crate) fn set_in(&self, word: &Data) -> Vec<String> {
-        let name = |bit: u32| self.names.get(&bit).cloned().unwrap_or_else(|| format!("bit_{bit}"));
-        (0..128).filter(|bit| bit_is_set(word, *bit)).map(name).collect()
+impl Profile {
+    fn plain(name: String, obis: Obis, kind: Kind, rows: Rows) -> Self {
+        Self {
+            name,
+            obis,
+            kind,
+            rows,
+            every: None,
+            scalers: None,
+            time: None,
+            objects: Vec::new(),
+            code: None,
+            codes: BTreeMap::new(),
+            reprograms_except: None,
+        }
     }
 }
 
-/// Bit 0 is the lowest of a number or of the first octet, and the first of a bit string.
-pub(crate) fn bit_is_set(word: &Data, bit: u32) -> bool {
-    let in_bytes =
-        |bytes: &[u8], shift: u32| bytes.get(bit as usize / 8).is_some_and(|byte| byte >> shift & 1 == 1);
-    let number = match word {
-        Data::Octets(bytes) => return in_bytes(bytes, bit % 8),
-        Data::BitString { bytes, .. } => return in_bytes(bytes, 7 - bit % 8),
-        Data::Bool(flag) => u64::from(*flag),
-        Data::I8(number) => number.cast_unsigned().into(),
-        Data::I16(number) => number.cast_unsigned().into(),
-        Data::I32(number) => number.cast_unsigned().into(),
-        other => other.as_integer().unwrap_or(0) as u64,
-    };
-    number.checked_shr(bit).is_some_and(|rest| rest & 1 == 1)
+pub(crate) fn on_channel_0(Obis([a, _, c, d, e, f]): Obis) -> Obis {
+    Obis([a, 0, c, d, e, f])
+}
+
+fn fits_a_topic(name: &str) -> bool {
+    (1..=64).contains(&name.len())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
 }

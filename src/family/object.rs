@@ -3,6 +3,9 @@
 use dlms::{Attribute, Obis};
 use std::{fmt, str::FromStr};
 
+const MAX_PATTERN_BYTES: usize = 128;
+const MAX_PATTERN_CODES: usize = 1024;
+
 /// An interface class and an OBIS code, written `7/1.0.99.1.0.255`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Object {
@@ -35,25 +38,41 @@ impl FromStr for Object {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let parts = text.split_once('/').and_then(|(class, obis)| Some((class.trim().parse().ok()?, obis)));
-        let (class, obis) = parts.ok_or_else(|| {
-            format!("`{text}` is not a class and an OBIS code such as \"1/0.0.96.1.0.255\"")
-        })?;
+        let (class, obis) = split_class(text)?;
         Ok(Self { class, obis: obis.trim().parse::<Obis>().map_err(|error| error.to_string())? })
     }
 }
 
-/// An OBIS code in which one group may be a range, as in `1.0.1.8.{1-8}.255`.
+fn split_class(text: &str) -> Result<(u16, &str), String> {
+    let parts = text.split_once('/').and_then(|(class, rest)| Some((class.trim().parse().ok()?, rest)));
+    parts.ok_or_else(|| format!("`{text}` is not a class and an OBIS code such as \"1/0.0.96.1.0.255\""))
+}
+
+/// Objects that a meter must have all of, written `7/1.0.98.1.0.255 + 7/1.0.98.2.0.255`.
+#[derive(Clone, Debug)]
+pub(crate) struct Together(pub(crate) Vec<Object>);
+
+impl FromStr for Together {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.split('+').map(str::parse).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+/// An OBIS code in which groups may be ranges, as in `1.0.1.8.{1-8}.255`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Pattern(Vec<(Option<u8>, Obis)>);
+pub(super) struct Pattern(Vec<(Vec<u8>, Obis)>);
 
 impl Pattern {
-    /// Each code, with its number in place of `{}` in `name`.
+    pub(super) fn codes(&self) -> impl Iterator<Item = Obis> {
+        self.0.iter().map(|(_, obis)| *obis)
+    }
+
+    /// Each code, with its numbers in place of each `{}` in `name`.
     pub(super) fn named<'a>(&'a self, name: &'a str) -> impl Iterator<Item = (Obis, String)> + 'a {
-        self.0.iter().map(move |(number, obis)| match number {
-            Some(number) => (*obis, name.replace("{}", &number.to_string())),
-            None => (*obis, name.to_owned()),
-        })
+        let fill = |name: String, number: &u8| name.replacen("{}", &number.to_string(), 1);
+        self.0.iter().map(move |(numbers, obis)| (*obis, numbers.iter().fold(name.to_owned(), fill)))
     }
 }
 
@@ -61,15 +80,76 @@ impl FromStr for Pattern {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let obis = |text: &str| text.trim().parse::<Obis>().map_err(|error| error.to_string());
-        let Some((head, rest)) = text.split_once('{') else { return Ok(Self(vec![(None, obis(text)?)])) };
-        let range = rest.split_once('}').and_then(|(range, tail)| {
-            let (first, last) = range.split_once('-')?;
-            Some((first.parse::<u8>().ok()?..=last.parse().ok()?, tail))
-                .filter(|(range, _)| !range.is_empty())
-        });
-        let (range, tail) = range.ok_or_else(|| format!("`{text}` has no range such as {{1-8}}"))?;
-        range.map(|n| Ok((Some(n), obis(&format!("{head}{n}{tail}"))?))).collect::<Result<_, _>>().map(Self)
+        if text.len() > MAX_PATTERN_BYTES {
+            return Err(format!("an OBIS code takes up to {MAX_PATTERN_BYTES} characters"));
+        }
+        let (mut heads, mut rest) = (vec![(Vec::new(), String::new())], text.trim());
+        while let Some((before, after)) = rest.split_once('{') {
+            let range = after.split_once('}').and_then(|(range, tail)| {
+                let (first, last) = range.split_once('-')?;
+                Some((first.trim().parse::<u8>().ok()?..=last.trim().parse().ok()?, tail))
+                    .filter(|(range, _)| !range.is_empty())
+            });
+            let (range, tail) = range.ok_or_else(|| format!("`{text}` has no range such as {{1-8}}"))?;
+            if heads.len() * range.len() > MAX_PATTERN_CODES {
+                return Err(format!("`{text}` stands for more than {MAX_PATTERN_CODES} codes"));
+            }
+            let longer = heads.iter().flat_map(|(numbers, head)| {
+                range
+                    .clone()
+                    .map(move |n| ([numbers.as_slice(), &[n]].concat(), format!("{head}{before}{n}")))
+            });
+            (heads, rest) = (longer.collect(), tail);
+        }
+        let code = |(numbers, head)| {
+            Ok((numbers, format!("{head}{rest}").parse::<Obis>().map_err(|error| error.to_string())?))
+        };
+        heads.into_iter().map(code).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+/// A pattern and an attribute, which is 2 unless given: `0.0.96.3.10.255:4`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place(pub(super) Pattern, pub(super) i8);
+
+impl FromStr for Place {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        // In `1-0:1.8.0` the colon belongs to the code.
+        let given =
+            text.rsplit_once(':').and_then(|(codes, index)| Some((codes, index.trim().parse().ok()?)));
+        let (codes, index) = given.unwrap_or((text, 2));
+        Ok(Self(codes.parse()?, index))
+    }
+}
+
+/// A class and a place: `4/0.0.1.6.{0-4}.0:5`.
+#[derive(Clone, Debug)]
+pub(super) struct Attributes(pub(super) Vec<Attribute>);
+
+impl FromStr for Attributes {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (class, place) = split_class(text)?;
+        let Place(pattern, index) = place.parse()?;
+        Ok(Self(pattern.codes().map(|obis| Attribute { class, obis, index }).collect()))
+    }
+}
+
+/// A unit's symbol, and its number in COSEM.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Unit(pub(super) u8);
+
+impl FromStr for Unit {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let code = (0..=u8::MAX).find(|code| dlms::unit_symbol(*code) == Some(text.trim()));
+        code.map(Self).ok_or_else(|| {
+            format!("`{text}` is not a COSEM unit such as Wh, V, Pa, m3 or °C; a prefix goes into `scaler`")
+        })
     }
 }
 
@@ -85,4 +165,4 @@ impl FromStr for Code {
     }
 }
 
-crate::model::deserialize_from_text!(Object, Pattern, Code);
+crate::model::deserialize_from_text!(Object, Together, Pattern, Place, Attributes, Unit, Code);

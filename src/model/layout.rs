@@ -3,6 +3,7 @@
 use super::{DAY, Local, Zone, as_text, is_default};
 use dlms::{Attribute, CaptureObject, Data, Obis};
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Layout {
@@ -21,7 +22,27 @@ pub(crate) struct Layout {
     pub(crate) ratios_applied: bool,
 }
 
+/// No medium has this number, so no meter has a profile whose code begins with it.
+const NO_MEDIUM: u8 = 255;
+
 impl Layout {
+    /// The store knows profiles by their codes, so one made of listed objects gets a code from its
+    /// name. These codes are stored, and the function must never change.
+    pub(crate) fn code_of_listed(name: &str) -> Obis {
+        let hash = Sha256::digest(name);
+        Obis([NO_MEDIUM, hash[0], hash[1], hash[2], hash[3], hash[4]])
+    }
+
+    /// The columns are single objects, and the meter has no buffer of them.
+    pub(crate) fn is_listed(&self) -> bool {
+        self.obis.0[0] == NO_MEDIUM
+    }
+
+    /// As users see it: empty for listed objects.
+    pub(crate) fn printed_code(&self) -> String {
+        if self.is_listed() { String::new() } else { self.obis.to_string() }
+    }
+
     /// A generous guess at a row's size on the line.
     pub(crate) fn row_bytes(&self) -> usize {
         16 + 5 * self.columns.len()
@@ -103,7 +124,7 @@ pub(crate) enum Scaling {
     #[default]
     None,
     Known(Scale),
-    /// The scaler profile leaves this column out, so the live register's scaler stands in.
+    /// The meter states none for this column, so the live register's or the family's stands in.
     Assumed(Scale),
     Unknown,
 }
@@ -113,6 +134,15 @@ impl Scaling {
         match self {
             Self::Known(scale) | Self::Assumed(scale) => Some(scale),
             Self::None | Self::Unknown => None,
+        }
+    }
+
+    /// The flag that every value so scaled carries.
+    pub(crate) fn quality(self) -> Option<&'static str> {
+        match self {
+            Self::Unknown => Some("scaler_unknown"),
+            Self::Assumed(_) => Some("scaler_assumed"),
+            Self::Known(_) | Self::None => None,
         }
     }
 

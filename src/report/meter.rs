@@ -74,7 +74,7 @@ impl MeterReport {
             let was_read =
                 position.clock_offset.is_some() && !contact.profile_problems.contains_key(&layout.name);
             let profile = ProfileReport {
-                obis: layout.obis.to_string(),
+                obis: layout.printed_code(),
                 rows: position.rows,
                 oldest: position.oldest,
                 newest: position.newest,

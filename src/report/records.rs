@@ -59,6 +59,8 @@ pub(crate) struct Heading {
     #[serde(skip)]
     scaler: i8,
     #[serde(skip)]
+    is_text: bool,
+    #[serde(skip)]
     bits: Option<Bits>,
 }
 
@@ -68,8 +70,10 @@ impl Heading {
             family.and_then(|family| family.name_of(column.obis)).unwrap_or_else(|| column.obis.to_string());
         let attribute = if column.is_whole_register() { 2 } else { column.attribute };
         match (column.class, attribute) {
-            (_, 2) => {}
+            (_, 2) | (64, 4) => {}
             (4, 5) | (5, 6) => name += "_time",
+            (70, 3) => name += "_state",
+            (70, 4) => name += "_mode",
             (5, 3) => name += "_last",
             (_, attribute) => name += &format!("_attribute_{attribute}"),
         }
@@ -81,16 +85,10 @@ impl Heading {
             attribute: Some(attribute).filter(|attribute| *attribute != 2),
             name,
             unit: column.scaling.unit(),
-            quality: match column.scaling {
-                Scaling::Unknown => Some(["scaler_unknown"]),
-                Scaling::Assumed(_) => Some(["scaler_assumed"]),
-                Scaling::Known(_) | Scaling::None => None,
-            },
+            quality: column.scaling.quality().map(|flag| [flag]),
             scaler: column.scaling.scaler(),
-            bits: family
-                .and_then(|family| family.bits_of(column.obis))
-                .filter(|_| column.attribute == 2)
-                .cloned(),
+            is_text: family.is_some_and(|family| family.text.contains(&column.obis)),
+            bits: family.and_then(|family| family.bits_of(column.obis, column.attribute)).cloned(),
         }
     }
 
@@ -128,7 +126,7 @@ pub(crate) struct ReadingLine<'a> {
     pub(crate) value: Value,
     pub(crate) unit: Option<&'a str>,
     pub(crate) quality: Vec<String>,
-    /// The bits that are set, for a status word.
+    /// The bits that are set, for a status word; the name of the value, for an enumeration.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) flags: Option<Vec<String>>,
     pub(crate) ratios_applied: bool,
@@ -165,7 +163,7 @@ impl View {
             named.map_or(matches!(column.obis.0, [0, _, 96, 11, ..]), |obis| column.obis == obis)
         };
         Self {
-            profile_obis: layout.obis.to_string(),
+            profile_obis: layout.printed_code(),
             columns: layout.columns.iter().map(|column| Heading::new(column, family.as_deref())).collect(),
             code: layout.columns.iter().position(is_code),
             family,
@@ -188,11 +186,14 @@ impl View {
             .columns
             .iter()
             .zip(&row.cells)
-            .filter(|(heading, _)| heading.bits.as_ref().is_some_and(|bits| bits.is_quality));
-        row.quality()
-            .map(str::to_owned)
-            .chain(statuses.flat_map(|(heading, cell)| heading.flags(cell).unwrap_or_default()))
-            .collect()
+            .filter(|(heading, _)| heading.bits.as_ref().is_some_and(Bits::is_quality));
+        let mut quality: Vec<_> = row.quality().map(str::to_owned).collect();
+        for flag in statuses.flat_map(|(heading, cell)| heading.flags(cell).unwrap_or_default()) {
+            if !quality.contains(&flag) {
+                quality.push(flag);
+            }
+        }
+        quality
     }
 
     /// For a record that holds the whole row: its own quality, and that of any of its columns.
@@ -212,7 +213,7 @@ impl View {
             .columns
             .iter()
             .zip(&row.cells)
-            .filter(|(heading, _)| heading.bits.as_ref().is_some_and(|bits| !bits.is_quality));
+            .filter(|(heading, _)| heading.bits.as_ref().is_some_and(|bits| !bits.is_quality()));
         words.flat_map(|(heading, cell)| heading.flags(cell).unwrap_or_default()).collect()
     }
 

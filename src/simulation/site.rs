@@ -211,6 +211,8 @@ impl Site {
             let mut unclaimed: HashMap<Plain, usize> = HashMap::new();
             self.stored(name, &meter.spec().serial)
                 .into_iter()
+                // Listed objects come from no buffer.
+                .filter(|((profile, ..), _)| !profile.is_empty())
                 .for_each(|(row, _)| *unclaimed.entry(row).or_default() += 1);
             assert!(!unclaimed.is_empty(), "{name} has no rows: {:?}", self.report(name).problem);
             let (optional, required): (Vec<_>, Vec<_>) =

@@ -1,17 +1,16 @@
 //! The columns and scalers of each profile, as the meter states them.
 
-use super::{Surveyor, object_list};
+use super::{Surveyor, guess, listed, object_list};
 use crate::{
     collect::{diagnosis::Failure, session::Answer},
-    family::{Object, Profile, Rows},
+    family::{MAX_COLUMNS, Object, Profile, Rows, on_channel_0},
     model::{Cadence, Column, Kind, Layout, Scale, Scaling},
 };
 use dlms::{Attribute, CaptureObject, Data, Obis};
 use std::collections::HashMap;
 use tracing::{debug, warn};
 
-const MAX_COLUMNS: usize = 512;
-const MAX_DISCOVERED: usize = 64;
+const MAX_DISCOVERED: usize = 256;
 
 /// Attributes of a profile (class 7).
 const BUFFER: i8 = 2;
@@ -20,12 +19,12 @@ const CAPTURE_PERIOD: i8 = 4;
 const CAPACITY: i8 = 8;
 
 /// `Err` where the meter failed for a passing reason: rows are better read later than with a wrong layout.
-type Finding<T> = Result<Option<T>, Later>;
+pub(super) type Finding<T> = Result<Option<T>, Later>;
 
 #[derive(Clone, Copy)]
-struct Later;
+pub(super) struct Later;
 
-fn finding<T>(answer: &Answer, read: impl FnOnce(&Data) -> Option<T>) -> Finding<T> {
+pub(super) fn finding<T>(answer: &Answer, read: impl FnOnce(&Data) -> Option<T>) -> Finding<T> {
     match answer {
         Ok(data) => Ok(read(data)),
         Err(refusal) if refusal.may_pass() => Err(Later),
@@ -49,14 +48,22 @@ impl Surveyor<'_, '_> {
             profiles.iter().map(|profile| Object::profile(profile.obis).attribute(CAPTURE_OBJECTS)).collect();
         let answers = self.get(probes).await?;
         let mut registers = HashMap::new();
-        let mut layouts = Vec::new();
+        let (mut layouts, mut kept) = (Vec::new(), Vec::new());
         for (profile, answer) in profiles.iter().zip(answers) {
-            let Ok(Some(objects)) = finding(&answer, capture_objects) else {
+            let found = finding(&answer, capture_objects);
+            kept.extend((!matches!(found, Ok(None))).then(|| on_channel_0(profile.obis)));
+            let Ok(Some(objects)) = found else {
                 debug!(profile = profile.name, "the meter lacks this profile");
                 continue;
             };
             layouts
                 .extend(self.layout(profile, &objects, &mut registers, ratios_applied).await?.ok().flatten());
+        }
+        self.name_discovered(&mut layouts);
+        let (family, meter) = (self.family.clone(), self.session.meter);
+        for profile in listed::wanted(&family, meter).filter(|it| !kept.contains(&on_channel_0(it.obis))) {
+            let layout = self.listed_layout(profile, ratios_applied).await?.ok().flatten();
+            layouts.extend(layout.map(|layout| (layout, 1)));
         }
         layouts.sort_by_key(|(layout, _)| layout.kind != Kind::Events);
         Ok(layouts)
@@ -64,19 +71,35 @@ impl Surveyor<'_, '_> {
 
     async fn candidates(&mut self) -> Result<Vec<Profile>, Failure> {
         let mut profiles = self.family.profiles.clone();
+        profiles.retain(|profile| profile.obis != Layout::code_of_listed(&profile.name));
         if self.family.discover {
-            for object in object_list(self.session)
-                .await?
-                .into_iter()
-                .filter(|object| object.class == 7)
-                .take(MAX_DISCOVERED)
-            {
+            let mut listed = object_list(self.session).await?;
+            // Names must not hang on the order of the meter's list.
+            listed.sort_by_key(|object| object.obis);
+            for object in listed.into_iter().filter(guess::holds_rows).take(MAX_DISCOVERED) {
                 if profiles.iter().all(|profile| profile.obis != object.obis) {
-                    profiles.push(Profile::discovered(object.obis));
+                    let mut profile = self.family.discovered(object.obis);
+                    if profiles.iter().any(|other| other.name == profile.name) {
+                        profile.name = object.obis.to_string();
+                    }
+                    profiles.push(profile);
                 }
             }
         }
         Ok(profiles)
+    }
+
+    /// A period names the first discovered profile that has it.
+    fn name_discovered(&self, layouts: &mut [(Layout, u32)]) {
+        let mut taken: Vec<String> = layouts.iter().map(|(layout, _)| layout.name.clone()).collect();
+        taken.extend(self.family.profiles.iter().map(|profile| profile.name.clone()));
+        for (layout, _) in layouts.iter_mut().filter(|(it, _)| self.family.profile(&it.name).is_none()) {
+            if let Some(name) = guess::name_by_period(layout).filter(|name| taken.iter().all(|it| it != name))
+            {
+                layout.name = name.to_owned();
+                taken.push(name.to_owned());
+            }
+        }
     }
 
     async fn layout(
@@ -86,11 +109,7 @@ impl Surveyor<'_, '_> {
         registers: &mut HashMap<Attribute, Finding<Scale>>,
         ratios_applied: bool,
     ) -> Result<Finding<(Layout, u32)>, Failure> {
-        let is_time = |object: &CaptureObject| match profile.time {
-            Some(obis) => object.attribute.obis == obis,
-            None => object.attribute.class == 8 && object.attribute.index == 2,
-        };
-        let clock = objects.iter().position(is_time);
+        let clock = guess::time_column(profile, objects);
         if clock.is_none() && profile.rows != Rows::OnDemand {
             warn!(
                 profile = profile.name,
@@ -136,12 +155,12 @@ impl Surveyor<'_, '_> {
                 (Some(attribute), None) => match registers.get(&attribute).copied().unwrap_or(Ok(None)) {
                     Ok(Some(scale)) if listed.is_some() => Scaling::Assumed(scale),
                     Ok(Some(scale)) => Scaling::Known(scale),
-                    Ok(None) => Scaling::Unknown,
+                    Ok(None) => self.family.unstated_scaling(object.attribute),
                     Err(Later) => return Ok(Err(Later)),
                 },
                 // Some makers keep a measurement in a plain data object, and scale it in the scaler profile.
                 (None, Some(scale)) if object.attribute.class == 1 => Scaling::Known(*scale),
-                (None, _) => Scaling::None,
+                (None, _) => self.family.unstated_scaling(object.attribute),
             };
             columns.push(Column { scaling, ..Column::new(*object) });
         }

@@ -1,6 +1,8 @@
 //! Asks a meter, once, what it is and what it has.
 
+mod guess;
 mod layouts;
+mod listed;
 mod recognise;
 
 pub(super) use recognise::object_list;
@@ -31,7 +33,8 @@ pub(super) struct Survey {
 
 /// Changes with everything in the configuration that a survey depends on.
 pub(super) fn basis(meter: &Meter, family: &Family) -> String {
-    format!("{} {} {} {:?}", family.digest, meter.zone, meter.access.client, meter.family)
+    let lists: String = listed::wanted(family, meter).flat_map(|profile| [" ", &profile.name]).collect();
+    format!("{} {} {} {:?}{lists}", family.digest, meter.zone, meter.access.client, meter.family)
 }
 
 /// Seconds until the catalogue has to be made again.
@@ -151,10 +154,11 @@ impl Surveyor<'_, '_> {
         let switches = self.family.ratios_applied.clone();
         let answers =
             self.get(switches.iter().map(|switch| switch.object.attribute(2)).collect::<Vec<_>>()).await?;
-        let mut applied = false;
+        let (mut applied, mut forbidden) = (false, false);
         for (switch, answer) in switches.iter().zip(answers) {
-            applied |= settled(answer)?.is_some_and(|word| bit_is_set(&word, switch.bit));
+            let is_set = settled(answer)?.is_some_and(|word| bit_is_set(&word, switch.bit));
+            *(if switch.forbids { &mut forbidden } else { &mut applied }) |= is_set;
         }
-        Ok(applied)
+        Ok(applied && !forbidden)
     }
 }

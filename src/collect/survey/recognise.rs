@@ -6,22 +6,19 @@ use crate::{
     family::{Family, Object, Recognise},
 };
 use dlms::{Data, Obis};
-use std::{cmp::Reverse, sync::Arc};
+use std::{cmp::Reverse, collections::HashMap, sync::Arc};
 
 pub(super) async fn family(session: &mut Session<'_>) -> Result<Arc<Family>, Failure> {
     let families = &session.collector.config.families;
     if let Some(family) = session.meter.family.as_ref().and_then(|name| families.get(name)) {
         return Ok(family.clone());
     }
-    let name = settled(session.get_one(Object::DEVICE_NAME.attribute(2)).await?)?;
-    let name = name.as_ref().and_then(Data::as_bytes).unwrap_or_default().to_ascii_uppercase();
     let mut candidates: Vec<_> =
         families.iter().filter_map(|family| Some((family, family.recognise.as_ref()?))).collect();
     candidates.sort_by_key(|(_, signs)| Reverse(signs.rank));
+    let mut probes = Probes { session, answers: HashMap::new() };
     for (family, signs) in candidates {
-        let by_maker = signs.makers.is_empty()
-            || signs.makers.iter().any(|maker| name.starts_with(maker.to_ascii_uppercase().as_bytes()));
-        if by_maker && shows(session, signs).await? {
+        if probes.fit(signs).await? {
             return Ok(family.clone());
         }
     }
@@ -29,14 +26,50 @@ pub(super) async fn family(session: &mut Session<'_>) -> Result<Arc<Family>, Fai
 }
 
 /// Asking for a few objects by name is far cheaper than the object list, which also hides some.
-async fn shows(session: &mut Session<'_>, signs: &Recognise) -> Result<bool, Failure> {
-    let probes = signs.all.iter().chain(&signs.any).map(|object| object.attribute(1).into()).collect();
-    let mut present = Vec::new();
-    for answer in session.get(probes).await? {
-        present.push(settled(answer)?.is_some());
+/// Nothing is asked twice, nor once the outcome is settled.
+struct Probes<'s, 'a> {
+    session: &'s mut Session<'a>,
+    answers: HashMap<(Object, i8), Option<Data>>,
+}
+
+impl Probes<'_, '_> {
+    async fn fit(&mut self, signs: &Recognise) -> Result<bool, Failure> {
+        if !signs.makers.is_empty() {
+            let name = self.ask(Object::DEVICE_NAME, 2).await?;
+            let name = name.as_ref().and_then(Data::as_bytes).unwrap_or_default().to_ascii_uppercase();
+            if !signs.makers.iter().any(|maker| name.starts_with(maker.to_ascii_uppercase().as_bytes())) {
+                return Ok(false);
+            }
+        }
+        if !self.has_all(&signs.all).await? {
+            return Ok(false);
+        }
+        for together in &signs.any {
+            if self.has_all(&together.0).await? {
+                return Ok(true);
+            }
+        }
+        Ok(signs.any.is_empty())
     }
-    let (all, any) = present.split_at(signs.all.len());
-    Ok(!all.contains(&false) && (any.is_empty() || any.contains(&true)))
+
+    async fn has_all(&mut self, objects: &[Object]) -> Result<bool, Failure> {
+        for object in objects {
+            // Some meters answer for an object that they lack with an empty value.
+            if self.ask(*object, 1).await?.is_none_or(|name| name == Data::Null) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    async fn ask(&mut self, object: Object, index: i8) -> Result<Option<Data>, Failure> {
+        if let Some(answer) = self.answers.get(&(object, index)) {
+            return Ok(answer.clone());
+        }
+        let answer = settled(self.session.get_one(object.attribute(index)).await?)?;
+        self.answers.insert((object, index), answer.clone());
+        Ok(answer)
+    }
 }
 
 /// The objects that the association shows; none if it does not tell.

@@ -1,0 +1,40 @@
+//! What DLMS itself says about a profile, where the family file is silent.
+
+use crate::{
+    family::{Object, Profile},
+    model::{Cadence, Kind, Layout},
+};
+use dlms::{Attribute, CaptureObject};
+
+/// The place of the column that dates a row.
+pub(super) fn time_column(profile: &Profile, objects: &[CaptureObject]) -> Option<usize> {
+    let rank = |Attribute { class, obis, index }: Attribute| match (profile.time, class, obis.0, index) {
+        // An extended register has its time in attribute 5.
+        (Some(named), ..) => (named == obis).then_some(u8::from(index != 5)),
+        (None, _, _, 2) if obis == Object::CLOCK.obis => Some(0),
+        (None, 8, _, 2) => Some(1),
+        // The time at which a billing period was closed.
+        (None, 1 | 3, [_, _, 0, 1, 2 | 5, _], 2) => Some(2),
+        // The time at which an M-Bus meter was read.
+        (None, 4, [0, _, 24, 2, ..], 5) => Some(3),
+        _ => None,
+    };
+    let ranked =
+        objects.iter().enumerate().filter_map(|(place, object)| Some((rank(object.attribute)?, place)));
+    ranked.min().map(|(_, place)| place)
+}
+
+/// The usual name of a profile of the meter's own, as against a channel's, that has such a period.
+pub(super) fn name_by_period(layout: &Layout) -> Option<&'static str> {
+    match (layout.kind, layout.obis.0[1], layout.cadence) {
+        (Kind::Readings, 0, Cadence::Every(3600)) => Some("hourly"),
+        (Kind::Readings, 0, Cadence::Every(86_400)) => Some("daily"),
+        (Kind::Readings, 0, Cadence::Monthly) => Some("monthly"),
+        _ => None,
+    }
+}
+
+/// The lists of what the display shows are profiles by their class, and hold no history.
+pub(super) fn holds_rows(object: &Object) -> bool {
+    object.class == 7 && !matches!(object.obis.0, [0, _, 21, ..])
+}
