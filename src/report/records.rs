@@ -2,7 +2,7 @@
 
 use crate::{
     family::{Bits, Families, Family},
-    model::{Column, Row, Scale, Scaling, Utc, Value, Zone},
+    model::{Column, Row, Scale, Utc, Value, Zone},
     store::Source,
 };
 use dlms::Data;
@@ -102,6 +102,7 @@ impl Heading {
             self.quality != Some(["scaler_unknown"]) && dlms::unit_symbol(scale.unit) == self.unit
         }) {
             Some((value, scale)) => Value::of_cell(value, scale.scaler, zone),
+            None if self.is_text => Value::of_object(cell, self.scaler, zone),
             None => Value::of_cell(cell, self.scaler, zone),
         }
     }

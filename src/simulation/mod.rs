@@ -1,6 +1,7 @@
 //! The whole daemon against simulated meters, in virtual time.
 
 mod collection;
+mod families;
 mod faults;
 mod plc;
 mod quirks;

@@ -132,7 +132,7 @@ impl Site {
         Clock::simulated(move || Utc(time.now().as_second()))
     }
 
-    fn load(&self) -> Config {
+    pub(super) fn load(&self) -> Config {
         Config::from_document(&Document::parse("site.toml", &self.config).unwrap(), self.directory.path())
             .unwrap()
     }
