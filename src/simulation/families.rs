@@ -141,7 +141,7 @@ async fn mercurys_words_and_modes_are_named_hour_by_hour_and_by_read() {
     let objects = ["0.0.97.97.0.255", "0.0.96.3.10.255:3"].map(|it| it.parse().unwrap()).into();
     let read = Operation::Read { meter: METER.to_owned(), objects, retry: false };
     let result: Value =
-        serde_json::from_str(site.daemon().carry_out(read).await.unwrap().unwrap().get()).unwrap();
+        serde_json::from_str(site.daemon().stand_by().carry_out(read).await.unwrap().unwrap().get()).unwrap();
     assert_eq!((&result[0]["value"], &result[0]["flags"]), (&json!("210000000080"), &errors));
     assert_eq!(result[1]["flags"], json!(["connected"]));
 }
