@@ -10,6 +10,7 @@ mod decode;
 mod demo;
 mod document;
 mod family;
+mod import;
 mod link;
 mod model;
 mod north;

@@ -1,15 +1,26 @@
 //! `meterhub check`. Loading the configuration is the check; this says what it amounts to.
 
 use super::counted;
-use crate::config::Config;
+use crate::{config::Layers, system::DataDir};
 use std::{io::Write, path::Path};
 
-pub(super) fn run(path: &Path, config: &Config) -> anyhow::Result<()> {
+pub(super) fn run(path: &Path, layers: &Layers) -> anyhow::Result<()> {
+    let config = layers.config()?;
     let (meters, buses) =
         (counted(config.meters.len() as u64, "meter"), counted(config.buses.len() as u64, "bus"));
     let uplink = config
         .mqtt
         .as_ref()
         .map_or("no broker".to_owned(), |mqtt| format!("publishing to {} under {}/", mqtt.host, mqtt.root));
-    Ok(writeln!(std::io::stdout(), "{} is valid: {meters} on {buses}, {uplink}", path.display())?)
+    let mut out = std::io::stdout().lock();
+    writeln!(out, "{} is valid: {meters} on {buses}, {uplink}", path.display())?;
+    if !layers.patch().is_empty() {
+        let overlay = DataDir::overlay_file(&layers.data_dir);
+        let imported = counted(layers.meters().count() as u64, "meter");
+        writeln!(out, "{} is laid over it: revision {}, {imported}", overlay.display(), layers.revision())?;
+    }
+    for key in layers.overridden() {
+        writeln!(std::io::stderr(), "warning: {key}")?;
+    }
+    Ok(())
 }

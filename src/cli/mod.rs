@@ -4,6 +4,7 @@ mod check;
 #[cfg(feature = "demo")]
 mod demo;
 mod export;
+mod meters;
 mod read;
 mod run;
 mod scan;
@@ -13,7 +14,7 @@ mod table;
 mod terminal;
 
 use crate::{
-    config::{Config, Log},
+    config::{Config, Layers, Log},
     decode,
     document::Mistakes,
     family::Families,
@@ -85,6 +86,9 @@ enum Command {
     Read(read::Args),
     /// Find the meters on a bus
     Scan(scan::Args),
+    /// Import meters from a list, or remove imported ones
+    #[command(subcommand)]
+    Meters(meters::Command),
     /// Explain captured bytes
     Decode(decode::Args),
 }
@@ -125,11 +129,15 @@ impl Cli {
                 demo::run(args).await
             }
             Command::Run(args) => run::run(args, self.load(tracing::Level::INFO)?).await,
-            Command::Check => check::run(&self.config, &*self.load(tracing::Level::WARN)?),
+            Command::Check => check::run(&self.config, &Layers::read(self.config_file()?)?),
             Command::Status(args) => status::run(args, &*self.load(tracing::Level::WARN)?).await,
             Command::Export(args) => export::run(args, &*self.load(tracing::Level::WARN)?).await,
             Command::Read(args) => read::run(args, self.load(tracing::Level::ERROR)?).await,
             Command::Scan(args) => scan::run(args, self.load(tracing::Level::ERROR)?).await,
+            Command::Meters(command) => {
+                terminal::start_logging(self, Log::default(), tracing::Level::WARN);
+                meters::run(command, self.config_file()?).await
+            }
             Command::Decode(args) => {
                 // Captured bytes do not say which family they come from, so only DLMS's own names are safe.
                 let families = Families::load(None).map_err(Mistakes::from)?;
@@ -138,13 +146,17 @@ impl Cli {
         }
     }
 
-    fn load(&self, usual_level: tracing::Level) -> anyhow::Result<Arc<Config>> {
+    fn config_file(&self) -> Result<&Path, Usage> {
         if self.config.try_exists().is_ok_and(|exists| !exists) {
             let advice =
                 "name the configuration with -c FILE, or see the program at work with `meterhub demo`";
-            return Err(Usage(format!("{} does not exist; {advice}", self.config.display())).into());
+            return Err(Usage(format!("{} does not exist; {advice}", self.config.display())));
         }
-        let config = Config::load(&self.config)?;
+        Ok(&self.config)
+    }
+
+    fn load(&self, usual_level: tracing::Level) -> anyhow::Result<Arc<Config>> {
+        let config = Config::load(self.config_file()?)?;
         terminal::start_logging(self, config.log, usual_level);
         Ok(Arc::new(config))
     }

@@ -4,6 +4,7 @@ mod access;
 mod bus;
 mod meter;
 mod mqtt;
+mod overlay;
 mod schedule;
 mod secret;
 mod sign_on;
@@ -15,6 +16,7 @@ pub(crate) use access::Access;
 pub(crate) use bus::{Bus, Format, Framing, Host, Medium, Parity, Rs485, SerialPort};
 pub(crate) use meter::Meter;
 pub(crate) use mqtt::{Mqtt, Protocol};
+pub(crate) use overlay::{Layers, Origin, Patch};
 pub(crate) use sign_on::SignOnParity;
 
 use crate::{
@@ -31,6 +33,7 @@ use std::{
     sync::Arc,
 };
 
+const DEFAULT_DATA_DIR: &str = "/var/lib/meterhub";
 const MIN_STORE_BYTES: u64 = 1_000_000;
 
 pub(crate) struct Config {
@@ -42,6 +45,8 @@ pub(crate) struct Config {
     pub(crate) accesses: BTreeMap<String, Arc<Access>>,
     pub(crate) meters: BTreeMap<String, Arc<Meter>>,
     pub(crate) families: Families,
+    /// `None` if it was not read from disk.
+    pub(crate) origin: Option<Origin>,
 }
 
 pub(crate) struct Unit {
@@ -110,8 +115,9 @@ struct UnitKeys {
 }
 
 impl Config {
+    /// The file, with the changes made at run time laid over it.
     pub(crate) fn load(path: &Path) -> Result<Self, Mistakes> {
-        Self::from_document(&Document::read(path)?, path.parent().unwrap_or(Path::new(".")))
+        Layers::read(path)?.config()
     }
 
     /// Relative paths start from `directory`.
@@ -150,7 +156,17 @@ impl Config {
             found.each(file.meter, &root.at("meter"), |keys, name, table| keys.resolve(name, table, &site));
         found.0.extend(meter::clashes(&meters, &root.at("meter")));
         found.stop_if_any()?;
-        Ok(Self { unit, retention: file.store, log: file.log, mqtt, buses, accesses, meters, families })
+        Ok(Self {
+            unit,
+            retention: file.store,
+            log: file.log,
+            mqtt,
+            buses,
+            accesses,
+            meters,
+            families,
+            origin: None,
+        })
     }
 
     pub(crate) fn bus(&self, name: &str) -> Result<&Arc<Bus>, String> {
@@ -179,7 +195,7 @@ impl UnitKeys {
             // Units that share a meter key must differ here, or their nonces could meet.
             None => system_title[3..].copy_from_slice(&Sha256::digest(&self.id)[..5]),
         }
-        let data_dir = table.directory.join(self.data_dir.unwrap_or_else(|| "/var/lib/meterhub".into()));
+        let data_dir = table.directory.join(self.data_dir.unwrap_or_else(|| DEFAULT_DATA_DIR.into()));
         Ok(Unit { id: self.id, data_dir, zone: self.timezone, system_title })
     }
 }

@@ -1,6 +1,6 @@
 //! The one place where a user's file becomes text.
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1251};
 use std::{
     fs::File,
     io::{self, Read},
@@ -14,8 +14,12 @@ pub(crate) struct NotText {
 }
 
 pub(crate) fn read_limited(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    take_limited(File::open(path)?, limit)
+}
+
+pub(crate) fn take_limited(input: impl Read, limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(limit + 1).read_to_end(&mut bytes)?;
+    input.take(limit + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > limit {
         return Err(io::Error::other(format!("the file is larger than the limit of {} KiB", limit >> 10)));
     }
@@ -35,6 +39,38 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, NotText> {
         });
     }
     Ok(text)
+}
+
+/// Like `decode`, but also Windows-1251, as Excel saves CSV in Russia, if the text reads as Russian.
+pub(crate) fn decode_list(bytes: &[u8]) -> Result<String, NotText> {
+    decode(bytes).map_or_else(|error| as_russian(bytes).ok_or(error), Ok)
+}
+
+/// Any bytes are valid Windows-1251, so another code page shows only by the words that it makes.
+fn as_russian(bytes: &[u8]) -> Option<String> {
+    let is_utf8 =
+        |line: &[u8]| !line.is_ascii() && str::from_utf8(line).is_ok_and(|line| line.contains(is_russian));
+    if bytes.contains(&0)
+        || Encoding::for_bom(bytes).is_some()
+        || bytes.split(|byte| *byte == b'\n').any(is_utf8)
+    {
+        return None;
+    }
+    let text = with_plain_line_ends(&WINDOWS_1251.decode_without_bom_handling(bytes).0);
+    let is_gap = |letter: char| {
+        (letter.is_ascii() && !letter.is_ascii_alphabetic()) || "\u{A0}№«»–—“”".contains(letter)
+    };
+    let (mut russian, mut odd) = (0, 0);
+    for word in text.split(is_gap).filter(|word| !word.is_ascii()) {
+        let neighbours = || word.chars().zip(word.chars().skip(1));
+        let swaps_case = neighbours().any(|(left, right)| left.is_lowercase() && right.is_uppercase());
+        *(if word.chars().all(is_russian) && !swaps_case { &mut russian } else { &mut odd }) += 1;
+    }
+    (odd * 4 <= russian).then_some(text)
+}
+
+fn is_russian(letter: char) -> bool {
+    matches!(letter, 'А'..='я' | 'Ё' | 'ё')
 }
 
 pub(crate) fn with_plain_line_ends(text: &str) -> String {
@@ -73,6 +109,21 @@ mod tests {
         ] {
             assert_eq!(decode(&saved).unwrap(), text);
         }
+    }
+
+    #[test]
+    fn a_list_may_be_in_windows_1251_but_in_no_other_code_page() {
+        let text = "Имя;Шина\nКвартира\u{A0}№5;riser\n";
+        assert_eq!(decode_list(&WINDOWS_1251.encode(text).0).unwrap(), text);
+        for (code_page, text) in [
+            (encoding_rs::IBM866, "name\nКвартира 5\n"),
+            (encoding_rs::KOI8_R, "name\nКвартира 5\n"),
+            (encoding_rs::WINDOWS_1252, "name\nMüller\n"),
+        ] {
+            assert_eq!(decode_list(&code_page.encode(text).0).unwrap_err().line, Some(2));
+        }
+        let joined = [&WINDOWS_1251.encode(&text.repeat(9)).0, "Дом;riser\n".as_bytes()].concat();
+        assert!(decode_list(&joined).is_err());
     }
 
     #[test]

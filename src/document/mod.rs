@@ -1,6 +1,7 @@
 //! Files that people write: their encoding, their TOML, and errors that point at a line.
 
 pub(crate) mod encoding;
+mod patch;
 mod scalars;
 mod toml_tree;
 
@@ -12,7 +13,7 @@ use serde_json::Value;
 use std::{collections::HashMap, fmt, path::Path};
 
 /// Room for about 50,000 meters.
-const MAX_FILE_BYTES: u64 = 8 << 20;
+pub(crate) const MAX_FILE_BYTES: u64 = 8 << 20;
 
 /// A mistake in a file. It never quotes the line, which may hold a secret.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,6 +55,8 @@ pub(crate) struct Document {
     file: String,
     pub(crate) tree: Value,
     lines: HashMap<Vec<String>, usize>,
+    /// A merge patch that has been applied to `tree`, and the file that holds it.
+    patched: Option<(String, Value)>,
 }
 
 impl Document {
@@ -67,14 +70,29 @@ impl Document {
 
     pub(crate) fn parse(file: &str, text: &str) -> Result<Self, Mistake> {
         let (tree, lines) = toml_tree::parse(file, text)?;
-        Ok(Self { file: file.to_owned(), tree, lines })
+        Ok(Self { file: file.to_owned(), tree, lines, patched: None })
+    }
+
+    /// Applies a merge patch. Mistakes in what it sets will name `source`.
+    pub(crate) fn patch(&mut self, source: &Path, patch: Value) {
+        patch::apply(&mut self.tree, &patch);
+        self.patched = Some((source.display().to_string(), patch));
     }
 
     /// Points at the key, or at the nearest table around it that the file has.
     pub(crate) fn mistake(&self, path: &[&str], cause: impl fmt::Display) -> Mistake {
         let path: Vec<String> = path.iter().map(|key| (*key).to_owned()).collect();
-        let line = (1..=path.len()).rev().find_map(|length| self.lines.get(&path[..length])).copied();
-        Mistake { file: self.file.clone(), line, key: path.join("."), cause: cause.to_string() }
+        let known =
+            (1..=path.len()).rev().find(|length| self.lines.contains_key(&path[..*length])).unwrap_or(0);
+        let sets_it = |patch| {
+            let (depth, settles) = patch::reach(patch, &path);
+            settles || depth > known
+        };
+        let (file, line) = match &self.patched {
+            Some((source, patch)) if sets_it(patch) => (source, None),
+            _ => (&self.file, self.lines.get(&path[..known]).copied()),
+        };
+        Mistake { file: file.clone(), line, key: path.join("."), cause: cause.to_string() }
     }
 
     pub(crate) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, Mistake> {
@@ -93,18 +111,8 @@ impl Document {
 
     /// Lays this document over `base`, table by table.
     pub(crate) fn lay_over(&mut self, base: &Value) {
-        fn merge(target: &mut Value, top: Value) {
-            match (target, top) {
-                (Value::Object(target), Value::Object(top)) => {
-                    for (key, value) in top {
-                        merge(target.entry(key).or_insert(Value::Null), value);
-                    }
-                }
-                (target, top) => *target = top,
-            }
-        }
         let top = std::mem::replace(&mut self.tree, base.clone());
-        merge(&mut self.tree, top);
+        patch::apply(&mut self.tree, &top);
     }
 }
 

@@ -11,7 +11,7 @@ use std::{io, os::unix::fs::PermissionsExt, path::Path, time::Duration};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{UnixListener, UnixStream},
-    sync::watch,
+    sync::{mpsc, oneshot, watch},
     task::JoinSet,
     time::timeout,
 };
@@ -25,13 +25,21 @@ const REQUEST_TIME: Duration = Duration::from_secs(10);
 pub(crate) enum Request {
     /// Commit, so that another process sees all that is collected, and tell the uplink's state.
     Sync,
+    /// Read the configuration and its overlay again. The answer is whether they are now in force: a
+    /// single run keeps to what it started with.
+    Reload,
     Command(Operation),
 }
+
+/// Where the answer to a `Request::Reload` goes.
+pub(crate) type Reload = oneshot::Sender<Result<bool, String>>;
 
 #[derive(Clone)]
 pub(crate) struct Server {
     pub(crate) store: Store,
-    pub(crate) commands: Commands,
+    /// Each reload brings new ones.
+    pub(crate) commands: watch::Receiver<Commands>,
+    pub(crate) reloads: mpsc::UnboundedSender<Reload>,
     pub(crate) uplink: watch::Receiver<Uplink>,
 }
 
@@ -70,7 +78,17 @@ impl Server {
         )
         .await??;
         let outcome: Outcome = match serde_json::from_slice(&line) {
-            Ok(Request::Command(operation)) => self.commands.submit(operation).await,
+            Ok(Request::Command(operation)) => {
+                let commands = self.commands.borrow().clone();
+                commands.submit(operation).await
+            }
+            Ok(Request::Reload) => {
+                let (reply, answer) = oneshot::channel();
+                let _ = self.reloads.send(reply);
+                let in_force = answer.await.unwrap_or(Ok(false));
+                in_force
+                    .and_then(|it| serde_json::value::to_raw_value(&it).map_err(|error| error.to_string()))
+            }
             Ok(Request::Sync) => {
                 // If the disk fails, that is logged here, and `status` is needed all the more.
                 let _ = self.store.commit().inspect_err(|error| tracing::error!("{error}"));

@@ -18,9 +18,13 @@ impl DataDir {
         Ok(Self { path: path.to_owned(), handle: File::open(path)? })
     }
 
+    pub(crate) fn create(path: &Path) -> io::Result<()> {
+        DirBuilder::new().recursive(true).mode(0o750).create(path)
+    }
+
     /// Makes the directory if need be. `None` while another process has it.
     pub(crate) fn claim(path: &Path) -> io::Result<Option<Self>> {
-        DirBuilder::new().recursive(true).mode(0o750).create(path)?;
+        Self::create(path)?;
         let directory = Self::open(path)?;
         match directory.handle.try_lock() {
             Ok(()) => Ok(Some(directory)),
@@ -31,6 +35,10 @@ impl DataDir {
 
     pub(crate) fn store_file(path: &Path) -> PathBuf {
         path.join("meterhub.db")
+    }
+
+    pub(crate) fn overlay_file(path: &Path) -> PathBuf {
+        path.join("overlay.json")
     }
 
     /// A socket address holds about 100 bytes, so a longer path is reached through the handle.

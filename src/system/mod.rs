@@ -2,6 +2,8 @@
 
 mod clock;
 mod data_dir;
+mod durable;
 
 pub(crate) use clock::Clock;
 pub(crate) use data_dir::DataDir;
+pub(crate) use durable::{lock, replace_file};

@@ -1,0 +1,183 @@
+//! Changes made at run time. They are kept in `data_dir` as one JSON merge patch (RFC 7386), and laid
+//! over the configuration file, which is never rewritten.
+
+use super::{Config, DEFAULT_DATA_DIR};
+use crate::{
+    document::{Document, MAX_FILE_BYTES, Mistake, Mistakes, encoding},
+    system::{self, DataDir},
+};
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use sha2::{Digest, Sha256};
+use std::{
+    io::ErrorKind,
+    path::{Path, PathBuf},
+};
+
+/// Rises only with a change that an older release would misread. Fields that it does not know are none.
+const FORMAT: u32 = 1;
+
+pub(crate) type Patch = Map<String, Value>;
+
+#[derive(Serialize, Deserialize)]
+struct Overlay {
+    format: u32,
+    revision: u64,
+    patch: Patch,
+}
+
+/// What a configuration was loaded from.
+#[derive(PartialEq, Eq)]
+pub(crate) struct Origin {
+    pub(crate) file: PathBuf,
+    /// How often the overlay has changed.
+    pub(crate) revision: u64,
+    digest: [u8; 32],
+}
+
+/// The file and its overlay as they stand on disk, whether or not they are valid together.
+pub(crate) struct Layers {
+    path: PathBuf,
+    pub(crate) file: Document,
+    pub(crate) data_dir: PathBuf,
+    overlay: Overlay,
+}
+
+impl Layers {
+    /// Creates nothing.
+    pub(crate) fn read(path: &Path) -> Result<Self, Mistakes> {
+        let file = Document::read(path)?;
+        let data_dir = match &file.tree["unit"]["data_dir"] {
+            Value::Null => DEFAULT_DATA_DIR,
+            Value::String(named) => named,
+            _ => return Err(file.mistake(&["unit", "data_dir"], "expected text in quotes").into()),
+        };
+        let data_dir = directory_of(path).join(data_dir);
+        let overlay = Overlay::read(&DataDir::overlay_file(&data_dir))?;
+        Ok(Self { path: path.to_owned(), file, data_dir, overlay })
+    }
+
+    pub(crate) fn patch(&self) -> &Patch {
+        &self.overlay.patch
+    }
+
+    pub(crate) fn revision(&self) -> u64 {
+        self.overlay.revision
+    }
+
+    /// The meters that the overlay adds or changes.
+    pub(crate) fn meters(&self) -> impl Iterator<Item = &String> {
+        self.patch().get("meter").and_then(Value::as_object).into_iter().flat_map(Map::keys)
+    }
+
+    /// What is in force. If the overlay is what stands in the way, the last mistake says how to get out.
+    pub(crate) fn config(&self) -> Result<Config, Mistakes> {
+        self.config_with(self.patch()).map_err(|mut mistakes| {
+            let overlay = DataDir::overlay_file(&self.data_dir);
+            let is_named = mistakes.0.iter().any(|mistake| Path::new(&mistake.file) == overlay);
+            if is_named || (!self.patch().is_empty() && self.config_with(&Patch::new()).is_ok()) {
+                let advice = format!(
+                    "the changes kept here no longer fit {}; undo the edit to that file, import a corrected \
+                     list, or drop imported meters with `meterhub meters remove NAME…` (or --all)",
+                    self.path.display()
+                );
+                mistakes.0.push(Mistake::in_file(&overlay, advice));
+            }
+            mistakes
+        })
+    }
+
+    /// What would be in force with `patch` in place of the overlay's own.
+    pub(crate) fn config_with(&self, patch: &Patch) -> Result<Config, Mistakes> {
+        let mut document = self.file.clone();
+        document.patch(&DataDir::overlay_file(&self.data_dir), patch.clone().into());
+        if document.tree["unit"]["data_dir"] != self.file.tree["unit"]["data_dir"] {
+            let cause = "only the configuration file can set this";
+            return Err(document.mistake(&["unit", "data_dir"], cause).into());
+        }
+        let config = Config::from_document(&document, directory_of(&self.path))?;
+        let digest = Sha256::digest(document.tree.to_string()).into();
+        let origin = Origin { file: self.path.clone(), revision: self.revision(), digest };
+        Ok(Config { origin: Some(origin), ..config })
+    }
+
+    /// The file's keys that have no effect, as the overlay sets them too.
+    pub(crate) fn overridden(&self) -> Vec<Mistake> {
+        let mut found = Vec::new();
+        let mut tables = vec![(Vec::new(), self.patch(), &self.file.tree)];
+        while let Some((path, patch, file)) = tables.pop() {
+            for (key, laid, written) in patch.iter().filter_map(|(key, it)| Some((key, it, file.get(key)?))) {
+                let path = [&path[..], &[key.as_str()]].concat();
+                match laid {
+                    Value::Object(inner) if written.is_object() => tables.push((path, inner, written)),
+                    _ if laid == written => {}
+                    _ => found.push(self.file.mistake(&path, "this has no effect, as the overlay sets it")),
+                }
+            }
+        }
+        found
+    }
+
+    /// Puts the patch that `decide` returns, and has validated, in place of the overlay's own. If
+    /// another process got in first, `decide` is asked again. An unchanged patch writes nothing.
+    pub(crate) fn change<T>(
+        &mut self,
+        decide: impl Fn(&Self) -> Result<(Patch, T), Mistakes>,
+    ) -> anyhow::Result<T> {
+        let (mut patch, mut outcome) = decide(self)?;
+        if patch == *self.patch() {
+            return Ok(outcome);
+        }
+        let path = DataDir::overlay_file(&self.data_dir);
+        let cannot_write = || format!("cannot write {}", path.display());
+        DataDir::create(&self.data_dir).with_context(cannot_write)?;
+        let _turn = system::lock(&path.with_extension("lock")).with_context(cannot_write)?;
+        let latest = Overlay::read(&path).map_err(Mistakes::from)?;
+        if latest.revision != self.revision() {
+            self.overlay = latest;
+            (patch, outcome) = decide(self)?;
+        }
+        if patch != *self.patch() {
+            let overlay = Overlay { format: FORMAT, revision: self.revision().saturating_add(1), patch };
+            let text = serde_json::to_vec_pretty(&overlay)?;
+            if text.len() as u64 > MAX_FILE_BYTES {
+                let cause = format!("this would grow past its limit of {} MiB", MAX_FILE_BYTES >> 20);
+                return Err(Mistakes::from(Mistake::in_file(&path, cause)).into());
+            }
+            system::replace_file(&path, &text).with_context(cannot_write)?;
+            self.overlay = overlay;
+        }
+        Ok(outcome)
+    }
+}
+
+fn directory_of(file: &Path) -> &Path {
+    file.parent().unwrap_or(Path::new("."))
+}
+
+impl Overlay {
+    fn read(path: &Path) -> Result<Self, Mistake> {
+        let refuse = |cause: String| Mistake::in_file(path, cause);
+        let bytes = match encoding::read_limited(path, MAX_FILE_BYTES) {
+            Ok(bytes) => bytes,
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+                return Ok(Self { format: FORMAT, revision: 0, patch: Patch::new() });
+            }
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                return Err(refuse(format!("{error}; run this as the owner of data_dir, or as root")));
+            }
+            Err(error) => return Err(refuse(error.to_string())),
+        };
+        // The parser's own words could quote a password.
+        let unusable = |why: &str| {
+            refuse(format!("{why}; move it away to go by the configuration file alone, and import again"))
+        };
+        let tree: Value = serde_json::from_slice(&bytes)
+            .map_err(|error| Mistake { line: Some(error.line()), ..unusable("the overlay is damaged") })?;
+        if let Some(format) = tree["format"].as_u64().filter(|format| *format > FORMAT.into()) {
+            return Err(unusable(&format!("a newer release wrote this overlay, in format {format}")));
+        }
+        serde_json::from_value(tree).map_err(|_| unusable("the overlay is damaged"))
+    }
+}

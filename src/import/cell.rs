@@ -1,0 +1,145 @@
+//! What a cell means, after people and spreadsheets have been at it.
+
+use super::{column::Kind, sheet::Cell};
+use crate::model::Zone;
+use serde_json::Value;
+
+const MAX_CELL_BYTES: usize = 1024;
+const RETYPE: &str = "format the column as text and type it again";
+/// What people and exports put where there is no value.
+const DASHES: [&str; 4] = ["", "-", "–", "—"];
+const NOTHING: [&str; 7] = ["n/a", "na", "null", "nan", "none", "нет", "н/д"];
+
+/// `None` for a cell that is as good as empty.
+pub(super) fn value(cell: &Cell, kind: Kind) -> Result<Option<Value>, String> {
+    let text = match cell {
+        Cell::Unusable(what) => return Err(format!("the cell holds {what}; {RETYPE}")),
+        Cell::Text(text) if text.len() > MAX_CELL_BYTES => {
+            return Err(format!("the cell is longer than {MAX_CELL_BYTES} bytes"));
+        }
+        Cell::Text(text) => clean(text),
+    };
+    if text.contains(char::is_control) {
+        return Err("the cell holds a line break, a tab or another control character".to_owned());
+    }
+    if is_spreadsheet_error(&text) {
+        return Err(format!("the cell holds a spreadsheet's error mark; {RETYPE}"));
+    }
+    if DASHES.contains(&text.as_str())
+        || (kind != Kind::Password && kind != Kind::Name && says_nothing(&text))
+    {
+        return Ok(None);
+    }
+    let plain = without_apostrophe(&text);
+    Ok(Some(match kind {
+        Kind::Password => password(&text)?.into(),
+        Kind::Name | Kind::Label if is_scientific(plain) => {
+            return Err(format!(
+                "a spreadsheet has turned this into a number like 1,23E+13, and its digits are lost; {RETYPE}"
+            ));
+        }
+        Kind::Label => digits_of(plain).unwrap_or_else(|| plain.to_owned()).into(),
+        Kind::Whole(highest) => whole(plain, highest)?.into(),
+        Kind::Zone => {
+            let complaint = "expected a time zone such as Europe/Moscow or UTC+03:30";
+            plain.parse::<Zone>().map_err(|_| complaint)?.to_string().into()
+        }
+        Kind::Name | Kind::Reference | Kind::Text => plain.into(),
+    }))
+}
+
+/// Without padding and invisible marks, and with plain spaces and the digits 0 to 9.
+pub(super) fn clean(text: &str) -> String {
+    let plain = |letter: char| match letter {
+        '\u{AD}' | '\u{61C}' | '\u{200B}' | '\u{200E}' | '\u{200F}' | '\u{2060}' | '\u{FEFF}' => None,
+        '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}' => None,
+        // Arabic-Indic, Persian and full-width digits. Each run starts at a multiple of 16.
+        '\u{660}'..='\u{669}' | '\u{6F0}'..='\u{6F9}' | '\u{FF10}'..='\u{FF19}' => {
+            char::from_digit(u32::from(letter) % 16, 10)
+        }
+        '\u{66B}' => Some('.'),
+        '\u{66C}' => Some(','),
+        _ if letter.is_whitespace() && !letter.is_control() => Some(' '),
+        _ => Some(letter),
+    };
+    let text: String = text.chars().filter_map(plain).collect();
+    // Persian words need the non-joiner, so it goes only at the ends.
+    text.trim_matches(|letter: char| letter.is_whitespace() || letter == '\u{200C}').to_owned()
+}
+
+/// A number as a spreadsheet holds it. One that has lost digits comes out as `1.23E+13`: a spreadsheet
+/// keeps 15, and from 12 on it writes at most 6 of them to a CSV file.
+pub(super) fn float_text(number: f64) -> String {
+    let digits = number.to_string();
+    let is_rounded = number.abs() >= 1e11 && digits.trim_end_matches('0').len() <= 6;
+    if is_rounded || number.abs() >= 1e15 { format!("{number:E}").replace('E', "E+") } else { digits }
+}
+
+/// Any text can be a password, so one that looks rewritten is refused: a wrong one locks meters.
+fn password(text: &str) -> Result<&str, String> {
+    let looks = if is_scientific(text) {
+        "a number like 1,23E+13, whose digits a spreadsheet has lost"
+    } else if digits_of(text).is_some_and(|digits| digits != text) {
+        "a number that a spreadsheet has given decimals or spaces"
+    } else if text.strip_prefix('\'').is_some_and(is_digits) {
+        "digits behind a spreadsheet's apostrophe"
+    } else if says_nothing(text) {
+        return Err("this looks like a word for no password; leave the cell empty".to_owned());
+    } else {
+        return Ok(text);
+    };
+    Err(format!("this looks like {looks}; {RETYPE}"))
+}
+
+fn says_nothing(text: &str) -> bool {
+    NOTHING.contains(&text.to_lowercase().as_str())
+}
+
+fn is_spreadsheet_error(text: &str) -> bool {
+    let marks = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#Н/Д", "#ССЫЛКА!", "#ЗНАЧ!", "#ИМЯ?"];
+    marks.contains(&text) || (text.len() > 2 && text.bytes().all(|byte| byte == b'#'))
+}
+
+/// The apostrophe that tells a spreadsheet to take a number or a formula for text.
+fn without_apostrophe(text: &str) -> &str {
+    let needs_one = |rest: &&str| rest.starts_with(|it: char| it.is_ascii_digit() || "=+-@".contains(it));
+    text.strip_prefix('\'').filter(needs_one).unwrap_or(text)
+}
+
+fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// `1,23E+13` and `1.2e13`, also with a Cyrillic letter, but not the hex digits `12E34`.
+fn is_scientific(text: &str) -> bool {
+    let Some((mantissa, exponent)) = text.split_once(['E', 'e', 'Е', 'е']) else { return false };
+    let signed = exponent.strip_prefix('+');
+    let is_number = match mantissa.split_once([',', '.']) {
+        Some((units, decimals)) => is_digits(units) && is_digits(decimals),
+        None => is_digits(mantissa) && signed.is_some(),
+    };
+    is_number && is_digits(signed.unwrap_or(exponent))
+}
+
+/// The digits of `0017`, `17.0`, `40 012 345` or `40,012,345.00`. Nobody knows what `17,000` is.
+fn digits_of(text: &str) -> Option<String> {
+    let text = [".0", ",0", ".00", ",00"].iter().find_map(|zeros| text.strip_suffix(zeros)).unwrap_or(text);
+    let groups: Vec<&str> = text.split([' ', ',', '.', '\'', '’']).collect();
+    let is_number = match groups.as_slice() {
+        [_] => true,
+        [_, _] if text.contains([',', '.']) => false,
+        [first, rest @ ..] => first.len() <= 3 && rest.iter().all(|group| group.len() == 3),
+        [] => false,
+    };
+    (is_number && groups.iter().all(|group| is_digits(group))).then(|| groups.concat())
+}
+
+pub(super) fn whole(text: &str, highest: u16) -> Result<u16, String> {
+    let number = match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
+        Some(hex) => u16::from_str_radix(hex, 16).ok(),
+        None => digits_of(text.strip_prefix('+').unwrap_or(text)).and_then(|digits| digits.parse().ok()),
+    };
+    number
+        .filter(|number| *number <= highest)
+        .ok_or_else(|| format!("expected a whole number from 0 to {highest}"))
+}

@@ -1,0 +1,63 @@
+//! CSV, by whichever separator.
+
+use super::{
+    column::Header,
+    sheet::{Cell, Row, Sheet, Tally},
+};
+
+const SEPARATORS: [u8; 4] = *b",;\t|";
+/// Read after the text, which cannot hold it. Only a quote that never closes takes it into a cell.
+const END: &str = "\0";
+
+pub(super) fn read(text: &str) -> Result<Sheet, String> {
+    let text = format!("{text}\n{END}");
+    // The separator is the one that makes a header. Excel's `sep=` line offers one more to try.
+    let columns_found = |separator: &u8| {
+        let rows = rows(&text, *separator).map_while(Result::ok).take(Header::WITHIN_ROWS);
+        rows.map(|row| Header::likeness(&row)).max()
+    };
+    let separator = SEPARATORS.into_iter().rev().chain(declared(&text)).max_by_key(columns_found);
+    let (mut sheet, mut tally) = (Sheet::default(), Tally::default());
+    for row in rows(&text, separator.unwrap_or(b',')) {
+        let row = row?;
+        tally.add(1, row.cells.len())?;
+        sheet.rows.push(row);
+    }
+    Ok(sheet)
+}
+
+fn declared(text: &str) -> Option<u8> {
+    let (word, rest) = text.trim_start_matches('"').split_at_checked(4)?;
+    rest.bytes().next().filter(|byte| byte.is_ascii() && word.eq_ignore_ascii_case("sep="))
+}
+
+fn rows(text: &str, separator: u8) -> impl Iterator<Item = Result<Row, String>> {
+    let reader = csv::ReaderBuilder::new()
+        .delimiter(separator)
+        .has_headers(false)
+        .flexible(true)
+        .from_reader(text.as_bytes());
+    let row = |record: csv::Result<csv::StringRecord>| {
+        let record = record.map_err(|error| error.to_string())?;
+        // A record's position lies before the empty lines that lead up to it.
+        let number = record.position().map_or(0, |position| {
+            let ahead = text.as_bytes().get(position.byte() as usize..).unwrap_or_default();
+            position.line() as usize + ahead.iter().take_while(|byte| **byte == b'\n').count()
+        });
+        if record.iter().any(|cell| cell != END && cell.contains(END)) {
+            return Err(format!("row {number}: a quote (\") opens and never closes"));
+        }
+        let filled = record.iter().enumerate().filter(|(_, cell)| *cell != END && !cell.trim().is_empty());
+        let cells = filled.map(|(column, cell)| (column, Cell::Text(unquoted(cell).into()))).collect();
+        Ok(Row { number, cells, width: Some(record.len()) })
+    };
+    reader.into_records().map(row).filter(|row| !row.as_ref().is_ok_and(|row| row.cells.is_empty()))
+}
+
+/// Quotes after padding, and `="0012"`, which keeps a spreadsheet from dropping zeros.
+fn unquoted(cell: &str) -> &str {
+    let trimmed = cell.trim();
+    let padded = cell.starts_with(char::is_whitespace).then_some(trimmed);
+    let inner = trimmed.strip_prefix('=').or(padded).and_then(|it| it.strip_prefix('"')?.strip_suffix('"'));
+    inner.unwrap_or(cell)
+}

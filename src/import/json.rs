@@ -1,0 +1,49 @@
+//! An array of objects, as `scan --json` prints it.
+
+use super::{
+    cell,
+    sheet::{Cell, Row, Sheet, Tally},
+};
+use serde_json::Value;
+use std::collections::HashMap;
+
+/// A title in square brackets does not count.
+pub(super) fn is_json(text: &str) -> bool {
+    let text = text.trim_start();
+    let is_array = text.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with(['{', ']']));
+    is_array || text.starts_with('{')
+}
+
+/// The keys make the header, and the first object is row 1.
+pub(super) fn read(text: &str) -> Result<Sheet, String> {
+    let shape = "a list in JSON is an array of objects, one for each meter";
+    let tree: Value = serde_json::from_str(text).map_err(|error| format!("{error}; {shape}"))?;
+    let (mut columns, mut tally) = (HashMap::new(), Tally::default());
+    let mut rows = vec![Row { number: 0, cells: Vec::new(), width: None }];
+    for (index, object) in tree.as_array().ok_or(shape)?.iter().enumerate() {
+        let object = object.as_object().ok_or(shape)?;
+        tally.add(1, object.len())?;
+        let mut cells = Vec::new();
+        for (key, value) in object {
+            let column = *columns.entry(key).or_insert_with(|| {
+                let header = &mut rows[0].cells;
+                header.push((header.len(), Cell::Text(key.as_str().into())));
+                header.len() - 1
+            });
+            cells.extend(to_cell(value).map(|cell| (column, cell)));
+        }
+        rows.push(Row { number: index + 1, cells, width: None });
+    }
+    Ok(Sheet { name: None, rows })
+}
+
+fn to_cell(value: &Value) -> Option<Cell> {
+    Some(match value {
+        Value::Null => return None,
+        Value::String(text) => Cell::Text(text.as_str().into()),
+        Value::Number(whole) if !whole.is_f64() => Cell::Text(whole.to_string().into()),
+        Value::Number(float) => Cell::Text(cell::float_text(float.as_f64()?).into()),
+        Value::Bool(_) => Cell::Unusable("true or false"),
+        Value::Array(_) | Value::Object(_) => Cell::Unusable("an array or an object"),
+    })
+}

@@ -1,0 +1,209 @@
+//! Finds the header, and reads the rows below it as meters.
+
+use super::{
+    cell,
+    column::Header,
+    delimited, json,
+    sheet::{Row, Sheet},
+    xlsx,
+};
+use crate::document::{Mistake, Mistakes, encoding};
+use serde_json::Value;
+use std::{collections::HashMap, path::Path, rc::Rc};
+
+const MAX_FAULTS_SHOWN: usize = 50;
+
+pub(crate) struct List {
+    file: String,
+    pub(super) entries: Vec<Entry>,
+    /// The rows with these are not among `entries`.
+    pub(super) faults: Vec<Fault>,
+    /// The headings of the extra columns.
+    pub(crate) ignored: Vec<String>,
+}
+
+/// For each column that the list has, the meter's key and its value if the cell is filled.
+pub(super) type Keys = Vec<(&'static str, Option<Value>)>;
+
+pub(super) struct Entry {
+    pub(super) name: String,
+    pub(super) keys: Keys,
+    pub(super) place: Place,
+}
+
+#[derive(Clone)]
+pub(super) struct Place {
+    /// Its position and its name, if the list is spread over several.
+    sheet: Option<(usize, Rc<str>)>,
+    row: usize,
+    header: Option<Rc<Header>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Fault {
+    order: (Option<usize>, usize),
+    place: String,
+    cause: String,
+}
+
+impl Place {
+    fn describe(&self) -> String {
+        let sheet = self.sheet.as_ref().map_or_else(String::new, |(_, name)| format!("sheet \"{name}\", "));
+        if self.row == 0 { format!("{sheet}keys") } else { format!("{sheet}row {}", self.row) }
+    }
+
+    /// `key` is empty where the row as a whole is at fault.
+    pub(super) fn fault(&self, key: &str, cause: impl Into<String>) -> Fault {
+        let mut columns = self.header.iter().flat_map(|header| &header.columns);
+        let column = match columns.find(|(column, ..)| column.key == key) {
+            Some((.., heading)) if !heading.eq_ignore_ascii_case(key) => {
+                format!(", column {key} (\"{heading}\")")
+            }
+            _ if key.is_empty() => String::new(),
+            _ => format!(", column {key}"),
+        };
+        let order = (self.sheet.as_ref().map(|(position, _)| *position), self.row);
+        Fault { order, place: format!("{}{column}", self.describe()), cause: cause.into() }
+    }
+}
+
+impl List {
+    /// Goes by the contents alone: `file` is only for messages.
+    pub(crate) fn parse(file: &Path, bytes: &[u8]) -> Result<Self, Mistakes> {
+        let refuse = |cause: &str| Mistakes::from(Mistake::in_file(file, cause));
+        let sheets = sheets(bytes).map_err(|cause| refuse(&cause))?;
+        if sheets.iter().flat_map(|sheet| &sheet.rows).all(|row| row.cells.is_empty()) {
+            return Err(refuse("the list holds no meters"));
+        }
+        let headed: Vec<_> = sheets.iter().filter_map(|sheet| Some((sheet, header_row(sheet)?))).collect();
+        if headed.is_empty() {
+            return Err(refuse(
+                "found no header: a row that names the columns name, bus, address and access",
+            ));
+        }
+        let file = file.display().to_string();
+        let mut list = Self { file, entries: Vec::new(), faults: Vec::new(), ignored: Vec::new() };
+        for (position, (sheet, start)) in headed.into_iter().enumerate() {
+            let name = sheet.name.as_deref().filter(|_| sheets.len() > 1);
+            list.read_rows(name.map(|name| (position, name.into())), &sheet.rows[start..]);
+        }
+        list.refuse_repeated_names();
+        if list.entries.is_empty() && list.faults.is_empty() {
+            return Err(refuse("the list holds no meters"));
+        }
+        Ok(list)
+    }
+
+    /// The first row is a header. Lists that were joined end to end have more of them.
+    fn read_rows(&mut self, sheet: Option<(usize, Rc<str>)>, rows: &[Row]) {
+        let mut place = Place { sheet, row: 0, header: None };
+        for row in rows {
+            place.row = row.number;
+            match place.header.clone().filter(|header| !is_another_header(row, header)) {
+                Some(header) => self.read_row(row, &header, &place),
+                None => match Header::read(row) {
+                    Ok(header) => {
+                        self.ignored.extend(header.ignored.iter().cloned());
+                        place.header = Some(header.into());
+                    }
+                    Err(cause) => return self.faults.push(place.fault("", cause)),
+                },
+            }
+        }
+    }
+
+    fn read_row(&mut self, row: &Row, header: &Header, place: &Place) {
+        if row.cells.len() == 1 && row.texts().any(|(_, text)| is_comment(text)) {
+            return;
+        }
+        if header.width.is_some_and(|width| row.cells.iter().any(|(column, _)| *column >= width)) {
+            let cause = "the row has more cells than the header; a cell that holds the separator, such as \
+                         1,23E+13, needs quotes";
+            return self.faults.push(place.fault("", cause));
+        }
+        let read = header.columns.iter().map(|(column, at, _)| {
+            (*column, row.get(*at).map_or(Ok(None), |cell| cell::value(cell, column.kind)))
+        });
+        let values: Vec<_> = read.collect();
+        if values.iter().all(|(_, value)| *value == Ok(None)) {
+            return;
+        }
+        let (mut keys, sound) = (Vec::new(), self.faults.len());
+        for (column, value) in values {
+            match value {
+                // Whether a meter needs an access depends on its bus.
+                Ok(None) if matches!(column.key, "name" | "bus") => {
+                    self.faults.push(place.fault(column.key, "the cell is empty"))
+                }
+                Ok(value) => keys.push((column.key, value)),
+                Err(cause) => self.faults.push(place.fault(column.key, cause)),
+            }
+        }
+        if self.faults.len() == sound
+            && let (_, Some(Value::String(name))) = keys.remove(0)
+        {
+            self.entries.push(Entry { name, keys, place: place.clone() });
+        }
+    }
+
+    fn refuse_repeated_names(&mut self) {
+        let mut first: HashMap<String, Place> = HashMap::new();
+        self.entries.retain(|Entry { name, place, .. }| {
+            if let Some(earlier) = first.get(name) {
+                self.faults.push(place.fault("name", format!("{} has the same name", earlier.describe())));
+                return false;
+            }
+            first.insert(name.clone(), place.clone());
+            true
+        });
+    }
+
+    /// The faults by row, then what is wrong elsewhere, then what came of it.
+    pub(super) fn refusal(&self, mut faults: Vec<Fault>, elsewhere: Vec<Mistake>) -> Mistakes {
+        faults.sort_by_key(|fault| fault.order);
+        let mistake = |key, cause| Mistake { file: self.file.clone(), line: None, key, cause };
+        let in_rows = faults.into_iter().map(|fault| mistake(fault.place, fault.cause));
+        let mut mistakes: Vec<Mistake> = in_rows.chain(elsewhere).collect();
+        let more = match mistakes.len().saturating_sub(MAX_FAULTS_SHOWN) {
+            0 => String::new(),
+            hidden => format!("and {hidden} more; "),
+        };
+        mistakes.truncate(MAX_FAULTS_SHOWN);
+        mistakes.push(mistake(String::new(), format!("{more}nothing was imported")));
+        Mistakes(mistakes)
+    }
+}
+
+fn sheets(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
+    if bytes.starts_with(b"PK\x03\x04") {
+        return xlsx::read(bytes);
+    }
+    if bytes.starts_with(b"\xD0\xCF\x11\xE0") {
+        return Err(
+            "this is an XLS workbook, or one with a password; save it as plain XLSX or CSV".to_owned()
+        );
+    }
+    let text = encoding::decode_list(bytes).map_err(|error| match error.line {
+        Some(line) => format!("row {line}: {}", error.cause),
+        None => error.cause,
+    })?;
+    Ok(vec![if json::is_json(&text) { json::read(&text)? } else { delimited::read(&text)? }])
+}
+
+/// The first row with three of our names, or else with two, so that its error can say what it lacks.
+fn header_row(sheet: &Sheet) -> Option<usize> {
+    let with =
+        |names| sheet.rows.iter().take(Header::WITHIN_ROWS).position(|row| Header::likeness(row) >= names);
+    with(3).or_else(|| with(2))
+}
+
+/// A meter may well be called "meter", on the bus "line", but it does not have all the headings.
+fn is_another_header(row: &Row, current: &Header) -> bool {
+    Header::likeness(row) >= current.columns.len().min(4)
+}
+
+/// No name can hold a `#`, so nothing is lost with such a row.
+fn is_comment(text: &str) -> bool {
+    let text = text.trim_start();
+    text.starts_with('#') || text.starts_with("sep=")
+}

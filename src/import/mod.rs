@@ -1,0 +1,20 @@
+//! An installer's list of meters, from its bytes to a change of the overlay. docs/import.md has the rules.
+//!
+//! No message repeats a cell: in a row that has slipped, any of them may be the password.
+
+mod cell;
+mod column;
+mod delimited;
+mod json;
+mod list;
+mod plan;
+mod sheet;
+mod site;
+#[cfg(test)]
+mod tests;
+mod xlsx;
+
+pub(crate) use list::List;
+pub(crate) use plan::{Outcome, import, remove};
+
+pub(crate) const MAX_LIST_BYTES: u64 = 8 << 20;

@@ -1,0 +1,162 @@
+//! What a list, or a removal, does to the overlay.
+
+use super::{
+    list::{Entry, Fault, Keys, List},
+    site,
+};
+use crate::{
+    config::{Config, Layers, Patch},
+    document::{Mistake, Mistakes},
+    model::text::did_you_mean,
+    system::DataDir,
+};
+use serde::Serialize;
+use serde_json::{Map, Value};
+use std::collections::{BTreeMap, HashMap};
+
+/// The unit finds these out by itself, so a meter of the file loses nothing without them.
+const DISCOVERED: [&str; 3] = ["serial", "family", "address_width"];
+
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct Outcome {
+    pub(crate) added: Vec<String>,
+    /// With the keys that change.
+    pub(crate) updated: BTreeMap<String, Vec<&'static str>>,
+    pub(crate) unchanged: Vec<String>,
+    /// The configuration file has these already.
+    pub(crate) in_file: Vec<String>,
+}
+
+/// The overlay's patch with every row in it, validated as a whole.
+pub(crate) fn import(list: &List, layers: &Layers) -> Result<(Patch, Outcome), Mistakes> {
+    // Imported meters are left out, as this list may be what mends them.
+    let config = layers.config_with(&with_meters(layers, Map::new()))?;
+    let (mut meters, mut outcome, mut faults) = (imported(layers), Outcome::default(), list.faults.clone());
+    let mut laid = HashMap::new();
+    for entry in &list.entries {
+        let name = &entry.name;
+        let keys = match site::fit(entry, &config) {
+            Ok(keys) => keys,
+            Err(unknown) => {
+                faults.extend(unknown);
+                continue;
+            }
+        };
+        if layers.file.tree["meter"].get(name).is_some() && !meters.contains_key(name) {
+            faults.extend(contradictions(entry, &keys, layers, &config));
+            outcome.in_file.push(name.clone());
+            continue;
+        }
+        let old = meters.get(name).and_then(Value::as_object);
+        let (mut table, mut changed) = (old.cloned().unwrap_or_default(), Vec::new());
+        for (key, value) in keys {
+            if table.get(key) != value.as_ref() {
+                changed.push(key);
+                match value {
+                    Some(value) => table.insert(key.to_owned(), value),
+                    None => table.shift_remove(key),
+                };
+            }
+        }
+        match old {
+            None => outcome.added.push(name.clone()),
+            Some(_) if changed.is_empty() => outcome.unchanged.push(name.clone()),
+            Some(_) => drop(outcome.updated.insert(name.clone(), changed)),
+        }
+        meters.insert(name.clone(), table.into());
+        laid.insert(name.as_str(), entry);
+    }
+
+    let patch = with_meters(layers, meters);
+    let mut elsewhere = Vec::new();
+    for mistake in layers.config_with(&patch).err().into_iter().flat_map(|mistakes| mistakes.0) {
+        match blame(&mistake, &laid) {
+            Some(fault) => faults.push(fault),
+            None => elsewhere.push(mistake),
+        }
+    }
+    if faults.is_empty() && elsewhere.is_empty() {
+        return Ok((patch, outcome));
+    }
+    Err(list.refusal(faults, elsewhere))
+}
+
+/// The overlay's patch without these meters, or without any if there are no `names`, and those removed.
+pub(crate) fn remove(names: &[String], layers: &Layers) -> Result<(Patch, Vec<String>), Mistakes> {
+    let mut meters = imported(layers);
+    let not_imported = |name: &String| {
+        if layers.file.tree["meter"].get(name).is_some() {
+            return layers.file.mistake(&["meter", name], "this meter was not imported; delete it here");
+        }
+        let hint = did_you_mean(name, meters.keys().map(String::as_str));
+        let cause = format!("there is no imported meter `{name}`{hint}");
+        Mistake::in_file(&DataDir::overlay_file(&layers.data_dir), cause)
+    };
+    let unknown: Vec<_> = names.iter().filter(|name| !meters.contains_key(*name)).map(not_imported).collect();
+    if !unknown.is_empty() {
+        return Err(Mistakes(unknown));
+    }
+    let goes = |name: &String| names.is_empty() || names.contains(name);
+    let removed = meters.keys().filter(|name| goes(name)).cloned().collect();
+    meters.retain(|name, _| !goes(name));
+    let patch = with_meters(layers, meters);
+    // The way out of a configuration that is broken already may take several steps.
+    match layers.config_with(&patch) {
+        Err(mistakes) if layers.config().is_ok() => Err(mistakes),
+        _ => Ok((patch, removed)),
+    }
+}
+
+fn imported(layers: &Layers) -> Map<String, Value> {
+    layers.patch().get("meter").and_then(Value::as_object).cloned().unwrap_or_default()
+}
+
+fn with_meters(layers: &Layers, meters: Map<String, Value>) -> Patch {
+    let mut patch = layers.patch().clone();
+    if meters.is_empty() {
+        patch.shift_remove("meter");
+    } else {
+        patch.insert("meter".to_owned(), meters.into());
+    }
+    patch
+}
+
+/// A meter of the file is the file's to change, so a row may only repeat what stands there.
+fn contradictions(entry: &Entry, keys: &Keys, layers: &Layers, config: &Config) -> Vec<Fault> {
+    let tree = &layers.file.tree;
+    let table = &tree["meter"][&entry.name];
+    let agrees = |key: &str, value: &Value| match (table.get(key), key) {
+        (Some(Value::Number(written)), _) if value.is_string() => *value == written.to_string(),
+        (Some(written), _) => written == value,
+        (None, "password") => table["access"].as_str().is_some_and(|it| tree["access"][it][key] == *value),
+        (None, "timezone") => tree["unit"][key] == *value,
+        (None, "address") => config.meter(&entry.name).is_ok_and(|meter| *value == meter.address),
+        (None, _) => DISCOVERED.contains(&key),
+    };
+    let differing = keys.iter().filter(|(key, value)| value.as_ref().is_some_and(|it| !agrees(key, it)));
+    let fault = |(key, _): &(&str, _)| {
+        let Mistake { file, line, .. } = layers.file.mistake(&["meter", &entry.name, key], "");
+        let cause = format!(
+            "{file}:{} sets this meter up otherwise; correct the row, or change or delete the meter there",
+            line.unwrap_or(1)
+        );
+        entry.place.fault(key, cause)
+    };
+    differing.map(fault).collect()
+}
+
+/// The row behind a mistake in the whole configuration.
+fn blame(mistake: &Mistake, laid: &HashMap<&str, &Entry>) -> Option<Fault> {
+    let path = mistake.key.strip_prefix("meter.")?;
+    let (meter, key) = match path.rsplit_once('.') {
+        Some(split) if !laid.contains_key(path) => split,
+        _ => (path, "name"),
+    };
+    if let Some(entry) = laid.get(meter) {
+        return Some(entry.place.fault(key, &*mistake.cause));
+    }
+    // A clash is reported at one of the two meters, and quotes the other.
+    let (before, other) = mistake.cause.split_once("also that of \"")?;
+    let (other, after) = other.rsplit_once('"')?;
+    Some(laid.get(other)?.place.fault(key, format!("{before}also that of \"{meter}\"{after}")))
+}

@@ -1,0 +1,115 @@
+//! Number formats. A cell that shows 00012345 holds 12345, and its format holds the zeros.
+
+use super::package::{Package, Step};
+use crate::import::{cell, sheet::Cell};
+use std::{collections::HashMap, rc::Rc};
+
+/// Excel's own limit.
+const MAX_CODE_CHARS: usize = 255;
+
+#[derive(Clone, Default)]
+pub(super) enum Format {
+    #[default]
+    Plain,
+    Date,
+    /// What is shown from left to right. `None` is a place for a digit, filled with 0 if there is none.
+    Padded(Rc<[Option<char>]>),
+}
+
+/// The format of each style, by its number.
+pub(super) fn read(package: &mut Package<'_>, part: &str) -> Result<Vec<Format>, String> {
+    let (mut custom, mut styles, mut section) = (HashMap::new(), Vec::new(), String::new());
+    package.walk(part, |step| {
+        match step {
+            Step::Open(name @ ("numFmts" | "cellXfs"), _) => section = name.to_owned(),
+            Step::Close("numFmts" | "cellXfs", _) => section.clear(),
+            Step::Open("numFmt", it) if section == "numFmts" => {
+                custom
+                    .insert(it.number("numFmtId"), Format::parse(&it.get("formatCode").unwrap_or_default()));
+            }
+            Step::Open("xf", it) if section == "cellXfs" => styles.push(it.number("numFmtId")),
+            _ => {}
+        }
+        Ok(())
+    })?;
+    let built_in = |id| if matches!(id, Some(14..=22 | 45..=47)) { Format::Date } else { Format::Plain };
+    Ok(styles.into_iter().map(|id| custom.get(&id).cloned().unwrap_or_else(|| built_in(id))).collect())
+}
+
+impl Format {
+    fn parse(code: &str) -> Self {
+        let (mut shown, mut letters) = (Vec::new(), code.chars().take(MAX_CODE_CHARS));
+        let mut is_quantity = false;
+        while let Some(letter) = letters.next() {
+            match letter.to_ascii_lowercase() {
+                // The sections after the first are for negative numbers, zero and text.
+                ';' => break,
+                '0' => shown.push(None),
+                '"' => shown.extend(letters.by_ref().take_while(|it| *it != '"').map(Some)),
+                '\\' => shown.extend(letters.next().map(Some)),
+                // A colour or a locale; padding.
+                '[' => drop(letters.by_ref().find(|it| *it == ']')),
+                '_' | '*' => drop(letters.next()),
+                '#' | '?' => {}
+                'd' | 'm' | 'y' | 'h' | 's' => return Self::Date,
+                '.' | ',' | '%' | '/' | '@' | 'a'..='z' => is_quantity = true,
+                other => shown.push(Some(other)),
+            }
+        }
+        if is_quantity || !shown.contains(&None) { Self::Plain } else { Self::Padded(shown.into()) }
+    }
+
+    pub(super) fn show(&self, number: f64) -> Cell {
+        let text = match self {
+            Self::Date => return Cell::Unusable("a date or a time"),
+            Self::Padded(shown) if (0.0..1e15).contains(&number) && number.fract() == 0.0 => {
+                let text = pad(shown, number.to_string());
+                // A bare `0` brings back no digit that was lost before.
+                if shown.len() == 1 { cell::float_text(number) } else { text }
+            }
+            _ => cell::float_text(number),
+        };
+        Cell::Text(text.into())
+    }
+}
+
+/// Digits fill their places from the right, and the first place takes all that are left.
+fn pad(shown: &[Option<char>], mut digits: String) -> String {
+    let first = shown.iter().position(Option::is_none);
+    let mut backwards = Vec::new();
+    for (at, literal) in shown.iter().enumerate().rev() {
+        backwards.push(literal.or_else(|| digits.pop()).unwrap_or('0'));
+        if Some(at) == first {
+            backwards.extend(digits.chars().rev());
+        }
+    }
+    backwards.into_iter().rev().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_number_reads_as_it_is_shown() {
+        for (code, number, expected) in [
+            ("General", 12345.0, "12345"),
+            ("00000000", 12345.0, "00012345"),
+            ("000", 12345.0, "12345"),
+            ("[$-419]000000;[Red]0", 42.0, "000042"),
+            ("\"00\"0", 12345.0, "0012345"),
+            ("00\\-0000", 12345.0, "01-2345"),
+            ("#,##0.00", 12345.0, "12345"),
+            ("0.00E+00", 12_345_678_901_234.0, "12345678901234"),
+            ("General", 12_300_000_000_000.0, "1.23E+13"),
+            ("0", 12_300_000_000_000.0, "1.23E+13"),
+            ("0000000000000000", 1_234_567_890_123_450.0, "1.23456789012345E+15"),
+            ("dd.mm.yy", 45_000.0, "a date or a time"),
+        ] {
+            match Format::parse(code).show(number) {
+                Cell::Text(text) => assert_eq!(&*text, expected),
+                Cell::Unusable(what) => assert_eq!(what, expected),
+            }
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Files that survive a power cut whole, and that only the daemon's user may read.
+
+use std::{
+    fs::{self, File, OpenOptions},
+    io::{self, Write},
+    os::unix::fs::{MetadataExt, OpenOptionsExt, fchown},
+    path::Path,
+};
+
+/// Leaves the old contents or the new ones, whenever the power goes. Writers of one file take turns
+/// by `lock`.
+pub(crate) fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let draft = path.with_added_extension("new");
+    // One may be left from a power cut.
+    let _ = fs::remove_file(&draft);
+    let written = create_private(&draft).and_then(|mut file| {
+        file.write_all(contents)?;
+        file.sync_all()?;
+        fs::rename(&draft, path)
+    });
+    written.inspect_err(|_| drop(fs::remove_file(&draft)))?;
+    File::open(directory_of(path))?.sync_all()
+}
+
+/// Waits for its turn, which lasts until the handle is dropped or the process ends.
+pub(crate) fn lock(path: &Path) -> io::Result<File> {
+    let file = match create_private(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => File::open(path)?,
+        created => created?,
+    };
+    file.lock()?;
+    Ok(file)
+}
+
+/// The file goes to the directory's owner, or one made under `sudo` would lock the daemon out.
+fn create_private(path: &Path) -> io::Result<File> {
+    let directory = fs::metadata(directory_of(path))?;
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+    if file.metadata()?.uid() == 0 && directory.uid() != 0 {
+        fchown(&file, Some(directory.uid()), Some(directory.gid()))?;
+    }
+    Ok(file)
+}
+
+fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_draft_left_by_a_power_cut_does_not_lend_its_mode_or_contents() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("kept.json");
+        fs::write(&path, "old").unwrap();
+        fs::write(directory.path().join("kept.json.new"), "half of a long draft").unwrap();
+
+        replace_file(&path, b"new").unwrap();
+        assert_eq!(fs::read(&path).unwrap(), b"new");
+        assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
+        assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 1);
+    }
+}
