@@ -33,12 +33,13 @@ pub(super) fn value(cell: &Cell, kind: Kind) -> Result<Option<Value>, String> {
     let plain = without_apostrophe(&text);
     Ok(Some(match kind {
         Kind::Password => password(&text)?.into(),
-        Kind::Name | Kind::Label if is_scientific(plain) => {
+        Kind::Address if is_scientific(plain) && spelt_out(plain).is_some() => spelt_out(plain).into(),
+        Kind::Name | Kind::Address | Kind::Label if is_scientific(plain) => {
             return Err(format!(
                 "a spreadsheet has turned this into a number like 1,23E+13, and its digits are lost; {RETYPE}"
             ));
         }
-        Kind::Label => digits_of(plain).unwrap_or_else(|| plain.to_owned()).into(),
+        Kind::Address | Kind::Label => digits_of(plain).unwrap_or_else(|| plain.to_owned()).into(),
         Kind::Whole(highest) => whole(plain, highest)?.into(),
         Kind::Zone => {
             let complaint = "expected a time zone such as Europe/Moscow or UTC+03:30";
@@ -119,6 +120,14 @@ fn is_scientific(text: &str) -> bool {
         None => is_digits(mantissa) && signed.is_some(),
     };
     is_number && is_digits(signed.unwrap_or(exponent))
+}
+
+/// The whole number behind `1.70E+01`, if all its digits are there: `1.02E+03` may have been 1019.
+fn spelt_out(scientific: &str) -> Option<String> {
+    let (mantissa, exponent) = scientific.split_once(['E', 'e'])?;
+    let (units, decimals) = mantissa.split_once([',', '.']).unwrap_or((mantissa, ""));
+    let (moved, rest) = decimals.split_at_checked(exponent.parse().ok()?)?;
+    rest.bytes().all(|digit| digit == b'0').then(|| format!("{units}{moved}"))
 }
 
 /// The digits of `0017`, `17.0`, `40 012 345` or `40,012,345.00`. Nobody knows what `17,000` is.

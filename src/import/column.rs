@@ -12,7 +12,9 @@ pub(super) enum Kind {
     /// The name of a bus, an access or a family.
     Reference,
     Whole(u16),
-    /// Digits that are text, as in a serial number or the address of a sign-on.
+    /// Text until its bus is known, as the leading zeros of a sign-on count.
+    Address,
+    /// Digits that are text, as in a serial number.
     Label,
     Password,
     Zone,
@@ -53,7 +55,7 @@ pub(super) static COLUMNS: [Column; 11] = [
     ),
     optional(
         "address",
-        Kind::Label,
+        Kind::Address,
         "HDLC address, physical address, network address, сетевой адрес, физический адрес, связной адрес, \
          адрес HDLC, HDLC адрес, адрес на шине",
         "address, addr, meter address, адрес, адрес счётчика",

@@ -128,6 +128,10 @@ impl List {
         if values.iter().all(|(_, value)| *value == Ok(None)) {
             return;
         }
+        if row.cells.len() == 1 {
+            let cause = "the row has only one cell; fill it in or, if it is no meter, delete it";
+            return self.faults.push(place.fault("", cause));
+        }
         let (mut keys, sound) = (Vec::new(), self.faults.len());
         for (column, value) in values {
             match value {

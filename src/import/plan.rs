@@ -127,6 +127,7 @@ fn contradictions(entry: &Entry, keys: &Keys, layers: &Layers, config: &Config) 
     let table = &tree["meter"][&entry.name];
     let agrees = |key: &str, value: &Value| match (table.get(key), key) {
         (Some(Value::Number(written)), _) if value.is_string() => *value == written.to_string(),
+        (Some(Value::String(written)), _) if value.is_number() => written.parse().ok() == value.as_u64(),
         (Some(written), _) => written == value,
         (None, "password") => table["access"].as_str().is_some_and(|it| tree["access"][it][key] == *value),
         (None, "timezone") => tree["unit"][key] == *value,

@@ -62,6 +62,7 @@ fn a_row_means_the_same_however_it_was_typed() {
     let expected = json!({"a": {"bus": "riser", "address": 1017, "access": "reader", "serial": "040012345", "password": "0042"}});
     for list in [
         format!("{HEADER}a;riser;1017;reader;040012345;0042"),
+        format!("{HEADER}a;riser;1,0170E+03;reader;040012345;0042"),
         format!("{HEADER} a\u{A0}; \"RISER\" ;1017,0;Reader;'040012345;=\"0042\";;"),
         format!("{HEADER}a;riser;\u{200F}۱۰۱۷;reader;٠٤٠٠١٢٣٤٥;۰۰۴۲\n;;;\n# checked\n{HEADER}"),
         format!("sep=;\nHouse 5, riser; 2026\n\n{HEADER}a;riser;1\u{202F}017;reader;040 012 345;0042"),
@@ -97,6 +98,8 @@ fn a_bad_row_is_named_with_its_column_and_cause_and_no_password() {
         ("b;raiser;18;reader", "row 4, column bus: the configuration has no such bus; did you mean `riser`?"),
         ("b;riser;18;hunter2", "row 4, column access: the configuration has no such access; it has reader"),
         ("b;riser;18;", "row 4, column access: a meter needs"),
+        ("b;riser;1.02E+03;reader", "row 4, column address: a spreadsheet has turned this into"),
+        ("Total: 1", "row 4: the row has only one cell"),
         ("b;lan;;reader", "row 4, column host: each meter on the IP bus"),
         (";riser;18;reader", "row 4, column name: the cell is empty"),
         ("a;riser;18;reader", "row 4, column name: row 2 has the same name"),
