@@ -35,6 +35,7 @@ const FIRST_LINE_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_LINE_RETRY: Duration = Duration::from_secs(60);
 /// Visits that a single run spends on a meter that answers but keeps failing.
 const ATTEMPTS_IN_ONE_RUN: u32 = 3;
+const AFTER_ROLLBACK: Duration = Duration::from_secs(60);
 /// An idle line stays open this long, for the next step of a scan.
 const LINGER: Duration = Duration::from_secs(1);
 /// How long a meter may go without calling in before that is a problem, and how long a single run waits.
@@ -133,6 +134,7 @@ impl Worker {
     pub(crate) async fn run(mut self, mut orders: mpsc::Receiver<Order>) {
         let exchange =
             self.collector.exchanges.lock().unwrap_or_else(PoisonError::into_inner).remove(&self.bus.name);
+        let mut fault = self.collector.store.fault();
         let (caller, mut calls) = mpsc::channel(1);
         let attendant = attend(self.collector.clone(), self.bus.clone(), exchange, caller);
         let _attendant = AbortOnDropHandle::new(tokio::spawn(
@@ -163,6 +165,11 @@ impl Worker {
                     let slot = self.slot_of(&order.meter.name).filter(|_| !matches!(order.operation, Operation::Scan(_)));
                     self.order = Some((slot, order));
                 }
+                Ok(()) = fault.changed(), if self.mode == Mode::Forever => {
+                    if fault.borrow().is_some() {
+                        self.revisit_all();
+                    }
+                }
                 Some(call) = calls.recv() => self.take_call(call),
                 Some(ended) = self.running.next() => {
                     self.finish(ended);
@@ -174,6 +181,21 @@ impl Worker {
                 () = tokio::time::sleep(LINGER), if self.running.is_empty() && self.line.is_some() => self.line = None,
                 else => return,
             }
+        }
+    }
+
+    /// Visits that had ended well may have been undone.
+    fn revisit_all(&mut self) {
+        let soon = Instant::now() + AFTER_ROLLBACK;
+        let later: Vec<_> = self
+            .due
+            .range((soon, 0)..)
+            .map(|(_, slot)| *slot)
+            .filter(|slot| self.slots[*slot].failures == 0)
+            .collect();
+        for slot in later {
+            self.unschedule(slot);
+            self.schedule(slot, AFTER_ROLLBACK);
         }
     }
 

@@ -10,6 +10,9 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
+/// Both keys, one after the other.
+type KeyBytes = Zeroizing<Vec<u8>>;
+
 #[derive(Clone)]
 pub(crate) struct Access {
     pub(crate) client: u16,
@@ -192,7 +195,7 @@ impl Keys {
     }
 
     /// The suite goes by the length of the keys: AES takes 16 bytes each, Kuznyechik 64 in all.
-    fn cipher_keys(&self, table: &Table<'_>) -> Result<Option<(CipherKeys, Zeroizing<Vec<u8>>)>, Mistake> {
+    fn cipher_keys(&self, table: &Table<'_>) -> Result<Option<(CipherKeys, KeyBytes)>, Mistake> {
         let read = |source: &Option<Source>, name| {
             source.as_ref().map_or(Ok(Vec::new()), |source| source.key(table, name))
         };

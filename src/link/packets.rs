@@ -11,11 +11,13 @@ use tokio::{
     sync::mpsc::{Receiver, Sender, error::TrySendError},
 };
 
+type Label<T> = Box<dyn Fn(&[u8]) -> T + Send>;
+
 pub(crate) struct Packets<T> {
     pub(crate) outgoing: Sender<T>,
     pub(crate) incoming: Receiver<Vec<u8>>,
     /// Addresses a packet for the queue.
-    pub(crate) label: Box<dyn Fn(&[u8]) -> T + Send>,
+    pub(crate) label: Label<T>,
 }
 
 impl<T: Send> Port for Packets<T> {}

@@ -36,9 +36,13 @@ const MAX_UNCOMMITTED_ROWS: usize = 5000;
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
     #[error("the store failed: {0}")]
-    Sqlite(#[from] rusqlite::Error),
+    Sqlite(rusqlite::Error),
     #[error("the store holds a damaged record: {0}")]
     Damaged(String),
+    #[error("the stored rows of {name} are damaged: {what}")]
+    DamagedStream { stream: i64, name: String, what: String },
+    #[error("this user may not write to it; check the owner of the files in data_dir")]
+    ReadOnly,
     #[error("the store has format {0}, which only a later release of meterhub opens")]
     TooNew(u32),
     #[error("this file is not a meterhub store")]
@@ -47,6 +51,17 @@ pub(crate) enum Error {
     RolledBack,
     #[error("every invocation counter of this key is used up")]
     CountersExhausted,
+}
+
+// Not as its source as well, or every message would say it three times.
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        if error.sqlite_error_code() == Some(rusqlite::ErrorCode::ReadOnly) {
+            Self::ReadOnly
+        } else {
+            Self::Sqlite(error)
+        }
+    }
 }
 
 impl From<serde_json::Error> for Error {
@@ -67,6 +82,7 @@ struct Shared {
     state: Mutex<State>,
     written: Notify,
     committed: watch::Sender<()>,
+    fault: watch::Sender<Option<String>>,
 }
 
 struct State {
@@ -86,6 +102,9 @@ impl Store {
     pub(crate) fn open(path: &Path, clock: Clock) -> Result<Self> {
         let mut db = Connection::open(path)?;
         db.busy_timeout(Duration::from_secs(5))?;
+        if db.is_readonly(rusqlite::MAIN_DB)? {
+            return Err(Error::ReadOnly);
+        }
         schema::prepare(&mut db)?;
         Self::with(db, clock)
     }
@@ -118,6 +137,7 @@ impl Store {
             state: Mutex::new(state),
             written: Notify::new(),
             committed: watch::Sender::new(()),
+            fault: watch::Sender::new(None),
         })))
     }
 
@@ -135,7 +155,10 @@ impl Store {
         if state.db.is_autocommit() {
             return Ok(());
         }
-        state.db.execute_batch("COMMIT").inspect_err(|_| state.roll_back())?;
+        state.db.execute_batch("COMMIT").inspect_err(|error| self.roll_back(state, error))?;
+        if state.uncommitted_rows > 0 {
+            self.0.fault.send_if_modified(|fault| fault.take().is_some());
+        }
         state.uncommitted.clear();
         state.uncommitted_rows = 0;
         self.0.committed.send_replace(());
@@ -173,7 +196,7 @@ impl Store {
             // Refused before it wrote anything.
             Ok(_) | Err(Error::RolledBack | Error::CountersExhausted) => {}
             // SQLite itself drops the whole transaction on a full or failing disk; all errors go that one way.
-            Err(_) => state.roll_back(),
+            Err(error) => self.roll_back(&mut state, error),
         }
         done
     }
@@ -186,10 +209,25 @@ impl Store {
             return work(&state);
         }
         let found = work(&state);
-        if state.db.is_autocommit() {
-            state.roll_back();
+        if let (Err(error), true) = (&found, state.db.is_autocommit()) {
+            self.roll_back(&mut state, error);
         }
         found
+    }
+
+    fn roll_back(&self, state: &mut State, cause: &dyn std::fmt::Display) {
+        state.roll_back();
+        self.0.fault.send_replace(Some(cause.to_string()));
+    }
+
+    /// Why writes were last undone, until rows have been committed again. It cannot be kept on the
+    /// disk that fails.
+    pub(crate) fn fault(&self) -> watch::Receiver<Option<String>> {
+        self.0.fault.subscribe()
+    }
+
+    pub(crate) fn has_rolled_back(&self) -> bool {
+        self.lock().epoch > 0
     }
 }
 

@@ -1,6 +1,6 @@
 //! The store as the outbox: each stream has a cursor, and only an acknowledgement moves it.
 
-use super::{Result, Source, Sql, State, Store, blocks, query::Sources};
+use super::{Error, Result, Source, Sql, State, Store, blocks, query::Sources};
 use crate::model::Row;
 use std::sync::Arc;
 
@@ -27,7 +27,7 @@ impl Store {
                 while let Some((stream, delivered)) = state.db.one::<(i64, i64)>(sql, [from, to])? {
                     from = stream;
                     if !is_busy(stream)
-                        && let Some(batch) = batch(state, stream, delivered + 1, max_values)?
+                        && let Some(batch) = batch(state, stream, delivered + 1, max_values).map_err(|error| name_damage(state, stream, error))?
                     {
                         return Ok(Some(batch));
                     }
@@ -58,10 +58,33 @@ impl Store {
         })
     }
 
+    pub(crate) fn speaks_mqtt_5(&self, broker: &str) -> Result<bool> {
+        self.read(|state| {
+            Ok(state.db.number("SELECT 1 FROM meta WHERE key = 'mqtt_5' AND value = ?", [broker])?.is_some())
+        })
+    }
+
+    pub(crate) fn note_mqtt_5(&self, broker: &str) -> Result<()> {
+        if self.speaks_mqtt_5(broker)? {
+            return Ok(());
+        }
+        self.write(|state| {
+            state.db.run("INSERT OR REPLACE INTO meta VALUES ('mqtt_5', ?)", [broker]).map(drop)
+        })
+    }
+
     /// Rows that the broker has not acknowledged.
     pub(crate) fn backlog(&self) -> Result<i64> {
         let sql = "SELECT sum(last_seq - delivered) FROM streams WHERE delivered < last_seq";
         self.read(|state| Ok(state.db.number(sql, [])?.unwrap_or(0)))
+    }
+}
+
+fn name_damage(state: &State, stream: i64, error: Error) -> Error {
+    let sql = "SELECT meters.name || ', ' || iif(streams.name = '', 'events', streams.name) FROM streams JOIN meters ON meters.id = meter WHERE streams.id = ?";
+    match (error, state.db.one::<(String,)>(sql, [stream])) {
+        (Error::Damaged(what), Ok(Some((name,)))) => Error::DamagedStream { stream, name, what },
+        (error, _) => error,
     }
 }
 

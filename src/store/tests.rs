@@ -146,6 +146,29 @@ fn a_visit_cannot_build_on_writes_that_were_rolled_back() {
     let slice = Slice { source: &source, rows: Vec::new(), gaps: &[], position: &Position::default() };
     assert!(matches!(ledger.append(slice), Err(Error::RolledBack)));
     assert_eq!(bench.numbers("a"), [0; 0]);
+    assert!(bench.store.fault().borrow().as_ref().is_some_and(|fault| fault.contains("nowhere")));
+    bench.append("a", &source, 0..2);
+    bench.store.commit().unwrap();
+    assert_eq!(*bench.store.fault().borrow(), None);
+}
+
+#[test]
+fn a_damaged_block_is_named_and_holds_up_no_other_stream() {
+    let bench = Bench::new();
+    ["a", "b"].iter().for_each(|meter| bench.append(meter, &bench.source(meter), 0..40));
+    bench
+        .store
+        .write(|state| {
+            state.db.run("UPDATE archive SET rows = substr(rows, 1, 100) || x'FF' WHERE stream = 1", [])
+        })
+        .unwrap();
+    bench.store.write(|state| state.db.run("UPDATE archive SET rows = CAST(rows AS BLOB)", [])).unwrap();
+    bench.store.commit().unwrap();
+    let Err(Error::DamagedStream { stream, name, .. }) = bench.store.next_batch(0, 400, |_| false) else {
+        panic!("not noticed")
+    };
+    assert_eq!(name, "a, load");
+    assert_eq!(bench.store.next_batch(0, 400, |other| other == stream).unwrap().unwrap().meter, "b");
 }
 
 #[test]

@@ -61,7 +61,17 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
     let meters = args.meters(config, store.as_ref())?;
     args.check_profiles(config)?;
     let mut sink = Sink::new(args.what, args.format, io::stdout().lock())?;
-    let Some(store) = store else { return Ok(sink.finish()?) };
+    let Some(store) = store else {
+        let data_dir = &config.unit.data_dir;
+        anyhow::ensure!(
+            data_dir.is_dir(),
+            "there is no store: data_dir {} does not exist",
+            data_dir.display()
+        );
+        tracing::warn!("nothing has been stored in {} yet", data_dir.display());
+        return Ok(sink.finish()?);
+    };
+    let mut failures = Vec::new();
 
     let bar = (!io::stdout().is_terminal()).then(|| Bar::new(meters.len(), "meters"));
     let mut views = Views::new(&config.families);
@@ -80,14 +90,20 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
                     Ok(())
                 };
                 written.map_or_else(ControlFlow::Break, ControlFlow::Continue)
-            })?;
-            if let ControlFlow::Break(error) = ended {
-                return Err(error.into());
+            });
+            match ended {
+                Ok(ControlFlow::Continue(())) => {}
+                Ok(ControlFlow::Break(error)) => return Err(error.into()),
+                Err(error) => {
+                    failures.push(format!("{meter}, {}: {error}", stream.as_deref().unwrap_or("events")))
+                }
             }
         }
         bar.iter().for_each(|bar| bar.0.inc(1));
     }
-    Ok(sink.finish()?)
+    sink.finish()?;
+    anyhow::ensure!(failures.is_empty(), "the export is incomplete:\n{}", failures.join("\n"));
+    Ok(())
 }
 
 impl Args {

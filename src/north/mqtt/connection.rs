@@ -6,7 +6,7 @@
 use super::messages::Message;
 use crate::config::Mqtt;
 use rumqttc::{
-    NetworkOptions, Outgoing, TlsConfiguration, Transport,
+    NetworkOptions, Outgoing, TlsConfiguration, TlsError, Transport,
     v5::{
         self,
         mqttbytes::v5::{self as packets, PubAckReason},
@@ -48,8 +48,42 @@ pub(super) enum Event {
 
 pub(super) struct Lost {
     pub(super) cause: String,
-    /// An older broker may have hung up on MQTT 5.
-    pub(super) may_be_version: bool,
+    pub(super) kind: Loss,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Loss {
+    /// The broker has said that it does not speak MQTT 5.
+    Version,
+    /// As some older brokers do at MQTT 5, and any link may.
+    HungUp,
+    NotListening,
+    Other,
+}
+
+impl Lost {
+    fn new(kind: Loss, cause: impl ToString) -> Self {
+        Self { cause: cause.to_string(), kind }
+    }
+
+    fn of_socket(error: &std::io::Error) -> Self {
+        match error.kind() {
+            ErrorKind::ConnectionRefused => {
+                Self::new(Loss::NotListening, "nothing listens at the broker's address")
+            }
+            ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset | ErrorKind::UnexpectedEof => {
+                Self::new(Loss::HungUp, "the broker hung up")
+            }
+            _ => Self::new(Loss::Other, error),
+        }
+    }
+
+    fn login() -> Self {
+        Self::new(
+            Loss::Other,
+            "the broker refuses this login; check `username`, `password` and the client certificate",
+        )
+    }
 }
 
 enum Client {
@@ -113,7 +147,7 @@ impl Connection {
     }
 
     pub(super) async fn next(&mut self) -> Event {
-        let gone = || Event::Lost(Lost { cause: "the connection closed".to_owned(), may_be_version: false });
+        let gone = || Event::Lost(Lost::new(Loss::Other, "the connection closed"));
         self.events.recv().await.unwrap_or_else(gone)
     }
 
@@ -213,9 +247,21 @@ fn outgoing(packet: Outgoing) -> Option<Event> {
 }
 
 fn event_v5(polled: Result<v5::Event, v5::ConnectionError>) -> Option<Event> {
-    use {packets::ConnectReturnCode as Code, v5::ConnectionError as Error};
+    use {
+        packets::ConnectReturnCode as Code,
+        v5::{ConnectionError as Error, StateError, mqttbytes::Error as Unreadable},
+    };
     match polled {
         Ok(v5::Event::Outgoing(packet)) => outgoing(packet),
+        // rumqttc would ping without pause.
+        Ok(v5::Event::Incoming(packets::Packet::ConnAck(ack)))
+            if ack.properties.as_ref().is_some_and(|all| all.server_keep_alive == Some(0)) =>
+        {
+            Some(Event::Lost(Lost::new(
+                Loss::Other,
+                "the broker turns keep-alive off; set protocol = \"3.1.1\"",
+            )))
+        }
         Ok(v5::Event::Incoming(packets::Packet::ConnAck(ack))) => Some(Event::Connected {
             resumed: ack.session_present,
             max_packet: ack.properties.and_then(|all| all.max_packet_size),
@@ -228,24 +274,30 @@ fn event_v5(polled: Result<v5::Event, v5::ConnectionError>) -> Option<Event> {
             })
         }
         Ok(v5::Event::Incoming(_)) => None,
-        Err(error) => {
-            let may_be_version = match &error {
-                Error::ConnectionRefused(code) => {
-                    matches!(code, Code::UnsupportedProtocolVersion | Code::RefusedProtocolVersion)
-                }
-                Error::Io(error) => matches!(
-                    error.kind(),
-                    ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset | ErrorKind::InvalidData
-                ),
-                Error::MqttState(_) | Error::NotConnAck(_) => true,
-                _ => false,
-            };
-            Some(Event::Lost(Lost { cause: error.to_string(), may_be_version }))
-        }
+        Err(error) => Some(Event::Lost(match &error {
+            Error::ConnectionRefused(Code::BadUserNamePassword | Code::NotAuthorized) => Lost::login(),
+            Error::ConnectionRefused(Code::UnsupportedProtocolVersion | Code::RefusedProtocolVersion) => {
+                Lost::new(Loss::Version, error)
+            }
+            Error::Io(error)
+            | Error::Tls(TlsError::Io(error))
+            | Error::MqttState(StateError::Io(error) | StateError::Deserialization(Unreadable::Io(error))) => {
+                Lost::of_socket(error)
+            }
+            Error::MqttState(StateError::ConnectionAborted) => Lost::new(Loss::HungUp, "the broker hung up"),
+            // An acknowledgement with the reason "packet too large", which rumqttc does not know.
+            Error::MqttState(StateError::Deserialization(Unreadable::InvalidConnectReturnCode(149))) => {
+                Lost::new(Loss::Other, "a message was too large for the broker")
+            }
+            // The refusal of a 3.1.1 broker is too short to be read as MQTT 5.
+            Error::MqttState(StateError::Deserialization(_)) => Lost::new(Loss::Version, error),
+            _ => Lost::new(Loss::Other, error),
+        })),
     }
 }
 
 fn event_v311(polled: Result<rumqttc::Event, rumqttc::ConnectionError>) -> Option<Event> {
+    use rumqttc::{ConnectReturnCode as Code, ConnectionError as Error};
     match polled {
         Ok(rumqttc::Event::Outgoing(packet)) => outgoing(packet),
         Ok(rumqttc::Event::Incoming(rumqttc::Packet::ConnAck(ack))) => {
@@ -255,6 +307,12 @@ fn event_v311(polled: Result<rumqttc::Event, rumqttc::ConnectionError>) -> Optio
             Some(Event::Acknowledged { id: ack.pkid, refusal: None })
         }
         Ok(rumqttc::Event::Incoming(_)) => None,
-        Err(error) => Some(Event::Lost(Lost { cause: error.to_string(), may_be_version: false })),
+        Err(error) => Some(Event::Lost(match &error {
+            Error::ConnectionRefused(Code::BadUserNamePassword | Code::NotAuthorized) => Lost::login(),
+            Error::Io(error)
+            | Error::Tls(TlsError::Io(error))
+            | Error::MqttState(rumqttc::StateError::Io(error)) => Lost::of_socket(error),
+            _ => Lost::new(Loss::Other, error),
+        })),
     }
 }

@@ -37,7 +37,7 @@ impl Message {
 pub(super) struct Status {
     pub(super) state: &'static str,
     pub(super) version: &'static str,
-    /// "ok", or "degraded" while any meter has a problem.
+    /// "ok", "degraded" while any meter has a problem, or "failing" while the store has.
     pub(super) health: &'static str,
     pub(super) meters: usize,
     pub(super) problems: usize,

@@ -3,6 +3,7 @@
 mod connection;
 mod messages;
 mod publisher;
+mod resend;
 mod retained;
 
 use crate::{
@@ -11,7 +12,7 @@ use crate::{
     store::Store,
     system::Clock,
 };
-use connection::{Connection, Version};
+use connection::{Connection, Loss, Lost, Version};
 use publisher::{Memory, Publisher};
 use std::{sync::Arc, time::Duration};
 use tokio::{
@@ -20,6 +21,7 @@ use tokio::{
 };
 use tracing::{info, warn};
 
+const HANG_UPS_FOR_OLD_BROKER: u32 = 3;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
@@ -57,7 +59,10 @@ impl Service {
                     Ok(()) => return self.state.send_modify(|state| state.connected = false),
                     Err(error) => error,
                 },
-                Err(error) => error,
+                Err(lost) => {
+                    memory.saw_it_down |= lost.kind == Loss::NotListening;
+                    lost.cause
+                }
             };
             memory.was_down = true;
             let down = Uplink { connected: false, error: Some(error.clone()) };
@@ -83,17 +88,30 @@ impl Service {
     }
 
     /// MQTT 5 comes first, because only it tells when the broker drops a message that it acknowledges.
-    async fn connect(&self, mqtt: &Mqtt) -> Result<Connection, String> {
-        let will = messages::will(mqtt, &self.store);
-        let first = if mqtt.protocol == Protocol::V311 { Version::V311 } else { Version::V5 };
-        let connection = match Connection::open(mqtt, first, &will).await {
-            Err(failure) if failure.may_be_version && mqtt.protocol == Protocol::Auto => {
-                Connection::open(mqtt, Version::V311, &will).await
+    async fn connect(&self, mqtt: &Mqtt) -> Result<Connection, Lost> {
+        let (will, broker) = (messages::will(mqtt, &self.store), mqtt.host.to_string());
+        let mut version = if mqtt.protocol == Protocol::V311 { Version::V311 } else { Version::V5 };
+        let mut hang_ups = 0;
+        let connection = loop {
+            let lost = match Connection::open(mqtt, version, &will).await {
+                Ok(connection) => break connection,
+                Err(lost) if version == Version::V311 || mqtt.protocol != Protocol::Auto => return Err(lost),
+                Err(lost) => lost,
+            };
+            hang_ups += 1;
+            match lost.kind {
+                Loss::Version => version = Version::V311,
+                // A bad moment on the link must not cost the protection of a broker that is known to have it.
+                Loss::HungUp if self.store.speaks_mqtt_5(&broker).is_ok_and(|known| !known) => {
+                    version = if hang_ups < HANG_UPS_FOR_OLD_BROKER { version } else { Version::V311 };
+                }
+                _ => return Err(lost),
             }
-            opened => opened,
         };
-        let connection = connection.map_err(|failure| failure.cause)?;
-        info!(broker = %mqtt.host, "the uplink is up");
+        if version == Version::V5 {
+            let _ = self.store.note_mqtt_5(&broker).inspect_err(|error| warn!("{error}"));
+        }
+        info!(broker, mqtt = if version == Version::V5 { "5" } else { "3.1.1" }, "the uplink is up");
         self.state.send_replace(Uplink { connected: true, error: None });
         Ok(connection)
     }

@@ -4,11 +4,12 @@ use super::{
     Patience, Phase, Service,
     connection::{Connection, Event, MAX_IN_FLIGHT},
     messages::{self, Message},
+    resend::Window,
     retained::Retained,
 };
 use crate::{config::Mqtt, report::Views, store};
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{BTreeMap, HashMap, VecDeque},
     time::Duration,
 };
 use tokio::time::{Instant, sleep_until, timeout};
@@ -16,10 +17,8 @@ use tracing::warn;
 
 /// About 20 KB of JSON.
 const VALUES_IN_A_MESSAGE: usize = 1600;
-/// A broker that restarts without persistence loses what it had acknowledged and not yet passed on.
-const RESEND_TIME: Duration = Duration::from_secs(60);
-const RESEND_MESSAGES: usize = 1000;
-/// After such a restart, subscribers need a moment to subscribe again.
+const LEAST_MESSAGE_BYTES: usize = 512;
+/// After a broker has lost its sessions, subscribers need a moment to subscribe again.
 const SUBSCRIBER_GRACE: Duration = Duration::from_secs(3);
 const REFUSAL_PAUSE: Duration = Duration::from_secs(60);
 const FAREWELL_TIME: Duration = Duration::from_secs(3);
@@ -27,24 +26,40 @@ const FAREWELL_TIME: Duration = Duration::from_secs(3);
 /// What outlasts a connection.
 pub(super) struct Memory {
     retained: Retained,
-    /// Lately acknowledged: when, which stream, and from which `seq`.
-    acknowledged: VecDeque<(Instant, i64, i64)>,
+    window: Window,
+    /// The largest message that the broker has taken, and a limit that it seems to have but does not tell.
+    largest_taken: usize,
+    guessed_limit: usize,
+    /// Nothing listened at the broker's address since the last connection.
+    pub(super) saw_it_down: bool,
     /// Messages that are not known to have arrived.
     flights: VecDeque<Flight>,
-    is_first: bool,
+    connections: u64,
     pub(super) was_down: bool,
     pub(super) patience: Patience,
 }
 
 impl Memory {
     pub(super) fn new() -> Self {
-        let (retained, acknowledged, flights, patience) = Default::default();
-        Self { retained, acknowledged, flights, is_first: true, was_down: false, patience }
+        let (retained, window, flights, patience) = Default::default();
+        Self {
+            retained,
+            window,
+            largest_taken: 0,
+            guessed_limit: usize::MAX,
+            saw_it_down: false,
+            flights,
+            connections: 0,
+            was_down: false,
+            patience,
+        }
     }
 }
 
 struct Flight {
     cargo: Cargo,
+    topic: String,
+    size: usize,
     id: Option<u16>,
     since: Instant,
 }
@@ -63,6 +78,8 @@ pub(super) struct Publisher<'a> {
     last_stream: i64,
     /// Streams whose messages the broker has refused, and until when they rest.
     refused: HashMap<i64, Instant>,
+    /// Topics whose last message did not get through, and why.
+    complaints: BTreeMap<String, String>,
     next_send: Instant,
     info_went_last: bool,
 }
@@ -90,6 +107,7 @@ impl<'a> Publisher<'a> {
             memory,
             last_stream: 0,
             refused: HashMap::new(),
+            complaints: BTreeMap::new(),
             next_send: Instant::now() + grace,
             info_went_last: false,
         }
@@ -97,10 +115,18 @@ impl<'a> Publisher<'a> {
 
     /// `Ok` when the service is to end; otherwise why the connection did.
     pub(super) async fn run(mut self) -> Result<(), String> {
+        let began = Instant::now();
         let result = self.serve().await;
-        // Noticing a dead connection takes up to two keep-alive periods.
-        let horizon = RESEND_TIME + 2 * self.mqtt.keep_alive;
-        self.memory.acknowledged.retain(|(at, ..)| at.elapsed() < horizon);
+        let memory = &mut *self.memory;
+        memory.window.disconnected();
+        // Some brokers hang up on a message that is too large, and would do so for ever.
+        let untried =
+            memory.flights.iter().map(|flight| flight.size).filter(|size| *size > memory.largest_taken).max();
+        memory.guessed_limit = match untried {
+            _ if began.elapsed() > Duration::from_secs(3600) => usize::MAX,
+            Some(size) => (size / 2).max(memory.largest_taken).max(LEAST_MESSAGE_BYTES),
+            None => memory.guessed_limit,
+        };
         result.map_err(|error| error.to_string())?;
         // If the goodbye does not get through, the will says the same.
         let _ = timeout(FAREWELL_TIME, self.say_goodbye()).await;
@@ -110,6 +136,7 @@ impl<'a> Publisher<'a> {
     async fn serve(&mut self) -> Result<(), Error> {
         self.recover()?;
         let (mut commits, mut phase) = (self.service.store.commits(), self.service.phase.clone());
+        let mut fault = self.service.store.fault();
         loop {
             let draining = *phase.borrow_and_update() == Phase::Draining;
             self.memory.retained.look_at(self.service, self.service.store.take_changed_meters())?;
@@ -123,18 +150,19 @@ impl<'a> Publisher<'a> {
             let wake = [overdue, paced, self.refused.values().min().copied()].into_iter().flatten().min();
             let mut stop = phase.clone();
             tokio::select! {
-                biased;
-                () = self.memory.patience.clone().run_out(&mut stop, self.mqtt.once_timeout) => return Ok(()),
-                event = self.connection.next() => self.handle(event)?,
-                _ = commits.changed() => {}
-                _ = phase.changed() => {}
-                () = sleep_until(wake.unwrap_or_else(Instant::now)), if wake.is_some() => {
-                    if overdue.is_some_and(|overdue| overdue <= Instant::now()) {
-                        return Err(Error::Lost("the broker has stopped acknowledging".to_owned()));
-                    }
-                    self.refused.retain(|_, until| *until > Instant::now());
-                }
-            }
+                           biased;
+                           () = self.memory.patience.clone().run_out(&mut stop, self.mqtt.once_timeout) => return Ok(()),
+                           event = self.connection.next() => self.handle(event)?,
+                           _ = commits.changed() => {}
+            _ = fault.changed() => {}
+                           _ = phase.changed() => {}
+                           () = sleep_until(wake.unwrap_or_else(Instant::now)), if wake.is_some() => {
+                               if overdue.is_some_and(|overdue| overdue <= Instant::now()) {
+                                   return Err(Error::Lost("the broker has stopped acknowledging".to_owned()));
+                               }
+                               self.refused.retain(|_, until| *until > Instant::now());
+                           }
+                       }
         }
     }
 
@@ -147,16 +175,14 @@ impl<'a> Publisher<'a> {
                 memory.retained.forget_info(meter);
             }
         }
-        if !self.connection.resumed {
-            memory
-                .acknowledged
-                .iter()
-                .try_for_each(|(_, stream, first)| self.service.store.rewind(*stream, *first))?;
-            memory.acknowledged.clear();
+        let restarted = std::mem::take(&mut memory.saw_it_down) || !self.connection.resumed;
+        for (stream, seq) in memory.window.connected(restarted) {
+            self.service.store.rewind(stream, seq)?;
         }
-        if std::mem::take(&mut memory.is_first) || !self.connection.resumed {
+        if memory.connections == 0 || restarted {
             memory.retained.start_over(self.service)?;
         }
+        memory.connections += 1;
         Ok(())
     }
 
@@ -174,17 +200,20 @@ impl<'a> Publisher<'a> {
     }
 
     fn send(&mut self, cargo: Cargo, message: Message) {
-        if message.size() > self.connection.max_packet {
-            let cause = format!(
-                "{} bytes on {} are over its limit of {}",
-                message.size(),
-                message.topic,
-                self.connection.max_packet
-            );
-            return self.note_refusal(&cargo, &cause);
+        let flight = Flight {
+            cargo,
+            topic: message.topic.clone(),
+            size: message.size(),
+            id: None,
+            since: Instant::now(),
+        };
+        let limit = self.connection.max_packet;
+        if flight.size > limit {
+            return self
+                .note_refusal(&flight, &format!("{} bytes are over its limit of {limit}", flight.size));
         }
         self.connection.publish(message);
-        self.memory.flights.push_back(Flight { cargo, id: None, since: Instant::now() });
+        self.memory.flights.push_back(flight);
     }
 
     /// Rows and `info` take turns, so that neither waits for a long run of the other.
@@ -214,21 +243,31 @@ impl<'a> Publisher<'a> {
     /// One message of a stream at a time, so that a refused one is never overtaken.
     fn next_rows(&mut self) -> Result<Option<(Cargo, Message)>, Error> {
         let Service { store, config, .. } = self.service;
-        let in_flight = |wanted| {
-            self.memory
-                .flights
-                .iter()
-                .any(|flight| matches!(flight.cargo, Cargo::Rows { stream, .. } if stream == wanted))
-        };
-        let is_busy = |stream| self.refused.contains_key(&stream) || in_flight(stream);
-        let Some(mut batch) = store.next_batch(self.last_stream, VALUES_IN_A_MESSAGE, is_busy)? else {
-            return Ok(None);
+        let limit = self.connection.max_packet.min(self.memory.guessed_limit);
+        let mut batch = loop {
+            let in_flight = |wanted| {
+                self.memory
+                    .flights
+                    .iter()
+                    .any(|flight| matches!(flight.cargo, Cargo::Rows { stream, .. } if stream == wanted))
+            };
+            let is_busy = |stream| self.refused.contains_key(&stream) || in_flight(stream);
+            match store.next_batch(self.last_stream, VALUES_IN_A_MESSAGE, is_busy) {
+                Ok(Some(batch)) => break batch,
+                Ok(None) => return Ok(None),
+                // The other streams go on.
+                Err(error @ store::Error::DamagedStream { stream, .. }) => {
+                    self.refused.insert(stream, Instant::now() + REFUSAL_PAUSE);
+                    self.complain(format!("stream {stream}"), Some(error.to_string()));
+                }
+                Err(error) => return Err(error.into()),
+            }
         };
         self.last_stream = batch.stream;
         let mut views = Views::new(&config.families);
         while let Some(message) = messages::rows(self.mqtt, store, &mut views, &batch) {
             let count = batch.rows.len();
-            if message.size() <= self.connection.max_packet || count == 1 {
+            if message.size() <= limit || count == 1 {
                 let cargo = Cargo::Rows {
                     stream: batch.stream,
                     first: batch.first_seq,
@@ -254,13 +293,10 @@ impl<'a> Publisher<'a> {
                     .iter()
                     .position(|flight| flight.id == Some(id))
                     .and_then(|place| flights.remove(place));
-                match (flight.map(|flight| flight.cargo), refusal) {
-                    (Some(cargo), Some(reason)) => self.note_refusal(&cargo, &reason),
-                    (Some(Cargo::Rows { stream, first, last }), None) => {
-                        self.note_delivery(stream, first, last)?
-                    }
-                    (Some(Cargo::Info(_)), None) => self.memory.patience.renew(),
-                    _ => {}
+                match (flight, refusal) {
+                    (Some(flight), Some(reason)) => self.note_refusal(&flight, &reason),
+                    (Some(flight), None) => self.note_delivery(flight)?,
+                    (None, _) => {}
                 }
             }
             Event::Lost(lost) => return Err(Error::Lost(lost.cause)),
@@ -269,32 +305,46 @@ impl<'a> Publisher<'a> {
         Ok(())
     }
 
-    fn note_delivery(&mut self, stream: i64, first: i64, last: i64) -> Result<(), Error> {
-        self.service.store.mark_delivered(stream, last)?;
-        self.memory.patience.renew();
-        if self.refused.is_empty() {
-            self.service.state.send_if_modified(|state| state.error.take().is_some());
+    fn note_delivery(&mut self, flight: Flight) -> Result<(), Error> {
+        self.memory.largest_taken = self.memory.largest_taken.max(flight.size);
+        // What is merely sent again is no progress, or a single run could go on for ever.
+        let is_progress = match flight.cargo {
+            Cargo::Rows { stream, first, last } => {
+                self.service.store.mark_delivered(stream, last)?;
+                self.memory.window.note(stream, first, last) || self.memory.connections <= 3
+            }
+            Cargo::Info(_) => self.memory.connections <= 3,
+            Cargo::Status => false,
+        };
+        if is_progress {
+            self.memory.patience.renew();
         }
-        let acknowledged = &mut self.memory.acknowledged;
-        while acknowledged.len() >= RESEND_MESSAGES
-            || acknowledged.front().is_some_and(|(at, ..)| at.elapsed() > RESEND_TIME)
-        {
-            acknowledged.pop_front();
-        }
-        acknowledged.push_back((Instant::now(), stream, first));
+        self.complain(flight.topic, None);
         Ok(())
     }
 
-    fn note_refusal(&mut self, cargo: &Cargo, reason: &str) {
-        if let Cargo::Rows { stream, .. } = cargo {
-            self.refused.insert(*stream, Instant::now() + REFUSAL_PAUSE);
+    fn note_refusal(&mut self, flight: &Flight, reason: &str) {
+        if let Cargo::Rows { stream, .. } = flight.cargo {
+            self.refused.insert(stream, Instant::now() + REFUSAL_PAUSE);
         }
-        let error = format!("the broker refuses messages: {reason}");
-        self.service.state.send_modify(|state| {
-            if state.error.replace(error.clone()).is_none() {
-                warn!("{error}");
+        self.complain(flight.topic.clone(), Some(format!("the broker refuses {}: {reason}", flight.topic)));
+    }
+
+    /// Sets or withdraws the complaint about one subject. The uplink's state shows the first.
+    fn complain(&mut self, subject: String, complaint: Option<String>) {
+        match complaint {
+            Some(complaint) => {
+                if self.complaints.is_empty() {
+                    warn!("{complaint}");
+                }
+                self.complaints.insert(subject, complaint);
             }
-        });
+            None => drop(self.complaints.remove(&subject)),
+        }
+        let first = self.complaints.values().next();
+        self.service
+            .state
+            .send_if_modified(|state| std::mem::replace(&mut state.error, first.cloned()).as_ref() != first);
     }
 
     async fn say_goodbye(&mut self) -> Result<(), Error> {

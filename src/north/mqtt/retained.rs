@@ -93,11 +93,19 @@ impl Retained {
         Ok(None)
     }
 
+    fn health(&self, service: &Service) -> &'static str {
+        match (service.store.fault().borrow().is_some(), self.troubled.is_empty()) {
+            (true, _) => "failing",
+            (false, false) => "degraded",
+            (false, true) => "ok",
+        }
+    }
+
     pub(super) fn current_status(&self, service: &Service, state: &'static str) -> store::Result<Status> {
         Ok(Status {
             state,
             version: env!("CARGO_PKG_VERSION"),
-            health: if self.troubled.is_empty() { "ok" } else { "degraded" },
+            health: self.health(service),
             meters: service.config.meters.len(),
             problems: self.troubled.len(),
             backlog: service.store.backlog()?,
@@ -112,9 +120,7 @@ impl Retained {
         is_idle: bool,
     ) -> store::Result<Option<Message>> {
         let worth_a_look = self.status.is_none_or(|(known, at)| {
-            known.health != if self.troubled.is_empty() { "ok" } else { "degraded" }
-                || at.elapsed() >= STATUS_REFRESH
-                || is_idle
+            known.health != self.health(service) || at.elapsed() >= STATUS_REFRESH || is_idle
         });
         if !worth_a_look {
             return Ok(None);
