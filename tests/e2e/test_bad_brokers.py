@@ -81,16 +81,16 @@ def test_an_old_broker_is_spoken_to_in_its_own_version(unit):
     with socket.create_server(("127.0.0.1", 0)) as listener:
 
         def refuse():
-            # The return codes "unacceptable protocol version" and "bad user name or password".
-            for code in (1, 4):
+            while 4 not in levels:
                 with listener.accept()[0] as caller:
                     hello = caller.recv(4096)
                     levels.append(hello[hello.index(b"MQTT") + 4])
-                    caller.sendall(bytes([0x20, 2, 0, code]))
+                    # "Bad user name or password", or "unacceptable protocol version".
+                    caller.sendall(bytes([0x20, 2, 0, 4 if levels[-1] == 4 else 1]))
 
         threading.Thread(target=refuse, daemon=True).start()
         url = f"mqtt://127.0.0.1:{listener.getsockname()[1]}"
         unit.configure({"mqtt": {"url": url, "once_timeout": "1s"}})
         outcome = unit.call("run", "--once")
-    assert levels == [5, 4]
+    assert (levels[0], levels[-1]) == (5, 4)
     assert "check `username`" in outcome.stderr

@@ -55,7 +55,7 @@ pub(super) struct Lost {
 pub(super) enum Loss {
     /// The broker has said that it does not speak MQTT 5.
     Version,
-    /// As some older brokers do at MQTT 5, and any link may.
+    /// As older brokers do at MQTT 5, whose refusal rumqttc cannot read, and as any link may.
     HungUp,
     NotListening,
     Other,
@@ -289,8 +289,7 @@ fn event_v5(polled: Result<v5::Event, v5::ConnectionError>) -> Option<Event> {
             Error::MqttState(StateError::Deserialization(Unreadable::InvalidConnectReturnCode(149))) => {
                 Lost::new(Loss::Other, "a message was too large for the broker")
             }
-            // The refusal of a 3.1.1 broker is too short to be read as MQTT 5.
-            Error::MqttState(StateError::Deserialization(_)) => Lost::new(Loss::Version, error),
+
             _ => Lost::new(Loss::Other, error),
         })),
     }
