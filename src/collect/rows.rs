@@ -27,6 +27,7 @@ impl Heard {
 /// What dates a row.
 enum Dating {
     Stamped(DateTime, Local),
+    Exact(Utc),
     /// The meter left the time out, as it follows from the row before.
     Implied,
     Unusable,
@@ -56,7 +57,12 @@ pub(super) fn parse(
             return Err(format!("a row has {} cells, but the profile has {width} columns", cells.len()));
         }
         let dating =
-            layout.clock.as_ref().map_or(Dating::Unusable, |(place, _)| dating(&cells.remove(*place)));
+            layout.clock.as_ref().map_or(Dating::Unusable, |(place, clock)| match cells.remove(*place) {
+                Data::U32(seconds @ 1..=0xFFFF_FFFE) if clock.is_unix_clock() => {
+                    Dating::Exact(Utc(seconds.into()))
+                }
+                cell => dating(&cell),
+            });
         if let (Dating::Implied, Some(previous)) = (&dating, table.last()) {
             // A meter that compresses times may leave out unchanged values too.
             let left_out = cells.iter_mut().zip(previous).filter(|(cell, _)| **cell == Data::Null);
@@ -137,6 +143,9 @@ fn resolve(datings: &[Dating], layout: &Layout, now: Utc, after: Option<Utc>) ->
                         quality,
                     },
                 ))
+            }
+            (Dating::Exact(time), _) => {
+                Some((*time, Stamp { offset: zone.offset_at(*time), ..Stamp::default() }))
             }
             (Dating::Implied, Cadence::Every(period)) => {
                 previous.map(|(time, stamp)| follow(time, stamp, period.into(), zone))
@@ -317,6 +326,20 @@ pub(super) mod tests {
             utc_times(vec![implied(), row("02:30", Some(-120)), implied(), implied()], None),
             ["none", "00:30", "01:00", "01:30"]
         );
+    }
+
+    #[test]
+    fn a_unix_clock_dates_rows_in_utc_and_no_other_number_does() {
+        let mut layout = layout("Europe/Berlin", Cadence::Every(1800));
+        let times = |layout: &Layout| {
+            let stamps = [Data::U32(1_761_440_400), Data::Null, Data::U32(0)];
+            let rows = stamps.map(|stamp| Data::Structure(vec![stamp, Data::U32(1)]));
+            let heard = parse(Data::Array(rows.into()), layout, Utc(0), None).unwrap();
+            heard.iter().filter_map(|heard| Some(heard.time()?.to_string())).collect::<Vec<_>>()
+        };
+        assert!(times(&layout).is_empty());
+        layout.clock.as_mut().unwrap().1.obis = "0.0.1.1.0.255".parse().unwrap();
+        assert_eq!(times(&layout), ["2025-10-26T01:00:00Z", "2025-10-26T01:30:00Z"]);
     }
 
     #[test]

@@ -170,6 +170,10 @@ impl Track {
             (Ask::Range { from, to, with_deviation }, Some((_, clock))) => {
                 // Meters match on their wall clock. One that insists on a deviation gets its own back.
                 let bound = |time: Local| {
+                    if clock.is_unix_clock() {
+                        let utc = layout.zone.to_utc(time, &DateTime::default());
+                        return Data::U32(utc.0.clamp(0, u32::MAX.into()) as u32);
+                    }
                     let mut fields = time.fields();
                     if with_deviation {
                         let weekday = u8::try_from(time.civil().weekday().to_monday_one_offset()).ok();

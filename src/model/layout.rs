@@ -111,6 +111,11 @@ impl Column {
         (self.class, self.attribute) == (3, 0)
     }
 
+    /// The UNIX clock of DLMS, which counts seconds of UTC.
+    pub(crate) fn is_unix_clock(&self) -> bool {
+        matches!(self.obis.0, [0, _, 1, 1, ..])
+    }
+
     pub(crate) fn capture_object(&self) -> CaptureObject {
         let attribute = Attribute { class: self.class, obis: self.obis, index: self.attribute };
         CaptureObject { attribute, element: self.element }

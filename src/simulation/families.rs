@@ -244,6 +244,45 @@ async fn a_generic_meters_profiles_are_found_and_named_where_that_is_certain() {
     assert!(after[0] == before[0] && after[1] != before[1]);
 }
 
+fn add_family(site: &Site, name: &str, text: &str) {
+    let directory = site.load().unit.data_dir.with_file_name("families");
+    std::fs::create_dir_all(&directory).unwrap();
+    std::fs::write(directory.join(name), text).unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_heat_meter_with_no_profile_of_current_values_has_them_read_one_by_one() {
+    let (site, _) = site_with(MeterSpec::argo(1, 17), READER);
+    // The family looks for the profile where this meter has none.
+    let elsewhere = "extends = \"argo-heat\"\ndiscover = false\n[profile.instant]\nobis = \"6.0.94.7.9.255\"";
+    add_family(&site, "argo-heat.toml", elsewhere);
+    assert_eq!(site.run_once().await, 0);
+    assert_eq!(exported(&site, Some("instant")).len(), 23);
+    let temperature = latest(&site, "instant", "flow_temperature");
+    assert!((30.0..150.0).contains(&temperature["value"].as_f64().unwrap()));
+    assert_eq!(temperature["quality"], json!(["time_of_reading", "scaler_assumed"]));
+    assert_eq!((&temperature["unit"], &temperature["profile_obis"]), (&json!("°C"), &json!("")));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_manuals_new_family_takes_its_makers_meters_and_no_others() {
+    let manual = include_str!("../../docs/families.md");
+    let example = manual.split("```toml\n").find(|block| block.starts_with("# families/acme.toml")).unwrap();
+    let example = example.split("```").next().unwrap();
+    let (site, meter) = site_with(MeterSpec::idis(17), READER);
+    add_family(&site, "acme.toml", example);
+    assert_eq!(site.run_once().await, 0);
+    assert_is(&site, "generic", "load daily billing");
+
+    let (site, meter) = site_with(meter.spec(), READER);
+    add_family(&site, "acme.toml", &example.replace("ACM", "SIM"));
+    meter.log_event(obis("0.0.99.98.1.255"), 40);
+    site.finish_and_compare(site.time.now() + 10 * MINUTE).await;
+    assert_is(&site, "acme", "load daily monthly instant");
+    assert_eq!(last_event(&site, "fraud")["name"], "terminal_cover_removed");
+    assert_eq!(latest(&site, "instant", "voltage_l3")["unit"], "V");
+}
+
 #[tokio::test(start_paused = true)]
 async fn families_share_a_bus() {
     let mut site = Site::new();
