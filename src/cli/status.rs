@@ -130,7 +130,11 @@ fn row(meter: &MeterReport, now: Utc) -> [String; 10] {
     [
         meter.name.clone(),
         meter.bus.clone(),
-        meter.address.to_string(),
+        meter
+            .sign_on_address
+            .clone()
+            .filter(|_| meter.address == 0)
+            .unwrap_or_else(|| meter.address.to_string()),
         known(meter.serial.clone()),
         known(meter.family.clone()),
         known(meter.last_contact.map(|time| format!("{} ago", text::rough_duration(now.0 - time.0)))),

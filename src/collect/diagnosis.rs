@@ -44,9 +44,16 @@ pub(super) enum Refusal {
     /// The answer is well formed, but not what was asked for.
     #[error("{0}")]
     Shape(String),
+    /// A meter's error text in mode C.
+    #[error("the meter answered {0}")]
+    Said(String),
 }
 
 impl Refusal {
+    pub(super) fn said(text: &str) -> Self {
+        Self::Said(crate::model::text::printable(text).chars().take(64).collect())
+    }
+
     pub(super) fn cause(&self) -> Cause {
         match self {
             Self::Access(AccessError::TEMPORARY_FAILURE | AccessError::HARDWARE_FAULT) => Cause::NoAnswer,
@@ -55,6 +62,7 @@ impl Refusal {
                 AccessError::LONG_GET_ABORTED | AccessError::NO_LONG_GET | AccessError::BLOCK_NUMBER_INVALID,
             ) => Cause::Garbled,
             Self::Access(_)
+            | Self::Said(_)
             | Self::Request(Error::Exception { .. } | Error::Service(..) | Error::RequestTooLarge) => {
                 Cause::Denied
             }
@@ -101,6 +109,9 @@ impl Failure {
                 format!("Check the cable and power of {line}, and that no other program uses it."),
             ),
             Self::Protocol(error) => protocol(meter, error),
+            Self::Refused { .. } if meter.bus.framing == Framing::ModeC => {
+                (Cause::Refused, super::iec21::refused(meter))
+            }
             Self::Refused { .. } => {
                 let secrets = if meter.access.ciphering.is_some() { "keys" } else { "password" };
                 let advice = format!(

@@ -31,6 +31,9 @@ pub(super) async fn read(
     family: Option<&Family>,
     targets: &[Target],
 ) -> Result<Vec<Reading>, Failure> {
+    if super::iec21::reads_out(session.meter) {
+        return super::iec21::read(session, targets).await;
+    }
     let family = family.or(session.collector.config.families.get("generic").map(|family| &**family));
     session.max_list = family.and_then(|family| family.max_list);
     let mut objects: Option<Vec<Object>> = None;

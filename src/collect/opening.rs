@@ -16,6 +16,10 @@ const MAX_LIST: usize = 16;
 
 impl Session<'_> {
     pub(super) async fn ensure_open(&mut self) -> Result<(), Failure> {
+        if self.is_mode_c() {
+            // It signs on with its first request.
+            return Ok(());
+        }
         if self.client.as_ref().is_some_and(Client::is_usable) {
             return Ok(());
         }
@@ -107,12 +111,17 @@ impl Session<'_> {
         Ok(highest.is_some())
     }
 
+    pub(super) async fn dial(&mut self) -> Result<(), Failure> {
+        if self.line.is_none() {
+            *self.line = Some(self.collector.dial(self.meter).await.map_err(Failure::NoLine)?);
+        }
+        Ok(())
+    }
+
     /// Opens the line and the link.
     async fn connect(&mut self, access: &Access) -> Result<(), Failure> {
         let (meter, bus) = (self.meter, &self.meter.bus);
-        if self.line.is_none() {
-            *self.line = Some(self.collector.dial(meter).await.map_err(Failure::NoLine)?);
-        }
+        self.dial().await?;
         let mut first_error = None;
         for width in self.address_widths() {
             let per_byte = self.start_line(first_error.is_some()).await?;
@@ -201,6 +210,7 @@ impl Session<'_> {
 
     /// Leaves the meter. A good visit is not spoilt by a goodbye that fails.
     pub(super) async fn close(&mut self) {
+        self.leave_programming().await;
         let bus = &self.meter.bus;
         // Without a link to close or a connection of its own, only a release ends the association.
         let needs_release = bus.framing == Framing::Wrapper && bus.medium != Medium::Tcp;

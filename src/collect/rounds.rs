@@ -2,7 +2,7 @@
 
 use super::{
     diagnosis::{Failure, Refusal},
-    listed,
+    iec21, listed,
     plan::CLOCK_JUMP,
     session::{Answer, Session},
     survey,
@@ -84,6 +84,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             .into_iter()
             .filter_map(|holding| Track::new(holding, family, meter))
             .collect();
+        self.session.dialogue.sources = self.tracks.iter().map(|track| track.source.clone()).collect();
         let is_read = |name: &String| self.tracks.iter().any(|track| track.name() == name);
         self.contact.profile_problems.retain(|name, _| is_read(name));
         self.contact.switched_off = catalogue
@@ -150,6 +151,11 @@ impl<'r, 'a> Rounds<'r, 'a> {
 
     pub(super) async fn run(&mut self, pace: &dyn Pace) -> Result<(), Failure> {
         self.session.ensure_open().await?;
+        if iec21::reads_out(self.session.meter) {
+            // A readout is survey and rows in one, so all of it is taken.
+            self.known = None;
+            self.contact.read_at.clear();
+        }
         loop {
             if self.known.is_none() {
                 self.survey().await?;
@@ -163,7 +169,11 @@ impl<'r, 'a> Rounds<'r, 'a> {
     }
 
     async fn survey(&mut self) -> Result<(), Failure> {
-        let found = survey::survey(self.session).await?;
+        let found = if self.session.is_mode_c() {
+            iec21::survey(self.session).await?
+        } else {
+            survey::survey(self.session).await?
+        };
         let (now, mut catalogue) = (self.session.collector.clock.now(), found.catalogue);
         match self.contact.serial.replace(found.serial.clone()) {
             Some(old) if old != found.serial => {
@@ -232,7 +242,9 @@ impl<'r, 'a> Rounds<'r, 'a> {
         let bus = &self.session.meter.bus;
         let baud = self.session.dialogue.baud.unwrap_or(bus.baud);
         let bytes = if bus.is_shared() { baud as usize / 10 * SLICE_SECONDS } else { PACKET_SLICE_BYTES };
-        bytes.min(MAX_SLICE_BYTES) >> self.session.habits.halvings.min(MAX_HALVINGS)
+        // Text in base64 is about three times the size of DLMS.
+        (bytes.min(MAX_SLICE_BYTES) / if self.session.is_mode_c() { 3 } else { 1 })
+            >> self.session.habits.halvings.min(MAX_HALVINGS)
     }
 
     /// Whether the journal that tells of reprogramming has yet to say that the layouts still hold.
@@ -326,6 +338,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
         let layout = &track.source.layout;
         if layout.cadence == Cadence::OnDemand
             && !layout.is_listed()
+            && !self.session.is_mode_c()
             && !std::mem::replace(&mut track.captured, true)
         {
             let capture = Method { class: 7, obis: layout.obis, index: CAPTURE };

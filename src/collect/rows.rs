@@ -265,6 +265,7 @@ pub(super) mod tests {
             attribute: 2,
             element: 0,
             scaling: Default::default(),
+            printed: None,
         };
         Layout {
             family: "spodes".to_owned(),

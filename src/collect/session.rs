@@ -77,12 +77,15 @@ impl<'a> Session<'a> {
     }
 
     pub(super) fn takes_selection(&self) -> bool {
-        self.client.as_ref().is_none_or(Client::takes_selection)
+        !super::iec21::reads_out(self.meter) && self.client.as_ref().is_none_or(Client::takes_selection)
     }
 
     /// One answer for each item. If a list fails, its items are asked for singly, so that one bad
     /// object fails alone.
     pub(super) async fn get(&mut self, items: Vec<Get>) -> Result<Vec<Answer>, Failure> {
+        if self.is_mode_c() {
+            return self.get_as_text(items).await;
+        }
         let mut answers = Vec::with_capacity(items.len());
         for list in items.chunks(self.max_list.unwrap_or(usize::MAX)) {
             if list.len() > 1
@@ -130,8 +133,13 @@ impl<'a> Session<'a> {
             let present = self.habits.max_info.unwrap_or(self.meter.bus.max_info);
             self.habits.max_info = Some((present / 2).max(MIN_NOISY_FRAME));
         }
+        self.note_loss(refusal, failure).map(Err)
+    }
+
+    /// After too many, a lost request ends the visit.
+    pub(super) fn note_loss(&mut self, refusal: Refusal, failure: Failure) -> Result<Refusal, Failure> {
         self.losses += u32::from(refusal.may_pass());
-        if self.losses >= MAX_LOSSES { Err(failure) } else { Ok(Err(refusal)) }
+        if self.losses >= MAX_LOSSES { Err(failure) } else { Ok(refusal) }
     }
 
     /// Carries out one request on the present client.

@@ -168,11 +168,14 @@ impl Visit<'_> {
     /// Short and salted, so that it gives a password away to no one who reads the store.
     fn credentials(&self) -> String {
         let meter = self.meter;
-        let place = format!(
+        let mut place = format!(
             "{} {:?}",
             self.collector.store.id(),
             (&meter.bus.name, &meter.host, meter.address, meter.logical_device)
         );
+        if meter.bus.framing.signs_on() {
+            place += &format!(" {:?}", meter.bus.sign_on);
+        }
         hex::encode(&Sha256::new_with_prefix(place).chain_update(meter.access.digest).finalize()[..3])
     }
 }

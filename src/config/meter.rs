@@ -118,6 +118,7 @@ impl Keys {
             None if bus.framing == Framing::ModeC => Arc::new(Access::for_readout(self.password.is_some())),
             None => return Err(table.mistake("access", "a meter needs the name of an [access.NAME]")),
         };
+        super::sign_on::check_access(bus, &shared_access, table)?;
         if let Some(control) = &self.control {
             access("control", control)?;
         }
@@ -128,11 +129,13 @@ impl Keys {
                 table.mistake("family", format!("`{family}` is not one of {}{hint}", known.join(", ")))
             );
         }
+        let on_battery = bus.framing == Framing::ModeC && bus.sign_on.wake_up().is_some();
+        let usual = if on_battery { Arc::new(site.schedule.for_battery()) } else { site.schedule.clone() };
         let schedule = match &self.schedule {
             Some(own) => {
-                own.check(&table.at("schedule"), site.families).map(|()| Arc::new(own.over(site.schedule)))?
+                own.check(&table.at("schedule"), site.families).map(|()| Arc::new(own.over(&usual)))?
             }
-            None => site.schedule.clone(),
+            None => usual,
         };
         let zone = self.timezone.as_ref().or(site.unit.zone.as_ref());
         Ok(Meter {

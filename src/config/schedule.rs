@@ -4,7 +4,7 @@ use super::Table;
 use crate::{
     document::{Interval, Mistake},
     family::{Families, Profile},
-    model::{Cadence, HOUR, Kind, text::did_you_mean},
+    model::{Cadence, DAY, HOUR, Kind, text::did_you_mean},
 };
 use serde::Deserialize;
 use std::collections::BTreeMap;
@@ -29,6 +29,16 @@ impl Schedule {
             .or(self.0.get(group))
             .or(profile.every.as_ref())
             .map_or(Some(usual), |every| every.0)
+    }
+
+    /// Each readout drains a battery, so the site's schedule can make it rarer than daily, but no
+    /// more frequent.
+    pub(super) fn for_battery(&self) -> Self {
+        let rare = |name: &str| {
+            let every = self.0.get(name).or(self.0.get(PROFILES)).map_or(Some(DAY), |every| every.0);
+            (name.to_owned(), Interval(every.map(|every| every.max(DAY))))
+        };
+        Self(["instant", "monthly"].map(rare).into()).over(self)
     }
 
     pub(super) fn over(&self, base: &Self) -> Self {

@@ -1,13 +1,17 @@
 //! How a conversation starts: a meter's own framing, speed and format, and `sign_on` for IEC 62056-21.
 
-use super::{Bus, Framing, Medium, Table, bus::Format};
+use super::{Access, Bus, Framing, Medium, Table, bus::Format};
 use crate::document::{Mistake, Period};
-use dlms::iec21::{Check, Identification, WakeUp, faham::Dialect};
+use dlms::{
+    iec21::{Check, Identification, WakeUp, faham::Dialect},
+    security::{Authentication, Keys},
+};
 use serde::{Deserialize, Deserializer, de::Error};
 use serde_json::Value;
 use std::{sync::Arc, time::Duration};
 
 const MAX_ADDRESS_CHARS: usize = 32;
+const TAVANIR_CHARS: usize = 14;
 const MAX_ZEROS: u16 = 2000;
 
 /// The keys of a bus, with those of the meter laid over them. What is `None` is found by trying.
@@ -96,7 +100,6 @@ impl SignOn {
         self.settle.map(|settle| settle.0)
     }
 
-    #[expect(dead_code, reason = "secured mode C follows")]
     pub(crate) fn dialect(&self) -> Dialect {
         if self.nonce == Some(NonceKey::Title) { Dialect::Suite0 } else { Dialect::Literal }
     }
@@ -126,6 +129,19 @@ impl SignOn {
             settle: self.settle.or(base.settle),
             nonce: self.nonce.or(base.nonce),
         }
+    }
+}
+
+/// Mode C knows a password, and FAHAM-2's keys.
+pub(super) fn check_access(bus: &Bus, access: &Access, table: &Table<'_>) -> Result<(), Mistake> {
+    match (access.ciphering.as_ref().map(|ciphering| &ciphering.keys), &access.authentication) {
+        _ if bus.framing != Framing::ModeC => Ok(()),
+        (None, Authentication::None | Authentication::Low(_)) => Ok(()),
+        (Some(Keys::Aes { .. }), _) => table.forbid(
+            &[("address", bus.sign_on.address().is_none_or(|code| code.len() != TAVANIR_CHARS))],
+            "with keys, mode C needs the meter's Tavanir code of 14 characters, as in address = \"11069812345678\"",
+        ),
+        _ => Err(table.mistake("access", "mode C takes auth = \"none\" or \"low\", or AES keys")),
     }
 }
 

@@ -71,6 +71,26 @@ fn a_mistake_names_file_line_key_and_cause() {
 }
 
 #[test]
+fn a_sign_on_that_cannot_work_is_refused_by_its_key() {
+    let keys = "[access.keyed]\nclient = 1\nencryption_key = \"K\"\nauthentication_key = \"K\""
+        .replace('K', &"0".repeat(32));
+    for (own, expected) in [
+        ("sign_on.baud = 300", "sign_on: this needs framing"),
+        ("framing = \"wrapper\"", "framing: the wrapper does not share"),
+        ("framing = \"mode-e\"", "access: a meter needs"),
+        ("format = \"7E1\"", "format: DLMS needs 8 data bits"),
+        ("framing = \"mode-c\"\nsign_on.baud = 1000", "sign_on.baud: a sign-on runs at 300"),
+        ("framing = \"mode-c\"\nsign_on.wake_up = 5000", "sign_on.wake_up: 5000 is outside"),
+        ("framing = \"mode-c\"\naddress = \"a!\"", "address: an address takes up to 32"),
+        ("framing = \"mode-c\"\naddress = 1\nsign_on.address = 2", "address: in mode C"),
+        ("framing = \"mode-c\"\naddress = 1\naccess = \"keyed\"", "address: with keys, mode C needs"),
+    ] {
+        let complaint = load(&format!("{SITE}[meter.new]\nbus = \"riser\"\n{own}\n{keys}")).err().unwrap();
+        assert!(complaint.contains(&format!("meter.new.{expected}")), "{complaint}");
+    }
+}
+
+#[test]
 fn two_meters_cannot_share_an_address() {
     let twin = "[meter.flat-2]\nbus = \"riser\"\naddress = 17\naccess = \"reader\"\n";
     let complaint = load(&format!("{SITE}{twin}")).err().unwrap();

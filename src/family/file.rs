@@ -1,7 +1,7 @@
 //! The keys of a family file. docs/families.md describes them.
 
 use super::{
-    Bits, Family, Object, Profile, Together,
+    Bits, Family, ModeC, Object, Profile, Together,
     bits::Legend,
     fits_a_topic,
     object::{Attributes, Code, Pattern, Place, Unit},
@@ -32,6 +32,8 @@ struct File {
     max_list: Option<std::num::NonZeroUsize>,
     #[serde(default)]
     ratios_applied: Vec<Switch>,
+    #[serde(default)]
+    mode_c: ModeC,
     #[serde(default)]
     passport: BTreeMap<String, Vec<Object>>,
     #[serde(default)]
@@ -206,6 +208,7 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, Mistake> 
         digest: hex::encode(&Sha256::digest(document.tree.to_string())[..8]),
         names: patterns.flat_map(|(pattern, name)| pattern.named(name)).collect(),
         recognise: file.recognise,
+        mode_c: file.mode_c,
         passport: file.passport,
         profiles: profiles.all,
         discover: file.discover,

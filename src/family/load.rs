@@ -9,8 +9,9 @@ use serde_json::Value;
 use std::{collections::BTreeMap, io, path::Path, sync::Arc};
 
 /// Each after the family that it extends.
-const SHIPPED: [(&str, &str); 5] = [
+const SHIPPED: [(&str, &str); 6] = [
     ("generic", include_str!("../../config/families/generic.toml")),
+    ("iec62056-21", include_str!("../../config/families/iec62056-21.toml")),
     ("spodes", include_str!("../../config/families/spodes.toml")),
     ("mercury", include_str!("../../config/families/mercury.toml")),
     ("faham-2", include_str!("../../config/families/faham-2.toml")),

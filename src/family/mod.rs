@@ -3,11 +3,13 @@
 mod bits;
 mod file;
 mod load;
+mod mode_c;
 mod object;
 
 pub(crate) use bits::{Bits, bit_is_set};
 pub(crate) use file::{MAX_COLUMNS, Recognise, Rows, Switch};
 pub(crate) use load::Families;
+pub(crate) use mode_c::{Format, ModeC};
 pub(crate) use object::{Object, Together};
 
 use crate::{
@@ -34,6 +36,7 @@ pub(crate) struct Family {
     pub(crate) ratios_applied: Vec<Switch>,
     /// Columns whose octets are a name.
     pub(crate) text: Vec<Obis>,
+    pub(crate) mode_c: ModeC,
     names: HashMap<Obis, String>,
     /// Endings for the names of past values, by group F.
     periods: BTreeMap<u8, String>,

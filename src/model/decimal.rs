@@ -27,6 +27,16 @@ impl Decimal {
         }
     }
 
+    /// How a number from a readout is stored. It has an exponent of its own, as text has no scaler.
+    pub(crate) fn printed(digits: i128, decimals: u8) -> Option<Data> {
+        Some(Data::Structure(vec![Data::I64(digits.try_into().ok()?), Data::U8(decimals)]))
+    }
+
+    pub(crate) fn from_printed(cell: &Data) -> Option<Self> {
+        let [Data::I64(digits), Data::U8(decimals)] = cell.as_items()? else { return None };
+        Some(Self::new((*digits).into(), -i32::from(*decimals)))
+    }
+
     /// Rust prints a float with the fewest digits that read back as the same float.
     fn from_scientific(text: &str) -> Option<Self> {
         let (mantissa, exponent) = text.split_once('e')?;

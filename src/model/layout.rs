@@ -98,12 +98,42 @@ pub(crate) struct Column {
     pub(crate) element: u16,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) scaling: Scaling,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) printed: Option<Printed>,
+}
+
+/// Of a column from a text readout.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Printed {
+    /// Stands in for the OBIS code, if it is none.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) address: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) unit: Option<String>,
 }
 
 impl Column {
     pub(crate) fn new(object: CaptureObject) -> Self {
         let Attribute { class, obis, index } = object.attribute;
-        Self { class, obis, attribute: index, element: object.element, scaling: Scaling::None }
+        Self { class, obis, attribute: index, element: object.element, scaling: Scaling::None, printed: None }
+    }
+
+    pub(crate) fn clock() -> Self {
+        let attribute = Attribute { class: 8, obis: Obis([0, 0, 1, 0, 0, 255]), index: 2 };
+        Self::new(CaptureObject { attribute, element: 0 })
+    }
+
+    pub(crate) fn address(&self) -> Option<&str> {
+        self.printed.as_ref()?.address.as_deref()
+    }
+
+    /// The OBIS code, or the address that stands in for it.
+    pub(crate) fn label(&self) -> String {
+        self.address().map_or_else(|| self.obis.to_string(), str::to_owned)
+    }
+
+    pub(crate) fn unit(&self) -> Option<&str> {
+        self.printed.as_ref().map_or(self.scaling.unit(), |printed| printed.unit.as_deref())
     }
 
     /// Attribute 0 captures all attributes: a cell holds the register's name, value and scale.
@@ -173,6 +203,22 @@ impl Scale {
             scaler: scaler.as_integer()?.try_into().ok()?,
             unit: unit.as_integer()?.try_into().ok()?,
         })
+    }
+
+    /// Of a unit as it is printed, such as `kWh`. Meters take liberties with capitals, but `a` is a
+    /// year and `A` is not.
+    pub(crate) fn of_symbol(text: &str) -> Option<Self> {
+        let code = |symbol: &str| {
+            let symbol = if symbol.eq_ignore_ascii_case("deg") { "°" } else { symbol };
+            (0..u8::MAX).find(|code| {
+                dlms::unit_symbol(*code)
+                    .is_some_and(|it| it == symbol || (it.len() > 1 && it.eq_ignore_ascii_case(symbol)))
+            })
+        };
+        let prefixes = [("", 0), ("k", 3), ("K", 3), ("M", 6), ("G", 9)];
+        prefixes
+            .iter()
+            .find_map(|&(prefix, scaler)| Some(Self { scaler, unit: code(text.strip_prefix(prefix)?)? }))
     }
 
     /// Where the scale of a value lives: registers, extended registers and demand registers have one.

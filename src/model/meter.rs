@@ -58,6 +58,9 @@ pub(crate) struct Habits {
     pub(crate) halvings: u8,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) sign_on: Option<Manner>,
+    /// Whether its check byte is a sum, and not XOR. Taking either would let twice the noise through.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) sums: Option<bool>,
 }
 
 /// The speed and format at which a meter hears a sign-on.

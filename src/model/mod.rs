@@ -1,6 +1,7 @@
 //! The plain types that every other module shares.
 
 mod decimal;
+mod jalali;
 mod layout;
 mod meter;
 mod position;
@@ -11,7 +12,7 @@ mod value;
 mod zone;
 
 pub(crate) use decimal::Decimal;
-pub(crate) use layout::{Cadence, Column, Kind, Layout, Scale, Scaling};
+pub(crate) use layout::{Cadence, Column, Kind, Layout, Printed, Scale, Scaling};
 pub(crate) use meter::{Catalogue, Cause, Contact, Discovered, Habits, Hold, Listed, Manner, Problem};
 pub(crate) use position::{ByEntry, ByTime, Gap, GapCause, Hole, Position, Rest, Span, Way};
 pub(crate) use row::{Quality, Row, Stamp};

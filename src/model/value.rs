@@ -21,6 +21,11 @@ impl Value {
         Self::of(data, scaler, zone, |bytes| hex::encode(bytes))
     }
 
+    /// A cell from a readout.
+    pub(crate) fn of_printed(data: &Data, zone: &Zone) -> Self {
+        Decimal::from_printed(data).map_or_else(|| Self::of_cell(data, 0, zone), Self::Number)
+    }
+
     /// A single object, whose octets may well be a name or a number in ASCII.
     pub(crate) fn of_object(data: &Data, scaler: i8, zone: &Zone) -> Self {
         Self::of(data, scaler, zone, text::text_or_hex)

@@ -18,6 +18,8 @@ pub(crate) struct MeterReport {
     pub(crate) name: String,
     pub(crate) bus: String,
     pub(crate) address: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sign_on_address: Option<String>,
     pub(crate) serial: Option<String>,
     pub(crate) family: Option<String>,
     pub(crate) passport: BTreeMap<String, Box<RawValue>>,
@@ -52,6 +54,12 @@ impl MeterReport {
             name: meter.name.clone(),
             bus: meter.bus.name.clone(),
             address: meter.address,
+            sign_on_address: meter
+                .bus
+                .sign_on
+                .address()
+                .filter(|_| meter.bus.framing.signs_on())
+                .map(str::to_owned),
             serial: contact.serial.clone(),
             family: meter.family.clone(),
             passport: BTreeMap::new(),

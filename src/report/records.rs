@@ -52,12 +52,15 @@ pub(crate) struct Heading {
     #[serde(skip_serializing_if = "Option::is_none")]
     attribute: Option<i8>,
     name: String,
-    unit: Option<&'static str>,
+    unit: Option<String>,
     /// What holds for every value in the column.
     #[serde(skip_serializing_if = "Option::is_none")]
     quality: Option<[&'static str; 1]>,
     #[serde(skip)]
     scaler: i8,
+    /// It comes from a text readout.
+    #[serde(skip)]
+    printed: bool,
     #[serde(skip)]
     is_text: bool,
     #[serde(skip)]
@@ -66,8 +69,11 @@ pub(crate) struct Heading {
 
 impl Heading {
     fn new(column: &Column, family: Option<&Family>) -> Self {
-        let mut name =
-            family.and_then(|family| family.name_of(column.obis)).unwrap_or_else(|| column.obis.to_string());
+        let named = family.and_then(|family| match column.address() {
+            Some(address) => family.mode_c.addresses.get(address)?.name.clone(),
+            None => family.name_of(column.obis),
+        });
+        let mut name = named.unwrap_or_else(|| column.label());
         let attribute = if column.is_whole_register() { 2 } else { column.attribute };
         match (column.class, attribute) {
             (_, 2) | (64, 4) => {}
@@ -81,10 +87,11 @@ impl Heading {
             name += &format!("_element_{}", column.element);
         }
         Self {
-            obis: column.obis.to_string(),
+            obis: column.label(),
             attribute: Some(attribute).filter(|attribute| *attribute != 2),
             name,
-            unit: column.scaling.unit(),
+            unit: column.unit().map(str::to_owned),
+            printed: column.printed.is_some(),
             quality: column.scaling.quality().map(|flag| [flag]),
             scaler: column.scaling.scaler(),
             is_text: family.is_some_and(|family| family.text.contains(&column.obis)),
@@ -94,12 +101,15 @@ impl Heading {
 
     /// A cell that brings its own scaler goes by that. One in another unit than its column stays whole.
     fn value(&self, cell: &Data, zone: &Zone) -> Value {
+        if self.printed {
+            return Value::of_printed(cell, zone);
+        }
         let own = match cell.as_items() {
             Some([_name, value, scale]) => Scale::from_data(scale).map(|scale| (value, scale)),
             _ => None,
         };
         match own.filter(|(_, scale)| {
-            self.quality != Some(["scaler_unknown"]) && dlms::unit_symbol(scale.unit) == self.unit
+            self.quality != Some(["scaler_unknown"]) && dlms::unit_symbol(scale.unit) == self.unit.as_deref()
         }) {
             Some((value, scale)) => Value::of_cell(value, scale.scaler, zone),
             None if self.is_text => Value::of_object(cell, self.scaler, zone),
@@ -224,7 +234,9 @@ impl View {
         row: &'a Row,
     ) -> impl Iterator<Item = ReadingLine<'a>> {
         let quality = self.row_quality(row);
-        self.cells(row).map(move |(heading, cell, value)| ReadingLine {
+        // A readout need not give each value for each billing period.
+        let given = self.cells(row).filter(|(heading, cell, _)| !heading.printed || **cell != Data::Null);
+        given.map(move |(heading, cell, value)| ReadingLine {
             meter,
             serial: &self.source.serial,
             profile: &self.source.layout.name,
@@ -234,7 +246,7 @@ impl View {
             attribute: heading.attribute,
             name: &heading.name,
             value,
-            unit: heading.unit,
+            unit: heading.unit.as_deref(),
             quality: quality
                 .iter()
                 .cloned()
@@ -270,7 +282,7 @@ impl View {
             }
             let repeated = line.details.contains_key(&heading.name);
             let key = if repeated { format!("{}_{}", heading.name, place + 1) } else { heading.name.clone() };
-            line.units.extend(heading.unit.map(|unit| (key.clone(), unit)));
+            line.units.extend(heading.unit.as_deref().map(|unit| (key.clone(), unit)));
             line.details.insert(key, value);
         }
         line

@@ -6,4 +6,5 @@ mod faults;
 mod plc;
 mod quirks;
 mod security;
+mod sign_on;
 mod site;

@@ -255,6 +255,8 @@ fn scratch() -> tempfile::TempDir {
 }
 
 fn cell(obis: &str, attribute: i8, value: &str, unit: Option<&str>) -> String {
+    // FAHAM-2 gives an event's magnitude a decimal place in mode C, and none in DLMS.
+    let value = if obis == "0.0.96.11.11.255" { value.trim_end_matches(".0") } else { value };
     format!("{obis}:{attribute} {value} {}", unit.unwrap_or_default())
 }
 

@@ -41,6 +41,7 @@ impl Bench {
 
     fn source(&self, meter: &str) -> Arc<Source> {
         let column = |c| Column {
+            printed: None,
             class: 3,
             obis: Obis([1, 0, c, 29, 0, 255]),
             attribute: 2,

@@ -15,6 +15,14 @@ pub(super) fn readout_for_mode_e() -> Failure {
     }
 }
 
+pub(super) fn readout_for_commands() -> Failure {
+    Failure::Advised {
+        cause: Cause::NoAssociation,
+        detail: "the meter gives a readout, and takes no commands".to_owned(),
+        advice: "Take this meter's `access` and `family` away, and its readout is collected.".to_owned(),
+    }
+}
+
 /// `heard` is the meter's identification, if it got that far.
 pub(super) fn sign_on(
     meter: &Meter,
@@ -30,6 +38,11 @@ pub(super) fn sign_on(
         _ => Cause::Garbled,
     };
     let advice = match (heard, cause) {
+        (None, Cause::NoAnswer) if meter.bus.framing == Framing::ModeC && meter.access.ciphering.is_some() => format!(
+            "Check that the meter has power, that its Tavanir code is {}, and that it knows client {}.",
+            meter.bus.sign_on.address().unwrap_or_default(),
+            meter.access.client,
+        ),
         (None, Cause::NoAnswer) => format!(
             "Check that the meter has power, that {}, and that it answers to the address \"{address}\". A meter on a \
              battery needs sign_on.wake_up, and one that speaks HDLC at once needs framing = \"hdlc\".",
@@ -68,6 +81,15 @@ pub(in crate::collect) fn after_sign_on(meter: &Meter) -> String {
         _ => "but its answers get lost. Raise the bus's timeout, and check the line for noise.",
     };
     format!("The meter answers the sign-on, {check} {}", speed_advice(meter))
+}
+
+pub(in crate::collect) fn refused(meter: &Meter) -> String {
+    let secrets =
+        if meter.access.ciphering.is_some() { "both keys, and then sign_on.nonce" } else { "the password" };
+    format!(
+        "Check {secrets}. Meters lock out, so the unit waits before it tries the same again: change the \
+         configuration, or use `meterhub read --retry`."
+    )
 }
 
 fn speed_advice(meter: &Meter) -> String {

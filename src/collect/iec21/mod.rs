@@ -1,11 +1,32 @@
 //! Meters that sign on by IEC 62056-21. docs/iec62056-21.md says what is read, and what is assumed.
+//!
+//! In mode C a session answers the same requests as over DLMS, from a readout or with FAHAM-2's
+//! commands. So surveys, rounds and readers serve both.
 
 mod advice;
+mod faham;
+mod programming;
+mod readout;
 mod sign_on;
 
-pub(super) use advice::after_sign_on;
+pub(super) use advice::{after_sign_on, refused};
+pub(super) use readout::read;
 
-use dlms::iec21::Client;
+use super::{
+    diagnosis::Failure,
+    session::{Answer, Session},
+    survey::{self, Survey},
+};
+use crate::{
+    config::{Framing, Meter},
+    family::Family,
+    store::Source,
+};
+use dlms::{AccessError, Data, Get, Obis, iec21::Client};
+use std::{collections::HashMap, ops::Range, sync::Arc};
+
+const PLAIN_FAMILY: &str = "iec62056-21";
+const SECURED_FAMILY: &str = "faham-2";
 
 /// What a session keeps of its sign-on.
 #[derive(Default)]
@@ -17,4 +38,59 @@ pub(super) struct Dialogue {
     eight_bits: bool,
     /// The latest request got as far as a password, or a proof of the keys.
     sent_secret: bool,
+    stage: programming::Stage,
+    /// Invocation counters that are ours to use.
+    counters: Range<u32>,
+    /// The profiles whose rows may be asked for, since text does not say what its cells are.
+    pub(super) sources: Vec<Arc<Source>>,
+    /// The rows of this visit's readout, by profile.
+    buffers: HashMap<Obis, Data>,
+}
+
+/// Whether the meter gives all that it has at once, with nothing to select.
+pub(super) fn reads_out(meter: &Meter) -> bool {
+    meter.bus.framing == Framing::ModeC && meter.access.ciphering.is_none()
+}
+
+pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure> {
+    if reads_out(session.meter) {
+        return readout::survey(session).await;
+    }
+    let mut found = survey::survey(session).await?;
+    faham::scale_plain_objects(&mut found, &*session.text_family()?);
+    Ok(found)
+}
+
+impl Session<'_> {
+    pub(super) fn is_mode_c(&self) -> bool {
+        self.meter.bus.framing == Framing::ModeC
+    }
+
+    /// Text has no objects by which to recognise a family.
+    pub(super) fn text_family(&self) -> Result<Arc<Family>, Failure> {
+        let usual = if reads_out(self.meter) { PLAIN_FAMILY } else { SECURED_FAMILY };
+        self.family_named(self.meter.family.as_deref().unwrap_or(usual))
+    }
+
+    fn family_named(&self, name: &str) -> Result<Arc<Family>, Failure> {
+        let family = self.collector.config.families.get(name).cloned();
+        family.ok_or_else(|| Failure::Unrecognised(format!("there is no family {name}")))
+    }
+
+    pub(super) async fn get_as_text(&mut self, items: Vec<Get>) -> Result<Vec<Answer>, Failure> {
+        let mut answers = Vec::with_capacity(items.len());
+        for item in &items {
+            answers.push(if reads_out(self.meter) {
+                self.dialogue.buffers.get(&item.attribute.obis).cloned().ok_or(lacking())
+            } else {
+                faham::get(self, item).await?
+            });
+        }
+        Ok(answers)
+    }
+}
+
+/// For what mode C has no way to ask.
+fn lacking() -> super::diagnosis::Refusal {
+    super::diagnosis::Refusal::Access(AccessError::OBJECT_UNDEFINED)
 }

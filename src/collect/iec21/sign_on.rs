@@ -11,11 +11,14 @@ use crate::{
 };
 use dlms::{
     client,
-    iec21::{self, Access, Client, Error, Identification, Reply, Request, Settings, Step},
+    iec21::{self, Access, Check, Client, Error, Identification, Reply, Request, Settings, Step},
 };
 use std::{io, time::Duration};
 
 const FIRST_BAUD: u32 = 300;
+/// Over half an hour at the slowest speed.
+const MAX_READOUT: usize = 64 << 10;
+const MAX_REPLY: usize = 2 << 20;
 
 /// What may be tried, likeliest first. A sign-on holds no secret, so a wrong try costs only time.
 fn manners(bus: &Bus) -> Vec<Manner> {
@@ -95,11 +98,12 @@ impl Session<'_> {
         address: String,
     ) -> Result<Reply, Failure> {
         let bus = &self.meter.bus;
+        self.dial().await?;
         let mut manners = manners(bus);
         if let Some(known) = manners.iter().position(|manner| Some(*manner) == self.habits.sign_on) {
             manners.swap(0, known);
             // Now and then the others are tried too, in case the meter was swapped for another make.
-            if self.failures % 4 != 3 {
+            if !self.failures.is_multiple_of(4) {
                 manners.truncate(1);
             }
         }
@@ -112,12 +116,16 @@ impl Session<'_> {
                 keep_speed: bus.sign_on.keep_speed.unwrap_or(!matches!(bus.medium, Medium::Serial(_))),
                 software_parity: manner.software_parity,
                 wake_up: bus.sign_on.wake_up(),
-                check: bus.sign_on.check(),
+                check: bus
+                    .sign_on
+                    .check()
+                    .or(self.habits.sums.map(|sums| if sums { Check::Sum } else { Check::Xor })),
                 access: access.clone(),
                 reply: bus.timeout.max(usual.reply) + self.meter.quiet,
                 // A meter that has been silent for a while costs its neighbours little.
                 retries: if self.failures >= 2 || place > 0 { bus.retries.min(1) } else { bus.retries },
                 settle: bus.sign_on.settle().unwrap_or(usual.settle),
+                max_reply: if super::reads_out(self.meter) { MAX_READOUT } else { MAX_REPLY },
                 ..usual
             }));
             self.dialogue.eight_bits = manner.eight_bits;
@@ -126,6 +134,9 @@ impl Session<'_> {
             let result = self.converse(request.clone()).await?;
             if self.identification().is_some() {
                 self.habits.sign_on = Some(manner);
+                if result == Err(Error::Garbled) {
+                    self.habits.sums = None;
+                }
                 return result.map_err(|error| self.failure_after_identification(&error, &address));
             }
             if let (Err(error), Error::NoAnswer) = (result, &telling) {
@@ -154,6 +165,7 @@ impl Session<'_> {
             let moved = match client.poll(self.origin.elapsed()) {
                 Step::Finished(result) => {
                     self.dialogue.sent_secret = wire.secret;
+                    self.habits.sums = client.check().map(|check| check == Check::Sum);
                     return Ok(result);
                 }
                 Step::Send { bytes, secret } => {

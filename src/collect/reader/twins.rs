@@ -44,7 +44,9 @@ fn same_values((layout, row): (&Layout, &Row), (stored_layout, stored): (&Layout
     };
     let unchanged = layout.columns == stored_layout.columns;
     layout.columns.iter().zip(&row.cells).enumerate().all(|(place, (column, cell))| {
-        let same_object = |other: &crate::model::Column| other.capture_object() == column.capture_object();
+        let same_object = |other: &crate::model::Column| {
+            other.capture_object() == column.capture_object() && other.printed == column.printed
+        };
         let place = if unchanged { Some(place) } else { stored_layout.columns.iter().position(same_object) };
         let Some((old_column, old)) =
             place.and_then(|place| stored_layout.columns.get(place).zip(stored.cells.get(place)))
@@ -54,6 +56,8 @@ fn same_values((layout, row): (&Layout, &Row), (stored_layout, stored): (&Layout
         let number = |cell, scaler| Decimal::from_data(cell).map(|number| number.scaled(scaler).reduced());
         // By bytes as well, since a float that is not a number differs from itself.
         cell == old
+            // A readout may keep fewer values of older periods.
+            || (column.printed.is_some() && *cell == dlms::Data::Null)
             || bytes(cell) == bytes(old)
             || number(cell, column.scaling.scaler())
                 .is_some_and(|new| Some(new) == number(old, old_column.scaling.scaler()))

@@ -40,6 +40,11 @@ impl Surveyor<'_, '_> {
             let mut scaling = self.family.unstated_scaling(attribute);
             if Scale::attribute_for(attribute).is_some() {
                 match finding(&answer, Scale::from_data) {
+                    // In mode C it is the family that gives the scaler.
+                    Ok(Some(scale)) if self.session.is_mode_c() => {
+                        (scaling, answer) =
+                            (Scaling::Known(scale), self.get([attribute]).await?.swap_remove(0));
+                    }
                     Ok(Some(scale)) => scaling = Scaling::Known(scale),
                     Ok(None) => answer = self.get([attribute]).await?.swap_remove(0),
                     Err(Later) => return Ok(Err(Later)),

@@ -9,6 +9,9 @@ use dlms::{Data, Obis};
 use std::{cmp::Reverse, collections::HashMap, sync::Arc};
 
 pub(super) async fn family(session: &mut Session<'_>) -> Result<Arc<Family>, Failure> {
+    if session.is_mode_c() {
+        return session.text_family();
+    }
     let families = &session.collector.config.families;
     if let Some(family) = session.meter.family.as_ref().and_then(|name| families.get(name)) {
         return Ok(family.clone());

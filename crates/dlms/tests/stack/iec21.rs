@@ -186,6 +186,19 @@ fn a_password_is_sent_once_under_the_meters_own_check_rule() {
 }
 
 #[test]
+fn a_prompt_that_fits_both_check_rules_earns_the_password_one_more_try() {
+    let prompts = (0..10_000).map(|serial| format!("({serial:05})"));
+    let both = |data: &String| [Check::Xor, Check::Sum].map(|check| command(b"P0", data.as_bytes(), check));
+    let [prompt, _] = prompts.map(|data| both(&data)).find(|[xor, sum]| xor == sum).unwrap();
+    for (answer, result) in [(ACK, Ok(Reply::Done)), (NAK, Err(Error::AuthenticationFailed))] {
+        let settings = Settings { access: Access::Password(b"000".to_vec().into()), ..Settings::default() };
+        let mut dialogue = Dialogue::new(settings, &[b"/EKT5CE102\r\n", &prompt, NAK, answer]);
+        assert_eq!(dialogue.run(Request::Program), result);
+        assert_eq!(dialogue.transcript[4..], ["P1(000)Q", "P1(000)g"]);
+    }
+}
+
+#[test]
 fn partial_blocks_and_repeats_work_both_ways_through_an_echo() {
     let (first, last) = (block(b"A(1)(", true), block(b"2)", false));
     let mut damaged = last.clone();

@@ -38,7 +38,9 @@ pub(super) struct Line {
     pub(super) script: VecDeque<Action>,
     pub(super) last_sent: Option<Message>,
     deframer: Deframer,
-    check: Option<Check>,
+    pub(super) check: Option<Check>,
+    /// What we send while every block so far has fitted both rules.
+    guess: Check,
     software_parity: bool,
     max_pending: usize,
     timer: Timer,
@@ -56,6 +58,7 @@ impl Line {
             last_sent: None,
             deframer: Deframer::new(settings.software_parity),
             check: settings.check,
+            guess: Check::Xor,
             software_parity: settings.software_parity,
             max_pending: settings.max_reply,
             timer: Timer::new(timing),
@@ -74,6 +77,16 @@ impl Line {
     pub(super) fn progress(&mut self) {
         self.timer.forget_tries();
         (self.heard_echo, self.heard_noise) = (false, false);
+    }
+
+    /// Goes over to the sum, if the last message may have been turned down for its check byte alone.
+    pub(super) fn guess_again(&mut self) -> bool {
+        let differs = |sent: &Message| sent.encode(self.guess) != sent.encode(Check::Sum);
+        let is_worth_trying = self.check.is_none() && self.last_sent.as_ref().is_some_and(differs);
+        if is_worth_trying {
+            self.guess = Check::Sum;
+        }
+        is_worth_trying
     }
 
     pub(super) fn is_within_block(&self) -> bool {
@@ -127,7 +140,7 @@ impl Line {
                         message,
                         Message::Command { name: [b'P' | b'W', _], .. } | Message::Block { .. }
                     );
-                    let bytes = message.encode(self.check.unwrap_or(Check::Xor));
+                    let bytes = message.encode(self.check.unwrap_or(self.guess));
                     self.last_sent = Some(message);
                     return Some(self.send(bytes, secret, now));
                 }

@@ -10,7 +10,7 @@ pub use types::{Access, Command, Error, Format, Reply, Request, Settings, Step, 
 
 use self::line::{Action, Event, Line};
 use self::programming::{Next, Programming};
-use super::{DataSet, Identification, Message, Mode};
+use super::{Check, DataSet, Identification, Message, Mode};
 use crate::joiner::Joiner;
 
 const TURNAROUND: Duration = Duration::from_millis(200);
@@ -73,6 +73,8 @@ impl Client {
             Request::Command(command) => self.programming.command(command).map(|next| self.follow(next)),
             Request::Break => self.programming.farewell().map(|message| {
                 self.say(message);
+                // It has to leave at this speed, and be acted on, before the next sign-on.
+                self.line.script.push_back(Action::Pause(TURNAROUND));
                 self.state = State::Ending(Ok(Reply::Done));
             }),
         };
@@ -111,9 +113,19 @@ impl Client {
         self.identification.as_ref()
     }
 
+    /// The rule for the check byte, once it is known.
+    pub fn check(&self) -> Option<Check> {
+        self.line.check
+    }
+
     /// The first counter that the latest secured session has not used.
     pub fn next_counter(&self) -> Option<u32> {
         self.programming.next_counter()
+    }
+
+    /// Makes the next command of a secured session use no counter below this.
+    pub fn skip_to_counter(&mut self, counter: u32) {
+        self.programming.skip_to_counter(counter);
     }
 
     fn sign_on(&mut self, goal: Goal) -> Result<(), Error> {
@@ -151,6 +163,10 @@ impl Client {
                 }
             }
             (State::Programming, message) => {
+                if message == Message::Nak && self.line.guess_again() {
+                    self.follow(Next::Repeat);
+                    return Ok(());
+                }
                 let next = self.programming.take(message)?;
                 self.follow(next);
             }
@@ -232,7 +248,7 @@ impl Client {
 
     fn fail(&mut self, error: Error) {
         self.line.abandon();
-        self.programming.close();
+        self.programming.interrupt();
         self.state = State::Ending(Err(error));
     }
 }

@@ -21,6 +21,8 @@ enum Stage {
     Closed,
     Authenticating,
     Open,
+    /// We have lost our place, but the meter may still want a secured break.
+    Interrupted,
 }
 
 pub(super) struct Programming {
@@ -59,6 +61,15 @@ impl Programming {
 
     pub(super) fn close(&mut self) {
         self.stage = Stage::Closed;
+    }
+
+    pub(super) fn interrupt(&mut self) {
+        let was_open = matches!(self.stage, Stage::Open | Stage::Interrupted);
+        self.stage = if was_open { Stage::Interrupted } else { Stage::Closed };
+    }
+
+    pub(super) fn skip_to_counter(&mut self, counter: u32) {
+        self.channel.iter_mut().for_each(|channel| channel.skip_to(counter));
     }
 
     pub(super) fn expects_data(&self) -> bool {
@@ -113,7 +124,8 @@ impl Programming {
     }
 
     pub(super) fn farewell(&mut self) -> Result<Message, Error> {
-        let was_open = std::mem::replace(&mut self.stage, Stage::Closed) == Stage::Open;
+        let was_open =
+            matches!(std::mem::replace(&mut self.stage, Stage::Closed), Stage::Open | Stage::Interrupted);
         Ok(match &mut self.channel {
             Some(channel) if was_open => {
                 Message::Command { name: *b"B5", data: channel.farewell()?, partial: false }
