@@ -11,7 +11,7 @@ use crate::{
     },
     report::Uplink,
     store::Store,
-    system::{Clock, DataDir},
+    system::{Clock, DataDir, create_for_owner},
 };
 use anyhow::Context;
 use std::{pin::pin, sync::Arc, time::Duration};
@@ -53,6 +53,7 @@ impl Daemon {
             DataDir::claim(path).with_context(|| format!("cannot use {} as data_dir", path.display()))?;
         let Some(directory) = claimed else { return Ok(None) };
         let file = DataDir::store_file(path);
+        create_for_owner(&file).with_context(|| format!("cannot make {}", file.display()))?;
         let store =
             Store::open(&file, clock.clone()).with_context(|| format!("cannot open {}", file.display()))?;
         let collector = Collector::new(config, store, clock, dialer);

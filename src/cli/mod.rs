@@ -19,7 +19,7 @@ use crate::{
     document::Mistakes,
     family::Families,
     north::local,
-    report::Uplink,
+    report::Live,
     store::Store,
     system::{Clock, DataDir},
 };
@@ -108,9 +108,11 @@ pub(crate) fn main() -> ExitCode {
         outcome
     });
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    if error.chain().any(|cause| {
-        cause.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-    }) {
+    if matches!(cli.command, Command::Status(_) | Command::Export(_) | Command::Decode(_))
+        && error.chain().any(|cause| {
+            cause.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        })
+    {
         // The reader, such as `head`, has seen enough.
         return ExitCode::SUCCESS;
     }
@@ -162,8 +164,8 @@ impl Cli {
     }
 }
 
-/// The store as it stands now, and the uplink's state if a daemon is running.
-async fn open_to_read(data_dir: &Path) -> anyhow::Result<(Option<Store>, Option<Uplink>)> {
+/// The store as it stands now, and what a daemon tells if one is running.
+async fn open_to_read(data_dir: &Path) -> anyhow::Result<(Option<Store>, Option<Live>)> {
     let uplink = match tokio::time::timeout(
         Duration::from_secs(10),
         local::ask(data_dir, &local::Request::Sync),
@@ -172,7 +174,7 @@ async fn open_to_read(data_dir: &Path) -> anyhow::Result<(Option<Store>, Option<
     {
         Ok(Ok(answer)) => answer.and_then(|answer| serde_json::from_str(answer.ok()?.get()).ok()),
         Ok(Err(error)) => {
-            tracing::warn!("cannot reach the daemon, so its latest rows may be missing: {error}");
+            tracing::warn!("cannot tell whether a daemon runs, so its latest rows may be missing: {error}");
             None
         }
         Err(_) => {

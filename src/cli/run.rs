@@ -64,16 +64,21 @@ async fn show_progress(collector: &Collector) -> std::convert::Infallible {
 fn conclude(Collector { config, store, progress, .. }: &Collector, summary: &Summary) -> anyhow::Result<()> {
     let (failed, meters) = (progress.failed.load(Relaxed), config.meters.len() as u64);
     let complete = progress.finished.load(Relaxed) - failed;
-    writeln!(
+    // A closed pipe must not hide how the run ended.
+    let _ = writeln!(
         std::io::stdout(),
         "{} stored; {complete} of {} complete",
         counted(progress.rows.load(Relaxed), "new row"),
         counted(meters, "meter")
-    )?;
+    );
 
     let mut failures = Vec::new();
     if summary.interrupted {
         failures.push("stopped before the end; the next run carries on from here".to_owned());
+    }
+    if store.has_rolled_back() {
+        failures
+            .push("the store failed, and some rows were not kept; the next run reads them again".to_owned());
     }
     if failed > 0 {
         failures.push(format!(

@@ -28,6 +28,7 @@ struct Status {
     running: bool,
     store: Option<String>,
     store_bytes: u64,
+    store_error: Option<String>,
     meters: Vec<MeterReport>,
     discovered: Vec<Discovered>,
     uplink: UplinkStatus,
@@ -42,12 +43,13 @@ struct UplinkStatus {
 }
 
 pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
-    let (store, uplink) = open_to_read(&config.unit.data_dir).await?;
+    let (store, live) = open_to_read(&config.unit.data_dir).await?;
     let (store, now) = (store.as_ref(), Clock::system().now());
     let status = Status {
         unit: config.unit.id.clone(),
         version: env!("CARGO_PKG_VERSION"),
-        running: uplink.is_some(),
+        running: live.is_some(),
+        store_error: live.as_ref().and_then(|live| live.store_error.clone()),
         store: store.map(|store| store.id().to_owned()),
         store_bytes: store.map_or(Ok(0), |store| store.size())?,
         meters: config
@@ -64,7 +66,7 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
             .collect(),
         uplink: UplinkStatus {
             broker: config.mqtt.as_ref().map(|mqtt| mqtt.host.to_string()),
-            state: uplink.unwrap_or_default(),
+            state: live.unwrap_or_default().uplink,
             backlog: store.map_or(Ok(0), |store| store.backlog())?,
         },
     };
@@ -81,6 +83,9 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
 fn print(out: &mut impl Write, status: &Status, now: Utc) -> io::Result<()> {
     let daemon = if status.running { "running" } else { "not running" };
     writeln!(out, "Unit    {}, {daemon}, {:.1} MB stored", status.unit, status.store_bytes as f64 / 1e6)?;
+    if let Some(error) = &status.store_error {
+        writeln!(out, "        NOTHING IS BEING STORED: {error}. Check the disk that holds data_dir.")?;
+    }
     let UplinkStatus { broker, state, backlog } = &status.uplink;
     match broker {
         None => writeln!(out, "Uplink  none configured\n")?,

@@ -42,6 +42,7 @@ pub(crate) struct Collector {
     pub(crate) progress: Progress,
     /// Told when a bus runs out of work, which is a good moment to commit.
     pub(crate) idle: Notify,
+    started: tokio::time::Instant,
     /// By the name of their bus, with the connection's side until that bus's worker takes it.
     base_nodes: HashMap<String, BaseNode>,
     exchanges: Mutex<HashMap<String, Exchange>>,
@@ -62,6 +63,7 @@ impl Collector {
             dialer,
             progress: Progress::default(),
             idle: Notify::new(),
+            started: tokio::time::Instant::now(),
             base_nodes,
             exchanges: exchanges.into(),
         }

@@ -12,6 +12,7 @@ use tracing::debug;
 const MAX_PDU: u16 = 4000;
 /// Of one answer, its blocks joined. Half a year of a wide load profile fits.
 const MAX_REPLY: usize = 2 << 20;
+const MAX_REBUFFS: u8 = 2;
 const MAX_LIST: usize = 16;
 
 impl Session<'_> {
@@ -78,7 +79,20 @@ impl Session<'_> {
         }
         self.habits.counter_in_step = counts && associated.is_ok();
         let has_credentials = counts || !matches!(access.authentication, Authentication::None);
+        let is_rebuff = matches!(
+            associated,
+            Err(Failure::LineLost(_)
+                | Failure::Protocol(Error::Rejected { .. } | Error::Exception { .. } | Error::Service(_)))
+        );
+        self.habits.rebuffs =
+            if associated.is_ok() { 0 } else { self.habits.rebuffs.saturating_add(is_rebuff.into()) };
+        // Meters do this when busy, but some do it for a wrong password, and count it.
+        let too_often = has_credentials && is_rebuff && self.habits.rebuffs >= MAX_REBUFFS;
         associated.map(drop).map_err(|failure| match failure {
+            Failure::Protocol(error) if too_often => Failure::Refused { error, certain: false },
+            Failure::LineLost(_) if too_often => {
+                Failure::Refused { error: Error::LinkRefused, certain: false }
+            }
             Failure::Protocol(error @ (Error::AuthenticationFailed | Error::Deciphering)) => {
                 Failure::Refused { error, certain: !self.may_have_met_a_double() }
             }
@@ -106,8 +120,9 @@ impl Session<'_> {
             Err(other) => return Err(other),
         };
         self.close().await;
+        // It may be lower than before, under a new key. The store still hands out no counter twice.
         self.habits.counter_floor =
-            self.habits.counter_floor.max(highest.map_or(0, |counter| counter.saturating_add(1)));
+            highest.map_or(self.habits.counter_floor, |counter| counter.saturating_add(1));
         Ok(highest.is_some())
     }
 

@@ -11,10 +11,10 @@ use super::{
 };
 use crate::{
     family::Object,
-    model::{Cadence, Catalogue, Contact, HOUR, Kind, Listed, Local, Utc, text},
+    model::{Cadence, Catalogue, Cause, Contact, HOUR, Kind, Listed, Local, Utc, text},
     store::Ledger,
 };
-use dlms::{Data, DateTime, Get, Method, client::Request};
+use dlms::{AccessError, Data, DateTime, Get, Method, client::Request};
 use std::sync::atomic::Ordering;
 use tracing::{debug, info, warn};
 
@@ -24,6 +24,8 @@ const MAX_SLICE_BYTES: usize = 32 << 10;
 /// On networks, whose speed is not known.
 const PACKET_SLICE_BYTES: usize = 8 << 10;
 const MAX_HALVINGS: u8 = 4;
+/// A malformed row may be a passing fault, so it is given this long before it is stepped over.
+const PATIENCE_WITH_BAD_ROWS: i64 = 6 * HOUR;
 const CAPTURE: i8 = 2;
 
 pub(super) struct Rounds<'r, 'a> {
@@ -57,6 +59,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             let family = collector.config.families.get(&catalogue.family);
             family.is_some_and(|family| survey::basis(meter, family) == catalogue.basis)
                 && survey::valid_for(catalogue, collector.clock.now()) > 0
+                && (!eager || catalogue.postponed.is_empty())
         });
         let mut rounds = Self {
             ledger,
@@ -86,7 +89,11 @@ impl<'r, 'a> Rounds<'r, 'a> {
             .collect();
         self.session.dialogue.sources = self.tracks.iter().map(|track| track.source.clone()).collect();
         let is_read = |name: &String| self.tracks.iter().any(|track| track.name() == name);
-        self.contact.profile_problems.retain(|name, _| is_read(name));
+        self.contact.profile_problems.retain(|name, _| is_read(name) || catalogue.postponed.contains(name));
+        for name in &catalogue.postponed {
+            let busy = Refusal::Access(AccessError::TEMPORARY_FAILURE).problem(name, collector.clock.now());
+            self.contact.profile_problems.entry(name.clone()).or_insert(busy);
+        }
         self.contact.switched_off = catalogue
             .profiles
             .iter()
@@ -115,7 +122,10 @@ impl<'r, 'a> Rounds<'r, 'a> {
         }
         if self.tracks.iter().any(|track| track.reader.wants_fresh && track.kind() == Kind::Readings) {
             let guards = self.tracks.iter_mut().filter(|track| track.guards_layouts() && !track.started);
-            let working = guards.filter(|track| !self.contact.profile_problems.contains_key(track.name()));
+            let is_denied = |name: &str| {
+                self.contact.profile_problems.get(name).is_some_and(|it| it.cause == Cause::Denied)
+            };
+            let working = guards.filter(|track| !is_denied(track.name()));
             working.for_each(|track| track.reader.wants_fresh = true);
         }
     }
@@ -172,7 +182,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
         let found = if self.session.is_mode_c() {
             iec21::survey(self.session).await?
         } else {
-            survey::survey(self.session).await?
+            survey::confirmed(self.session, self.contact.serial.as_deref()).await?
         };
         let (now, mut catalogue) = (self.session.collector.clock.now(), found.catalogue);
         match self.contact.serial.replace(found.serial.clone()) {
@@ -213,7 +223,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
         }
         (self.known, self.identified, self.surveyed) = (Some((device, catalogue)), true, true);
         self.load_tracks()?;
-        self.tracks.iter_mut().for_each(|track| track.reader.forgive());
+        self.tracks.iter_mut().for_each(Track::audit);
         if self.known.as_ref().is_some_and(|(_, known)| known.profiles.is_empty()) {
             Err(Failure::NoProfiles)
         } else {
@@ -292,6 +302,16 @@ impl<'r, 'a> Rounds<'r, 'a> {
         let identity =
             [Some(Object::CLOCK), serial_object].into_iter().flatten().filter(|_| !self.identified);
         let mut items: Vec<Get> = identity.map(|object| object.attribute(2).into()).collect();
+        // Where no journal tells of reprogramming, the firmware version is the only sign.
+        let is_unguarded =
+            serial_object.is_some() && !self.identified && !self.tracks.iter().any(Track::guards_layouts);
+        let firmware =
+            self.known.as_ref().and_then(|(_, known)| known.firmware.clone()).filter(|_| is_unguarded);
+        items.extend(
+            firmware
+                .as_ref()
+                .and_then(|(object, _)| Some(object.parse::<Object>().ok()?.attribute(2).into())),
+        );
         let identity_items = items.len();
         for (index, request) in &asks {
             let track = &self.tracks[*index];
@@ -305,9 +325,11 @@ impl<'r, 'a> Rounds<'r, 'a> {
         self.session.reply_limit = usize::MAX;
         let mut answers = answers?;
         let mut rows = answers.split_off(identity_items).into_iter();
-        if let Some(serial) = answers.get(1)
-            && serial.as_ref().ok().and_then(survey::serial_number) != self.contact.serial
-        {
+        let is_another = answers.get(1).is_some_and(|serial| {
+            serial.as_ref().ok().and_then(survey::serial_number) != self.contact.serial
+        });
+        let is_upgraded = matches!((answers.get(2), firmware), (Some(Ok(now)), Some((_, before))) if now.to_bytes() != before);
+        if is_another || is_upgraded {
             self.known = None;
             return Ok(());
         }
@@ -352,9 +374,17 @@ impl<'r, 'a> Rounds<'r, 'a> {
         let (collector, track) = (self.session.collector, &mut self.tracks[index]);
         let now = collector.clock.now();
         let was_fresh = track.reader.wants_fresh;
+        let problem = self.contact.profile_problems.get(track.name());
+        track.skips_bad_rows = problem
+            .is_some_and(|it| it.cause == Cause::BadData && now.0 - it.since.0 >= PATIENCE_WITH_BAD_ROWS);
         let outcome = track.take(self.ledger, request, answer, now)?;
-        let known_bad = outcome.refusal.is_some() && self.contact.profile_problems.contains_key(track.name());
-        if outcome.casts_doubt && !self.surveyed && !known_bad {
+        let casts_doubt = match &outcome.refusal {
+            // Without that journal, only a survey shows that the layouts hold.
+            Some(refusal) if track.guards_layouts() => refusal.cause() != Cause::Denied || problem.is_none(),
+            Some(_) => outcome.casts_doubt && problem.is_none(),
+            None => outcome.casts_doubt,
+        };
+        if casts_doubt && !self.surveyed {
             // Committed with the event, so that a restart does not forget it.
             if let Some((device, catalogue)) = self.known.take() {
                 self.ledger.save_catalogue(device, &Catalogue { stale: true, ..catalogue })?;
@@ -374,8 +404,9 @@ impl<'r, 'a> Rounds<'r, 'a> {
         }
         match outcome.refusal {
             Some(refusal) => self.note_refusal(name, &refusal, now),
-            None if was_fresh && !track.reader.wants_fresh => {
-                drop(self.contact.profile_problems.remove(&name))
+            // The trouble may lie among the old rows.
+            None if !track.reader.wants_fresh && (!was_fresh || !track.reader.position.has_backlog()) => {
+                self.contact.profile_problems.remove(&name);
             }
             None => {}
         }

@@ -96,6 +96,20 @@ pub(super) fn parse(
     Ok(times.into_iter().zip(table).map(heard).collect())
 }
 
+/// Turns each row of the wrong width into one without a time, which is passed over but keeps its place.
+/// If none has the right width, it is the layout that is wrong.
+pub(super) fn blank_bad_rows(answer: Data, layout: &Layout) -> Data {
+    let width = layout.columns.len() + usize::from(layout.clock.is_some());
+    let fits = |row: &Data| row.as_items().is_some_and(|cells| cells.len() == width);
+    match answer {
+        Data::Array(rows) if layout.clock.is_some() && rows.iter().any(fits) => {
+            let blank = |row: Data| Data::Structure(vec![Data::Array(vec![row]); width]);
+            Data::Array(rows.into_iter().map(|row| if fits(&row) { row } else { blank(row) }).collect())
+        }
+        other => other,
+    }
+}
+
 /// FNV-1a. Fingerprints are stored, so the function must never change.
 fn fingerprint(bytes: &[u8]) -> u32 {
     let hash = bytes.iter().fold(0xCBF2_9CE4_8422_2325_u64, |hash, byte| {
@@ -150,7 +164,15 @@ fn resolve(datings: &[Dating], layout: &Layout, now: Utc, after: Option<Utc>) ->
             (Dating::Implied, Cadence::Every(period)) => {
                 previous.map(|(time, stamp)| follow(time, stamp, period.into(), zone))
             }
-            (Dating::Implied | Dating::Unusable, _) => None,
+            // With no period to add, the row before is all that there is to go by.
+            (Dating::Implied, cadence) => previous.and_then(|(time, mut stamp)| {
+                stamp.quality.set(Quality::AMBIGUOUS);
+                let local = Local(time.0 + i64::from(stamp.offset));
+                let months = jiff::Span::new().months(i32::from(cadence == Cadence::Monthly));
+                let next = Local::from_civil(local.civil().checked_add(months).ok()?)?;
+                Some(follow(time, stamp, next.0 - local.0, zone))
+            }),
+            (Dating::Unusable, _) => None,
         });
     }
     times
@@ -341,6 +363,28 @@ pub(super) mod tests {
         assert!(times(&layout).is_empty());
         layout.clock.as_mut().unwrap().1.obis = "0.0.1.1.0.255".parse().unwrap();
         assert_eq!(times(&layout), ["2025-10-26T01:00:00Z", "2025-10-26T01:30:00Z"]);
+    }
+
+    #[test]
+    fn a_row_without_a_period_takes_its_missing_time_from_the_one_before() {
+        for (cadence, expected) in
+            [(Cadence::Irregular, "2025-10-26T12:00:00Z"), (Cadence::Monthly, "2025-11-26T12:00:00Z")]
+        {
+            let rows = Data::Array(vec![row("12:00", None), Data::Structure(vec![Data::Null, Data::U32(1)])]);
+            let row = parse(rows, &layout("UTC", cadence), Utc(0), None).unwrap().remove(1).row.unwrap();
+            assert_eq!(
+                (row.time.to_string().as_str(), row.quality().collect()),
+                (expected, vec!["time_ambiguous"])
+            );
+        }
+    }
+
+    #[test]
+    fn a_row_that_stays_malformed_can_be_stepped_over() {
+        let (rows, layout) =
+            (vec![row("01:00", None), Data::Null, row("03:00", None)], layout("UTC", Cadence::Irregular));
+        let heard = parse(blank_bad_rows(Data::Array(rows), &layout), &layout, Utc(0), None).unwrap();
+        assert_eq!(heard.iter().map(|row| row.row.is_some()).collect::<Vec<_>>(), [true, false, true]);
     }
 
     #[test]

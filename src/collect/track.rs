@@ -10,7 +10,7 @@ use super::{
 use crate::{
     config::Meter,
     family::{Family, Object},
-    model::{Contact, Kind, Local, Position, Row, Utc},
+    model::{Cadence, Contact, Kind, Local, Position, Row, Utc},
     store::{Holding, Ledger, Slice, Source},
 };
 use dlms::{AccessError, Data, DateTime, Get, Obis, Selection};
@@ -29,6 +29,7 @@ pub(super) struct Track {
     /// Nothing more is asked in this visit.
     pub(super) failed: bool,
     pub(super) captured: bool,
+    pub(super) skips_bad_rows: bool,
     stored: Position,
     capacity: u32,
     interval: i64,
@@ -71,6 +72,7 @@ impl Track {
             started: false,
             failed: false,
             captured: false,
+            skips_bad_rows: false,
         })
     }
 
@@ -86,9 +88,16 @@ impl Track {
         self.guard.is_some()
     }
 
+    /// After a survey, what has been taken for granted about the buffer is put to the test.
+    pub(super) fn audit(&mut self) {
+        self.reader.audit();
+        self.reader.wants_fresh |= self.source.layout.cadence != Cadence::OnDemand;
+    }
+
     /// A profile with a problem waits for its next turn in the schedule.
     pub(super) fn has_backlog(&self, contact: &Contact) -> bool {
-        self.reader.position.has_backlog() && !contact.profile_problems.contains_key(self.name())
+        self.reader.position.has_backlog()
+            && (self.started || !contact.profile_problems.contains_key(self.name()))
     }
 
     pub(super) fn plan<'p>(&'p self, contact: &'p Contact, clock_offset: i64) -> Plan<'p> {
@@ -222,12 +231,19 @@ impl Track {
             },
             Ok(buffer) => {
                 let after = self.stored.newest.filter(|_| self.reader.wants_fresh);
+                let buffer = if self.skips_bad_rows {
+                    rows::blank_bad_rows(buffer, &self.source.layout)
+                } else {
+                    buffer
+                };
                 match rows::parse(buffer, &self.source.layout, now, after) {
                     Ok(mut rows) => {
+                        self.reader.note_set_back(situation);
                         if let Some((from, to)) = reader::worth_comparing(&rows, &self.stored) {
                             reader::mark_held(
                                 &mut rows,
                                 &self.source.layout,
+                                &self.reader.position,
                                 &ledger.held(&self.source, from, to)?,
                             );
                         }
@@ -250,7 +266,10 @@ impl Track {
             info!(profile = self.name(), "the meter has no rows between {} and {}", gap.after, gap.before);
         }
         if undated > 0 {
-            warn!(profile = self.name(), "{undated} rows have no usable time, and were not stored");
+            warn!(
+                profile = self.name(),
+                "{undated} rows are malformed or have no usable time, and were not stored"
+            );
         }
         outcome.rows = rows.len();
         outcome.casts_doubt |= rows.iter().any(|row| self.tells_of_reprogramming(row));

@@ -7,9 +7,10 @@ use crate::{
     command::{Outcome, Target},
     config::{Medium, Meter},
     link::Line,
-    model::{Cause, Contact, DAY, HOUR, Hold, Problem, Utc, text},
+    model::{Cause, Contact, DAY, HOUR, Hold, Problem, text},
     store::Ledger,
 };
+use dlms::client::Error;
 use sha2::{Digest, Sha256};
 use tracing::{error, info, warn};
 
@@ -63,8 +64,7 @@ impl Visit<'_> {
         let (collector, meter) = (self.collector, self.meter);
         let ledger = collector.store.ledger(&meter.name)?;
         let mut contact = collector.store.contact(&meter.name)?;
-        if let Some(seconds) = self.held_for(&mut contact) {
-            ledger.save_contact(&contact)?;
+        if let Some(seconds) = self.held_for(&contact) {
             return Ok(Report { due_in: seconds.min(HOUR), flaw: Some(Cause::Refused), ..Report::default() });
         }
         let had_line = self.line.is_some();
@@ -97,7 +97,7 @@ impl Visit<'_> {
         let explain = |failure: Failure| failure.problem(meter, collector.clock.now()).to_string();
         let stored = || Ok((collector.store.ledger(&meter.name)?, collector.store.contact(&meter.name)?));
         let (ledger, mut contact) = stored().map_err(explain)?;
-        if let (Some(_), Some(problem), false) = (self.held_for(&mut contact), &contact.problem, retry) {
+        if let (Some(_), Some(problem), false) = (self.held_for(&contact), &contact.problem, retry) {
             return Err(problem.to_string());
         }
         let family =
@@ -123,14 +123,16 @@ impl Visit<'_> {
         if reached {
             (contact.last_contact, contact.hold) = (Some(now), None);
         }
-        if let Some(Failure::Refused { certain, .. }) = failure {
+        if let Some(Failure::Refused { error, certain }) = failure {
             let credentials = self.credentials();
             let before = contact
                 .hold
                 .as_ref()
                 .filter(|hold| hold.credentials == credentials)
                 .map_or(0, |hold| hold.seconds);
-            let least = if *certain || contact.last_contact.is_none() { DAY } else { HOUR };
+            let is_likely = contact.last_contact.is_none()
+                && matches!(error, Error::Rejected { .. } | Error::AuthenticationFailed);
+            let least = if *certain || is_likely { DAY } else { HOUR };
             contact.hold =
                 Some(Hold { credentials, since: now, seconds: (4 * before).clamp(least, LONGEST_HOLD) });
         }
@@ -158,11 +160,12 @@ impl Visit<'_> {
     }
 
     /// Seconds for which refused credentials are still to be left alone.
-    fn held_for(&self, contact: &mut Contact) -> Option<i64> {
-        let now: Utc = self.collector.clock.now();
-        let hold = contact.hold.as_mut().filter(|hold| hold.credentials == self.credentials())?;
-        hold.since = hold.since.min(now);
-        Some(hold.since.0 + hold.seconds - now.0).filter(|seconds| *seconds > 0)
+    fn held_for(&self, contact: &Contact) -> Option<i64> {
+        let hold = contact.hold.as_ref().filter(|hold| hold.credentials == self.credentials())?;
+        // A unit's clock that has started in the past knows only how long it has been running.
+        let age = Some(self.collector.clock.now().0 - hold.since.0).filter(|age| *age >= 0);
+        let age = age.unwrap_or(self.collector.started.elapsed().as_secs().cast_signed());
+        Some(hold.seconds - age).filter(|seconds| *seconds > 0)
     }
 
     /// Short and salted, so that it gives a password away to no one who reads the store.

@@ -50,6 +50,9 @@ pub(crate) struct Habits {
     pub(crate) counter_in_step: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) address_width: Option<u8>,
+    /// Associations in a row that the meter turned down without saying why.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) rebuffs: u8,
     /// Longer frames than this did not get through the noise.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) max_info: Option<u16>,
@@ -142,6 +145,10 @@ pub(crate) struct Catalogue {
     pub(crate) surveyed: Utc,
     /// Something did not answer for a passing reason, so the next survey comes sooner.
     pub(crate) incomplete: bool,
+    /// The profiles among those things.
+    pub(crate) postponed: Vec<String>,
+    /// The object that holds the firmware version, and its value in A-XDR.
+    pub(crate) firmware: Option<(String, Vec<u8>)>,
     /// A digest of the family file and the settings that the survey went by.
     pub(crate) basis: String,
     /// There is cause to survey again before any reading is trusted.

@@ -15,6 +15,9 @@ pub(crate) struct Position {
     pub(crate) latest: Option<Local>,
     /// Seconds by which the meter's clock was ahead of the unit's UTC when fresh rows were last read.
     pub(crate) clock_offset: Option<i64>,
+    /// The stamps that the clock has passed twice, after it was last set back.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) repeats: Option<(Local, Local)>,
 }
 
 impl Position {

@@ -2,7 +2,7 @@
 
 use crate::{
     command::{Commands, Operation, Outcome},
-    report::Uplink,
+    report::{Live, Uplink},
     store::Store,
     system::DataDir,
 };
@@ -92,7 +92,11 @@ impl Server {
             Ok(Request::Sync) => {
                 // If the disk fails, that is logged here, and `status` is needed all the more.
                 let _ = self.store.commit().inspect_err(|error| tracing::error!("{error}"));
-                serde_json::value::to_raw_value(&*self.uplink.borrow()).map_err(|error| error.to_string())
+                let live = Live {
+                    uplink: self.uplink.borrow().clone(),
+                    store_error: self.store.fault().borrow().clone(),
+                };
+                serde_json::value::to_raw_value(&live).map_err(|error| error.to_string())
             }
             Err(error) => Err(format!("not a request of up to {MAX_REQUEST_BYTES} bytes: {error}")),
         };

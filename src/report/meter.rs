@@ -93,7 +93,9 @@ impl MeterReport {
             let group = if layout.kind == Kind::Events { &mut report.journals } else { &mut report.profiles };
             group.insert(layout.name.clone(), profile);
         }
-        report.complete = !catalogue.profiles.is_empty() && report.all().all(|profile| profile.complete);
+        report.complete = !catalogue.profiles.is_empty()
+            && catalogue.postponed.is_empty()
+            && report.all().all(|profile| profile.complete);
         (report.family, report.passport) = (Some(catalogue.family), catalogue.passport);
         Ok(report)
     }

@@ -8,7 +8,15 @@ pub(crate) use records::{EventLine, ReadingLine, View, Views};
 
 use serde::{Deserialize, Serialize};
 
-/// The connection to the broker, as only a running daemon knows it.
+/// What only a running daemon knows.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Live {
+    pub(crate) uplink: Uplink,
+    /// Why the store cannot be written.
+    pub(crate) store_error: Option<String>,
+}
+
+/// The connection to the broker.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Uplink {
     pub(crate) connected: bool,

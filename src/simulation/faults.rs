@@ -6,7 +6,7 @@ use crate::{
     model::Cause,
     north::local::{self, Request},
 };
-use dlms::Obis;
+use dlms::{AccessError, Obis};
 use sim::{Category, Garble, LineSpec, MeterSpec, Quirks};
 use tokio::time::{Instant, sleep};
 
@@ -167,4 +167,56 @@ async fn a_read_gets_the_line_within_one_slice_of_a_back_fill() {
     })
     .await;
     assert!(!site.report("bus-17").complete);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_meter_that_hides_its_serial_number_for_a_while_is_the_same_meter() {
+    let (mut site, meter, _) = Site::with(flat(17), READER);
+    site.config += "[schedule]\ninstant = \"off\"\n";
+    let began = site.time.now();
+    for missing in [vec![], vec![(Obis([0, 0, 96, 1, 0, 255]), AccessError::OTHER_REASON)], vec![]] {
+        meter.change_quirks(|quirks| quirks.missing = missing);
+        site.run_for(3 * HOUR).await;
+        assert_eq!((site.report("bus-17").serial.as_deref(), site.cause("bus-17")), (Some("40000017"), None));
+    }
+    site.finish_and_compare(began).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_scaler_profile_that_fails_never_passes_for_absent() {
+    let failing = |error| Quirks { missing: vec![(Obis([1, 0, 94, 7, 4, 255]), error)], ..Quirks::default() };
+    let (site, _, _) =
+        Site::with(MeterSpec { quirks: failing(AccessError::OTHER_REASON), ..flat(17) }, READER);
+    site.run_once().await;
+    let load: Vec<_> =
+        site.stored("bus-17", "40000017").into_iter().filter(|(row, _)| row.0 == LOAD.to_string()).collect();
+    assert!(!load.is_empty() && load.iter().all(|(_, quality)| quality == &["scaler_assumed"]));
+
+    let (site, meter, _) =
+        Site::with(MeterSpec { quirks: failing(AccessError::TEMPORARY_FAILURE), ..flat(17) }, READER);
+    assert_eq!((site.run_once().await, site.report("bus-17").complete), (1, false));
+    meter.change_quirks(|quirks| quirks.missing.clear());
+    site.finish_and_compare(site.time.now()).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn reprogramming_is_noticed_even_while_its_journal_fails() {
+    let (site, meter, _) = Site::with(flat(17), READER);
+    let began = site.time.now();
+    site.run_for(HOUR).await;
+    meter.reprogram_scaler(Obis([1, 0, 1, 29, 0, 255]), -3);
+    meter.change_quirks(|quirks| {
+        quirks.missing = vec![(Obis([0, 0, 99, 98, 3, 255]), AccessError::TEMPORARY_FAILURE)]
+    });
+    site.run_for(3 * HOUR).await;
+    meter.change_quirks(|quirks| quirks.missing.clear());
+    site.finish_and_compare(began).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_meter_that_turns_down_every_association_is_not_offered_the_password_in_a_loop() {
+    let quirks = Quirks { aarq_exception_every: Some(1), ..Quirks::default() };
+    let (site, meter, _) = Site::with(MeterSpec { quirks, ..flat(17) }, READER);
+    site.run_for(4 * HOUR).await;
+    assert_eq!((meter.stats().requests, site.cause("bus-17")), (3, Some(Cause::Refused)));
 }

@@ -3,6 +3,7 @@
 mod collection;
 mod families;
 mod faults;
+mod mixed;
 mod plc;
 mod quirks;
 mod security;

@@ -6,7 +6,7 @@ use sim::{Category, LineSpec, Meter, MeterSpec, Segment, SegmentSpec};
 use std::fmt::Write;
 use tokio::time::sleep;
 
-const SNAPSHOT: dlms::Obis = dlms::Obis([1, 0, 94, 7, 0, 255]);
+pub(super) const SNAPSHOT: dlms::Obis = dlms::Obis([1, 0, 94, 7, 0, 255]);
 
 impl Site {
     pub(super) fn add_g3(

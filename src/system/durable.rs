@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File, OpenOptions},
     io::{self, Write},
-    os::unix::fs::{MetadataExt, OpenOptionsExt, fchown},
+    os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown},
     path::Path,
 };
 
@@ -30,6 +30,14 @@ pub(crate) fn lock(path: &Path) -> io::Result<File> {
     };
     file.lock()?;
     Ok(file)
+}
+
+/// Makes an empty file unless there is one, for a program that would leave it to root.
+pub(crate) fn create_for_owner(path: &Path) -> io::Result<()> {
+    match create_private(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        created => created?.set_permissions(fs::Permissions::from_mode(0o640)),
+    }
 }
 
 /// The file goes to the directory's owner, or one made under `sudo` would lock the daemon out.

@@ -6,4 +6,4 @@ mod durable;
 
 pub(crate) use clock::Clock;
 pub(crate) use data_dir::DataDir;
-pub(crate) use durable::{lock, replace_file};
+pub(crate) use durable::{create_for_owner, lock, replace_file};

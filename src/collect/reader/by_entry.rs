@@ -22,11 +22,12 @@ pub(super) struct Search {
     /// The last answer did not reach back far enough; start here.
     widened: Option<u32>,
     widenings: u32,
+    pub(super) audits: bool,
     cross_check: CrossCheck,
 }
 
-/// A profile whose last entry has stopped changing is asked by range too, in case the meter numbers
-/// the slots of its ring and not the rows.
+/// A profile that shows nothing new is asked another way too, in case the meter numbers the slots of
+/// its ring and not the rows, or never counts them.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum CrossCheck {
     #[default]
@@ -58,13 +59,14 @@ fn may_repeat(state: &ByEntry, situation: &Situation) -> bool {
 }
 
 impl Search {
-    pub(super) fn ask_fresh(&self, state: &ByEntry, situation: &Situation) -> Ask {
-        if let (CrossCheck::Next, Some(period)) = (self.cross_check, situation.cadence.period()) {
-            return Ask::Range {
-                from: situation.now.plus(-3 * period),
-                to: situation.now.plus(DAY),
-                with_deviation: false,
-            };
+    pub(super) fn ask_fresh(&self, state: &ByEntry, latest: Option<Local>, situation: &Situation) -> Ask {
+        if self.cross_check == CrossCheck::Next {
+            let Some(latest) = latest.filter(|_| state.entries > 0) else { return Ask::Whole };
+            let from = situation
+                .cadence
+                .period()
+                .map_or(latest, |period| latest.max(situation.now.plus(-3 * period)));
+            return Ask::Range { from, to: situation.now.plus(DAY), with_deviation: false };
         }
         let blind = state.spans.is_empty() || state.entries == 0;
         let overlap = if may_wrap(state, situation) && may_repeat(state, situation) { size(TAIL) } else { 1 };
@@ -95,6 +97,9 @@ impl Search {
             return Verdict::Again;
         }
         state.entries = 0;
+        if self.audits {
+            self.cross_check = CrossCheck::Wished;
+        }
         Verdict::Keep(Vec::new(), close_if_exhausted(state, situation.cadence))
     }
 
@@ -140,30 +145,31 @@ impl Search {
         if anchor.is_none() && runs_backwards(rows) {
             return Verdict::Unfit;
         }
+        // Rows never move towards the end, unless the meter sends other entries than were asked for.
+        if anchor.is_some_and(|index| from.saturating_add(size(index)) > state.entries) {
+            return Verdict::Unfit;
+        }
         let seen_at = std::mem::replace(&mut state.entries, last);
         state.unsettled = last_row.local().is_some_and(|time| (situation.now.0 - time.0).abs() <= 10);
         let last_time = rows.iter().rev().find_map(Heard::time);
         let places = match (anchor, state.spans.last_mut()) {
-            (Some(index), Some(top)) if from + size(index) <= seen_at => {
+            (Some(index), Some(top)) => {
                 let new = &rows[index + 1..];
                 if !new.is_empty() {
-                    state.wraps = from + size(index) < seen_at;
+                    state.wraps = from.saturating_add(size(index)) < seen_at;
                     top.rows = top.rows.saturating_add(size(new.len()));
                     top.tail = tail(top.tail.iter().copied().chain(new.iter().map(|row| row.mark)));
                     top.last_time = last_time.or(top.last_time);
-                } else if let (Cadence::Every(_), Some(latest), true) =
-                    (situation.cadence, latest, may_wrap(state, situation))
-                    && situation.cadence.rows_between(latest, situation.now) >= 2
-                {
-                    self.cross_check = CrossCheck::Wished;
+                } else if may_wrap(state, situation) {
+                    let overdue =
+                        latest.map_or(0, |latest| situation.cadence.rows_between(latest, situation.now));
+                    if overdue >= 2 || (self.audits && !state.wraps) {
+                        self.cross_check = CrossCheck::Wished;
+                    }
                 }
                 (index + 1..rows.len()).collect()
             }
-            (anchor, _) => {
-                if anchor.is_some() {
-                    // Rows never move towards the end, so this is not the buffer that we knew.
-                    lose_track(state);
-                }
+            _ => {
                 let tail = tail(rows.iter().map(|row| row.mark));
                 state.spans.push(Span {
                     rows: 0,
@@ -230,8 +236,11 @@ pub(super) fn ask_older(state: &ByEntry, situation: &Situation) -> Ask {
 }
 
 pub(super) fn take_older(state: &mut ByEntry, from: u32, rows: &[Heard], situation: &Situation) -> Verdict {
-    let before = (first_entry(state), state.spans.len(), state.rest);
-    let asked = before.0.saturating_sub(from) as usize + 1;
+    let progress = |state: &ByEntry| {
+        (state.spans.last().map(|top| top.rows), state.spans.len(), state.rest, first_entry(state) <= 1)
+    };
+    let before = progress(state);
+    let asked = first_entry(state).saturating_sub(from) as usize + 1;
     let found = state.spans.last().filter(|_| rows.len() <= asked).and_then(|top| {
         let index = rows.iter().rposition(|row| row.mark == top.first)?;
         let twins =
@@ -239,14 +248,14 @@ pub(super) fn take_older(state: &mut ByEntry, from: u32, rows: &[Heard], situati
         Some(index - twins.count())
     });
     let Some(index) = found else {
-        lose_track(state);
+        (state.spans, state.rest) = (Vec::new(), Rest::RecheckAll);
         return Verdict::Setback;
     };
     let shift = size(asked - 1 - index);
     state.entries = state.entries.saturating_sub(shift);
     state.wraps |= shift > 0;
     let places = extend_down(state, from, &rows[..index]);
-    if (first_entry(state), state.spans.len(), state.rest) == before {
+    if progress(state) == before {
         return Verdict::Setback;
     }
     Verdict::Keep(places, close_if_exhausted(state, situation.cadence))
@@ -308,11 +317,6 @@ fn close_if_exhausted(state: &mut ByEntry, cadence: Cadence) -> Vec<Gap> {
     state.spans.drain(..state.spans.len() - 1);
     state.rest = Rest::Nothing;
     gaps
-}
-
-fn lose_track(state: &mut ByEntry) {
-    state.spans.clear();
-    state.rest = Rest::RecheckAll;
 }
 
 fn tail(marks: impl DoubleEndedIterator<Item = u32>) -> Vec<u32> {

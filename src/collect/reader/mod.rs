@@ -11,7 +11,7 @@ mod twins;
 
 pub(super) use twins::{mark_held, worth_comparing};
 
-use super::{diagnosis::Refusal, rows::Heard};
+use super::{diagnosis::Refusal, plan::CLOCK_JUMP, rows::Heard};
 use crate::model::{ByTime, Cadence, Cause, Gap, GapCause, Local, Position, Row, Utc, Way};
 use dlms::client::Error;
 
@@ -84,8 +84,26 @@ impl Reader {
         Self { position, wants_fresh: false, entry: Default::default(), time: Default::default() }
     }
 
-    /// After a survey, a meter that refused to select is given another chance.
-    pub(super) fn forgive(&mut self) {
+    /// Before an answer is compared with the store.
+    pub(super) fn note_set_back(&mut self, situation: &Situation) {
+        let Some(period) = situation.cadence.period().filter(|_| situation.set_back > 2) else { return };
+        let from = self
+            .position
+            .latest
+            .unwrap_or(situation.now)
+            .plus(-situation.set_back - period)
+            .min(situation.now);
+        let to = situation.now.plus(situation.set_back);
+        // An earlier stretch matters until its rows are in.
+        let earlier =
+            self.position.repeats.filter(|(_, until)| self.position.has_backlog() || *until >= from);
+        self.position.repeats =
+            Some(earlier.map_or((from, to), |(since, until)| (since.min(from), until.max(to))));
+    }
+
+    /// A meter that refused to select gets another chance, and one that shows nothing new is asked another way.
+    pub(super) fn audit(&mut self) {
+        self.entry.audits = true;
         if let Way::Time(state @ ByTime { proven: false, .. }) = &mut self.position.way {
             (state.whole, state.with_deviation) = (false, false);
         }
@@ -103,7 +121,7 @@ impl Reader {
             return Some(Ask::Whole);
         }
         Some(match (&self.position.way, self.wants_fresh) {
-            (Way::Entry(state), true) => self.entry.ask_fresh(state, situation),
+            (Way::Entry(state), true) => self.entry.ask_fresh(state, self.position.latest, situation),
             (Way::Entry(state), false) => by_entry::ask_older(state, situation),
             (Way::Time(state), true) => self.time.ask_fresh(state, situation),
             (Way::Time(state), false) => self.time.ask_older(state, situation),
@@ -123,6 +141,12 @@ impl Reader {
         situation: &Situation,
     ) -> Result<Taken, Refusal> {
         let (latest, newest) = (self.position.latest, self.position.newest);
+        if self.wants_fresh && rows.last().is_some_and(|last| self.is_open_interval(last, situation)) {
+            rows.pop();
+            if rows.is_empty() && matches!(ask, Ask::Entries { from: 1, .. }) {
+                return self.take_count(0, situation);
+            }
+        }
         let verdict = match (&mut self.position.way, ask) {
             (Way::Entry(state), Ask::Entries { from, .. }) if self.wants_fresh => {
                 self.entry.take_fresh(state, from, &rows, latest, situation)
@@ -143,11 +167,24 @@ impl Reader {
                 }
             }
         };
-        let cross_check = matches!((&self.position.way, ask), (Way::Entry(_), Ask::Range { .. }));
+        let cross_check =
+            matches!((&self.position.way, ask), (Way::Entry(_), Ask::Range { .. } | Ask::Whole));
         if self.wants_fresh && !cross_check && matches!(verdict, Verdict::Keep(..)) {
             self.position.latest = rows.iter().rev().find_map(Heard::local).or(latest);
         }
         self.conclude(verdict, rows, situation)
+    }
+
+    /// Some meters show the interval that is still running as their last row. Its values will change.
+    fn is_open_interval(&self, last: &Heard, situation: &Situation) -> bool {
+        let Cadence::Every(period) = situation.cadence else { return false };
+        let has_jumped = self
+            .position
+            .clock_offset
+            .is_some_and(|offset| (offset - situation.clock_offset).abs() > CLOCK_JUMP);
+        !last.held
+            && !has_jumped
+            && last.local().is_some_and(|stamp| (3..=period.into()).contains(&(stamp.0 - situation.now.0)))
     }
 
     /// Finds another way to ask, or passes the refusal on if there is none.
@@ -161,10 +198,14 @@ impl Reader {
         let overflows = matches!((&refusal, ask), (Refusal::Request(Error::TooLarge), Ask::Entries { .. }));
         let denied = refusal.cause() == Cause::Denied || overflows;
         let verdict = match (&mut self.position.way, ask) {
-            (Way::Entry(_), Ask::Range { .. }) => Verdict::Keep(Vec::new(), Vec::new()),
+            (Way::Entry(_), Ask::Range { .. } | Ask::Whole) => Verdict::Keep(Vec::new(), Vec::new()),
             (Way::Entry(state), _) if denied && self.wants_fresh => self.entry.take_refusal(state, ask),
-            // A line that fails says nothing against the way of asking. A meter that falls silent may.
-            (Way::Entry(_), _) if refusal.cause() == Cause::Garbled => return Err(refusal),
+            // What may pass says nothing against the way of asking, unless that way has never worked.
+            (Way::Entry(state), _)
+                if refusal.cause() == Cause::Garbled || (refusal.may_pass() && !state.spans.is_empty()) =>
+            {
+                return Err(refusal);
+            }
             (Way::Entry(_), _) => Verdict::Setback,
             (Way::Time(state), Ask::Range { .. }) if denied => self.time.take_refusal(state),
             (Way::Time(_), _) => return Err(refusal),
@@ -210,9 +251,10 @@ impl Reader {
     ) -> Taken {
         let is_new = |place: usize| places.binary_search(&place).is_ok();
         if let Some(period) = situation.cadence.period() {
-            let beside_new =
-                rows.windows(2).enumerate().filter(|(place, _)| is_new(*place) || is_new(place + 1));
-            let pairs = beside_new.filter_map(|(_, pair)| pair[0].time().zip(pair[1].time()));
+            let dated: Vec<_> =
+                rows.iter().enumerate().filter_map(|(place, row)| Some((place, row.time()?))).collect();
+            let beside_new = dated.windows(2).filter(|pair| is_new(pair[0].0) || is_new(pair[1].0));
+            let pairs = beside_new.map(|pair| (pair[0].1, pair[1].1));
             let missing = pairs.filter(|(after, before)| Gap::lies_between(*after, *before, period));
             gaps.extend(missing.map(|(after, before)| Gap { after, before, cause: GapCause::NotRecorded }));
         }

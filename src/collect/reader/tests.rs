@@ -22,6 +22,7 @@ enum Serves {
     NewestFirst,
     RingSlots,
     IgnoresSelection,
+    NeverCounts,
 }
 
 struct Model {
@@ -37,6 +38,7 @@ struct Model {
     stored: Vec<Row>,
     gaps: Vec<Gap>,
     rows_moved: usize,
+    audits: bool,
 }
 
 impl Model {
@@ -55,6 +57,7 @@ impl Model {
             stored: Vec::new(),
             gaps: Vec::new(),
             rows_moved: 0,
+            audits: false,
         }
     }
 
@@ -115,6 +118,9 @@ impl Model {
         let (layout, now) = (self.source.layout.clone(), Local(self.now));
         let mut reader = Reader::new(self.position.clone());
         reader.wants_fresh = true;
+        if self.audits {
+            reader.audit();
+        }
         for _ in 0..requests {
             let (cadence, clock_offset) = (layout.cadence, self.clock_offset);
             let plan = Plan {
@@ -139,6 +145,7 @@ impl Model {
             };
             let Some(ask) = reader.ask(&situation) else { return };
             let taken = match (ask, self.answer(ask)) {
+                (Ask::Count, _) if self.serves == Serves::NeverCounts => reader.take_count(0, &situation),
                 (Ask::Count, _) => reader.take_count(self.buffer.len() as u32, &situation),
                 (_, None) => reader.take_refusal(ask, Refusal::Access(AccessError::OTHER_REASON), &situation),
                 (_, Some(answer)) => {
@@ -149,7 +156,8 @@ impl Model {
                     let answer = Data::Array(answer.into_iter().map(cells).map(Data::Structure).collect());
                     let mut heard = rows::parse(answer, &layout, Utc(0), None).unwrap();
                     let rows = self.stored.iter().map(|row| (self.source.clone(), row.clone())).collect();
-                    mark_held(&mut heard, &layout, &Held { rows, pruned: None });
+                    reader.note_set_back(&situation);
+                    mark_held(&mut heard, &layout, &reader.position, &Held { rows, pruned: None });
                     reader.take_rows(ask, heard, &situation)
                 }
             };
@@ -332,4 +340,55 @@ fn fresh_rows_come_first_and_a_steady_visit_moves_one_old_row() {
             assert_eq!(model.rows_moved, new + 1, "{serves:?} {capacity}");
         }
     }
+}
+
+#[test]
+fn old_rows_that_the_meter_shows_with_other_values_are_not_stored_again() {
+    for serves in [Serves::Entries, Serves::Ranges, Serves::Whole] {
+        let mut model = Model::new(serves, HALF_HOURLY, 500);
+        let mut written = model.capture(100, || 1);
+        model.visit(1000);
+        model.buffer.iter_mut().for_each(|(_, value)| *value *= 40);
+        written.extend(model.capture(3, || 40));
+        model.visit(1000);
+        model.assert_holds(written, serves);
+    }
+}
+
+#[test]
+fn an_interval_that_is_still_running_is_stored_only_once_it_is_closed() {
+    for (serves, capacity) in [(Serves::Entries, 500), (Serves::Entries, 10), (Serves::Ranges, 500)] {
+        let (mut model, mut written) = (Model::new(serves, HALF_HOURLY, capacity), Vec::new());
+        for _ in 0..30 {
+            model.write(model.now - model.now % PERIOD + PERIOD, 1);
+            model.visit(1000);
+            model.buffer.pop_back();
+            written.extend(model.capture(1, || 100));
+        }
+        model.visit(1000);
+        model.assert_holds(written, (serves, capacity));
+    }
+}
+
+#[test]
+fn a_survey_finds_out_a_journal_that_is_never_counted_or_is_numbered_by_slots() {
+    for serves in [Serves::NeverCounts, Serves::RingSlots] {
+        let (mut model, mut written) = (Model::new(serves, Cadence::Irregular, 20), Vec::new());
+        for (count, audits) in [(20, true), (3, false), (0, true)] {
+            written.extend(model.capture(count, || 7));
+            model.audits = audits;
+            model.visit(1000);
+        }
+        model.assert_holds(written, serves);
+    }
+}
+
+#[test]
+fn a_meter_that_ignores_selection_is_found_out_even_if_its_buffer_is_small() {
+    let mut model = Model::new(Serves::IgnoresSelection, HALF_HOURLY, 500);
+    model.capture(10, || 1);
+    (0..2).for_each(|_| model.visit(1000));
+    model.rows_moved = 0;
+    model.visit(1000);
+    assert_eq!((model.rows_moved, model.stored.len()), (10, 10));
 }

@@ -18,20 +18,31 @@ pub(in crate::collect) fn worth_comparing(rows: &[Heard], position: &Position) -
     (from <= to).then_some((from, to))
 }
 
-pub(in crate::collect) fn mark_held(rows: &mut [Heard], layout: &Layout, held: &Held) {
+pub(in crate::collect) fn mark_held(rows: &mut [Heard], layout: &Layout, position: &Position, held: &Held) {
     let mut unclaimed: HashMap<Local, Vec<(&Layout, &Row)>> = HashMap::new();
     for (source, row) in &held.rows {
         unclaimed.entry(row.local()).or_default().push((&source.layout, row));
     }
-    for heard in rows {
-        let Some(row) = &heard.row else { continue };
-        let claimed = unclaimed.get_mut(&row.local()).and_then(|candidates| {
-            let twin = candidates.iter().position(|stored| same_values((layout, row), *stored))?;
-            Some(candidates.swap_remove(twin))
-        });
-        // What retention has removed was collected once, and must not come back.
-        heard.held =
-            claimed.is_some() || held.pruned.as_ref().is_some_and(|pruned| pruned.contains(&row.time));
+    // A regular profile has one row for a stamp, unless its clock has passed that stamp twice. So
+    // other values there are the same row shown differently, say with transformer ratios.
+    let is_unique = |stamp: Local| {
+        layout.cadence.period().is_some()
+            && position.repeats.is_none_or(|(from, to)| !(from..=to).contains(&stamp))
+    };
+    for by_stamp_alone in [false, true] {
+        for heard in rows.iter_mut().filter(|heard| !heard.held) {
+            let Some(row) = &heard.row else { continue };
+            let is_twin = |stored: &_| {
+                if by_stamp_alone { is_unique(row.local()) } else { same_values((layout, row), *stored) }
+            };
+            let claimed = unclaimed
+                .get_mut(&row.local())
+                .and_then(|stored| Some(stored.swap_remove(stored.iter().position(is_twin)?)));
+            // What retention has removed was collected once, and must not come back.
+            let was_removed = held.pruned.as_ref().is_some_and(|pruned| pruned.contains(&row.time))
+                && Some(row.local()) <= position.latest;
+            heard.held = claimed.is_some() || was_removed;
+        }
     }
 }
 
@@ -56,8 +67,8 @@ fn same_values((layout, row): (&Layout, &Row), (stored_layout, stored): (&Layout
         let number = |cell, scaler| Decimal::from_data(cell).map(|number| number.scaled(scaler).reduced());
         // By bytes as well, since a float that is not a number differs from itself.
         cell == old
-            // A readout may keep fewer values of older periods.
-            || (column.printed.is_some() && *cell == dlms::Data::Null)
+            // Meters leave out a value that has not changed, or that they no longer keep.
+            || [cell, old].contains(&&dlms::Data::Null)
             || bytes(cell) == bytes(old)
             || number(cell, column.scaling.scaler())
                 .is_some_and(|new| Some(new) == number(old, old_column.scaling.scaler()))

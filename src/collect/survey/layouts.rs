@@ -2,11 +2,14 @@
 
 use super::{Surveyor, guess, listed, object_list};
 use crate::{
-    collect::{diagnosis::Failure, session::Answer},
+    collect::{
+        diagnosis::{Failure, Refusal},
+        session::Answer,
+    },
     family::{MAX_COLUMNS, Object, Profile, Rows, on_channel_0},
     model::{Cadence, Column, Kind, Layout, Scale, Scaling},
 };
-use dlms::{Attribute, CaptureObject, Data, Obis};
+use dlms::{AccessError, Attribute, CaptureObject, Data, Obis};
 use std::collections::HashMap;
 use tracing::{debug, warn};
 
@@ -52,12 +55,15 @@ impl Surveyor<'_, '_> {
         for (profile, answer) in profiles.iter().zip(answers) {
             let found = finding(&answer, capture_objects);
             kept.extend((!matches!(found, Ok(None))).then(|| on_channel_0(profile.obis)));
-            let Ok(Some(objects)) = found else {
-                debug!(profile = profile.name, "the meter lacks this profile");
-                continue;
+            let layout = match found {
+                Ok(Some(objects)) => self.layout(profile, &objects, &mut registers, ratios_applied).await?,
+                other => other.map(|_| None),
             };
-            layouts
-                .extend(self.layout(profile, &objects, &mut registers, ratios_applied).await?.ok().flatten());
+            match layout {
+                Ok(Some(layout)) => layouts.push(layout),
+                Ok(None) => debug!(profile = profile.name, "the meter lacks this profile"),
+                Err(Later) => self.postponed.push(profile.name.clone()),
+            }
         }
         self.name_discovered(&mut layouts);
         let (family, meter) = (self.family.clone(), self.session.meter);
@@ -191,6 +197,19 @@ fn cadence(rows: Rows, period: u32) -> Cadence {
     }
 }
 
+fn is_absent(answer: &Answer) -> bool {
+    use AccessError as Why;
+    matches!(
+        answer,
+        Err(Refusal::Access(
+            Why::OBJECT_UNDEFINED
+                | Why::READ_WRITE_DENIED
+                | Why::OBJECT_UNAVAILABLE
+                | Why::CLASS_INCONSISTENT
+        ))
+    )
+}
+
 /// Pairs by OBIS code. By position only if the scaler profile's own columns are hidden and the counts agree.
 fn scaler_profile(answers: &[Answer], columns: &[CaptureObject]) -> Finding<HashMap<Obis, Scale>> {
     let [objects, buffer] = answers else { return Ok(None) };
@@ -198,7 +217,8 @@ fn scaler_profile(answers: &[Answer], columns: &[CaptureObject]) -> Finding<Hash
         Some(data.as_items()?.last()?.as_items()?.iter().map(Scale::from_data).collect::<Vec<_>>())
     };
     let (objects, Some(scales)) = (finding(objects, capture_objects)?, finding(buffer, only_row)?) else {
-        return Ok(None);
+        // The registers' own scalers are certain only if there is no scaler profile at all.
+        return Ok((!is_absent(objects) || !is_absent(buffer)).then(HashMap::new));
     };
     let registers =
         columns.iter().filter(|column| Scale::attribute_for(column.attribute).is_some()).copied().collect();

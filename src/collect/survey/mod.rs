@@ -1,10 +1,12 @@
 //! Asks a meter, once, what it is and what it has.
 
+mod confirm;
 mod guess;
 mod layouts;
 mod listed;
 mod recognise;
 
+pub(super) use confirm::confirmed;
 pub(super) use recognise::object_list;
 
 use super::{
@@ -54,11 +56,17 @@ pub(super) fn serial_number(data: &Data) -> Option<String> {
     Some(serial.chars().take(MAX_SERIAL_CHARS).collect())
 }
 
-pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure> {
+async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure> {
     let family = recognise::family(session).await?;
     session.max_list = family.max_list;
     let (serial, serial_object) = identify(session, &family).await?;
-    let mut surveyor = Surveyor { session, family: family.clone(), incomplete: false };
+    let mut surveyor = Surveyor {
+        session,
+        family: family.clone(),
+        incomplete: false,
+        postponed: Vec::new(),
+        firmware: None,
+    };
     let passport = surveyor.passport().await?;
     let ratios_applied = surveyor.ratios_applied().await?;
     let layouts = surveyor.layouts(ratios_applied).await?;
@@ -67,6 +75,8 @@ pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure>
         passport,
         serial_object: serial_object.map(|object| object.to_string()).unwrap_or_default(),
         incomplete: surveyor.incomplete,
+        postponed: surveyor.postponed,
+        firmware: surveyor.firmware,
         surveyed: session.collector.clock.now(),
         basis: basis(session.meter, &family),
         ..Catalogue::default()
@@ -98,6 +108,8 @@ struct Surveyor<'s, 'a> {
     session: &'s mut Session<'a>,
     family: Arc<Family>,
     incomplete: bool,
+    postponed: Vec<String>,
+    firmware: Option<(String, Vec<u8>)>,
 }
 
 impl Surveyor<'_, '_> {
@@ -128,6 +140,10 @@ impl Surveyor<'_, '_> {
                     .filter_map(|((item, at), answer)| Some((item, (at, answer.ok()?)))),
             );
         }
+        self.firmware = found
+            .get("firmware")
+            .map(|(at, data)| (Object { class: at.class, obis: at.obis }.to_string(), data.to_bytes()));
+        self.firmware.take_if(|(_, bytes)| bytes.len() > MAX_PASSPORT_ITEM_BYTES);
         let scale_attributes: Vec<_> =
             found.values().filter_map(|(attribute, _)| Scale::attribute_for(*attribute)).collect();
         let mut scales = self.get(scale_attributes).await?.into_iter();
