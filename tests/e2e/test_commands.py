@@ -98,4 +98,6 @@ def test_the_demo_shows_readings_and_serves_them_on_its_broker(binary, processes
         "readings on the broker", lambda: [it for _, it in subscriber.messages() if "rows" in it]
     )
     assert len(rows[0]["rows"][0]["values"]) == len(rows[0]["columns"])
+    families = {"spodes", "mercury", "faham-2", "argo-heat", "generic", "iec62056-21"}
+    demo.until("every family", lambda: families <= {it.get("family") for _, it in subscriber.messages()}, 0.2)
     assert demo.terminate() == 0

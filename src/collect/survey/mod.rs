@@ -56,7 +56,7 @@ pub(super) fn serial_number(data: &Data) -> Option<String> {
     Some(serial.chars().take(MAX_SERIAL_CHARS).collect())
 }
 
-async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure> {
+pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure> {
     let family = recognise::family(session).await?;
     session.max_list = family.max_list;
     let (serial, serial_object) = identify(session, &family).await?;

@@ -16,7 +16,7 @@ impl Site {
     }
 
     /// The store has each billing period once, with the meter's values.
-        pub(in crate::simulation) fn assert_billing(&self, name: &str, meter: &Meter) {
+    pub(in crate::simulation) fn assert_billing(&self, name: &str, meter: &Meter) {
         let truth = meter.truth().into_iter().map(|row| {
             let cells = row.cells.iter().map(|cell| {
                 let value = match &cell.unit {
