@@ -6,6 +6,7 @@ mod iec21;
 mod listed;
 mod objects;
 mod opening;
+mod pace;
 mod plan;
 mod reader;
 mod round_trip;

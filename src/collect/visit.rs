@@ -1,7 +1,13 @@
 //! One visit to a meter, and what is remembered of it.
 
 use super::{
-    Collector, diagnosis::Failure, objects, round_trip::RoundTrip, rounds::Rounds, session::Session,
+    Collector,
+    diagnosis::Failure,
+    objects,
+    pace::{Pace, Report},
+    round_trip::RoundTrip,
+    rounds::Rounds,
+    session::Session,
 };
 use crate::{
     command::{Outcome, Target},
@@ -23,33 +29,6 @@ pub(super) struct Visit<'a> {
     /// Visits in a row that have failed before this one.
     pub(super) failures: u32,
     pub(super) round_trip: &'a mut RoundTrip,
-}
-
-/// How a visit to collect ended.
-#[derive(Debug, Default)]
-pub(super) struct Report {
-    /// Seconds until the meter is due again.
-    pub(super) due_in: i64,
-    /// Rows wait in the meter because the visit made way for more urgent work.
-    pub(super) unfinished: bool,
-    /// Why the visit broke off.
-    pub(super) failure: Option<Cause>,
-    /// What is wrong with one of the profiles, if anything is.
-    pub(super) flaw: Option<Cause>,
-    /// The meter answered at least once.
-    pub(super) reached: bool,
-    /// New rows were stored.
-    pub(super) progressed: bool,
-    /// It has answered in some visit.
-    pub(super) familiar: bool,
-}
-
-/// What a visit asks of the bus's worker between two requests.
-pub(super) trait Pace: Sync {
-    /// A command waits for the line.
-    fn must_stop(&self) -> bool;
-    /// Other meters wait, so old rows have to.
-    fn others_wait(&self) -> bool;
 }
 
 impl Visit<'_> {

@@ -3,9 +3,10 @@
 use super::{
     Collector,
     attend::{Call, attend},
+    pace::{Pace, Report},
     round_trip::RoundTrip,
     scan,
-    visit::{Pace, Report, Visit},
+    visit::Visit,
 };
 use crate::{
     command::{Operation, Order},

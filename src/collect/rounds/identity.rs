@@ -1,0 +1,82 @@
+//! Who is at the address, and what its clock shows.
+
+use super::Rounds;
+use crate::{
+    collect::{diagnosis::Failure, iec21, plan::CLOCK_JUMP, session::Answer, survey, track::Track},
+    family::Object,
+    model::{Listed, Local, Utc, text},
+};
+use dlms::DateTime;
+use tracing::{debug, info, warn};
+
+impl Rounds<'_, '_> {
+    pub(super) async fn survey(&mut self) -> Result<(), Failure> {
+        let found = if self.session.is_mode_c() {
+            iec21::survey(self.session).await?
+        } else {
+            survey::confirmed(self.session, self.contact.serial.as_deref()).await?
+        };
+        let (now, mut catalogue) = (self.session.collector.clock.now(), found.catalogue);
+        match self.contact.serial.replace(found.serial.clone()) {
+            Some(old) if old != found.serial => {
+                warn!(
+                    "serial number {} has taken the place of {}",
+                    text::printable(&found.serial),
+                    text::printable(&old)
+                );
+                self.contact.replaced = Some((old, now));
+                self.contact.read_at.clear();
+                self.contact.profile_problems.clear();
+            }
+            Some(_) => debug!(family = catalogue.family, "surveyed again"),
+            None => info!(
+                serial = text::printable(&found.serial),
+                family = catalogue.family,
+                profiles = found.layouts.len(),
+                "found"
+            ),
+        }
+        let device = self.ledger.device(&found.serial)?;
+        for (layout, capacity) in found.layouts {
+            catalogue.profiles.push(Listed {
+                source: self.ledger.source(device, &layout)?,
+                name: layout.name,
+                capacity,
+            });
+        }
+        self.ledger.save_catalogue(device, &catalogue)?;
+        let clock = self.session.get_one(Object::CLOCK.attribute(2)).await?;
+        self.note_clock(&clock, self.session.collector.clock.now());
+        self.contact.last_contact = Some(now);
+        self.ledger.save_contact(self.contact)?;
+        // The line may have got better since frames and slices were last cut down.
+        if self.session.losses() == 0 {
+            (self.session.habits.max_info, self.session.habits.halvings) = (None, 0);
+        }
+        (self.known, self.identified, self.surveyed) = (Some((device, catalogue)), true, true);
+        self.load_tracks()?;
+        self.tracks.iter_mut().for_each(Track::audit);
+        if self.known.as_ref().is_some_and(|(_, known)| known.profiles.is_empty()) {
+            Err(Failure::NoProfiles)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Returns whether the clock has jumped.
+    pub(super) fn note_clock(&mut self, answer: &Answer, asked_at: Utc) -> bool {
+        let fields = answer.as_ref().ok().and_then(DateTime::from_data);
+        let Some((fields, local)) = fields.and_then(|fields| Some((fields, Local::from_fields(&fields)?)))
+        else {
+            return false;
+        };
+        let (offset, before) = (local.0 - asked_at.0, self.clock_offset());
+        if self.contact.clock_offset.is_none() || (offset - before).abs() > 1 {
+            self.contact.clock_offset = Some(offset);
+        }
+        self.contact.clock_error =
+            Some(self.clock_offset() - i64::from(self.session.meter.zone.offset_at(asked_at)));
+        self.contact.deviation = fields.deviation;
+        (offset - before).abs() > CLOCK_JUMP
+    }
+}

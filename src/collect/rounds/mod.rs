@@ -1,0 +1,169 @@
+//! The requests of one visit: who is there, then fresh rows, then old ones.
+
+mod exchange;
+mod identity;
+
+use super::{
+    diagnosis::{Failure, Refusal},
+    iec21,
+    pace::{Pace, Report},
+    session::Session,
+    survey,
+    track::Track,
+};
+use crate::{
+    model::{Catalogue, Cause, Contact, HOUR, Kind, Local},
+    store::Ledger,
+};
+use dlms::AccessError;
+
+pub(super) struct Rounds<'r, 'a> {
+    ledger: &'r Ledger,
+    contact: &'r mut Contact,
+    session: &'r mut Session<'a>,
+    eager: bool,
+    /// The device's number and catalogue, while there is no cause to doubt them.
+    known: Option<(i64, Catalogue)>,
+    tracks: Vec<Track>,
+    /// The serial number and the clock have been read in this visit.
+    identified: bool,
+    surveyed: bool,
+    progressed: bool,
+}
+
+impl<'r, 'a> Rounds<'r, 'a> {
+    pub(super) fn new(
+        ledger: &'r Ledger,
+        contact: &'r mut Contact,
+        session: &'r mut Session<'a>,
+        eager: bool,
+    ) -> Result<Self, Failure> {
+        let (collector, meter) = (session.collector, session.meter);
+        let stored = contact
+            .serial
+            .as_ref()
+            .map(|serial| collector.store.catalogue(&meter.name, serial))
+            .transpose()?;
+        let known = stored.flatten().filter(|(_, catalogue)| {
+            let family = collector.config.families.get(&catalogue.family);
+            family.is_some_and(|family| survey::basis(meter, family) == catalogue.basis)
+                && survey::valid_for(catalogue, collector.clock.now()) > 0
+                && (!eager || catalogue.postponed.is_empty())
+        });
+        let mut rounds = Self {
+            ledger,
+            contact,
+            session,
+            eager,
+            known,
+            tracks: Vec::new(),
+            identified: false,
+            surveyed: false,
+            progressed: false,
+        };
+        rounds.load_tracks()?;
+        Ok(rounds)
+    }
+
+    fn load_tracks(&mut self) -> Result<(), Failure> {
+        let (collector, meter) = (self.session.collector, self.session.meter);
+        let Some((_, catalogue)) = &self.known else { return Ok(()) };
+        let Some(family) = collector.config.families.get(&catalogue.family) else { return Ok(()) };
+        self.session.max_list = family.max_list;
+        self.tracks = collector
+            .store
+            .holdings(catalogue)?
+            .into_iter()
+            .filter_map(|holding| Track::new(holding, family, meter))
+            .collect();
+        self.session.dialogue.sources = self.tracks.iter().map(|track| track.source.clone()).collect();
+        let is_read = |name: &String| self.tracks.iter().any(|track| track.name() == name);
+        self.contact.profile_problems.retain(|name, _| is_read(name) || catalogue.postponed.contains(name));
+        for name in &catalogue.postponed {
+            let busy = Refusal::Access(AccessError::TEMPORARY_FAILURE).problem(name, collector.clock.now());
+            self.contact.profile_problems.entry(name.clone()).or_insert(busy);
+        }
+        self.contact.switched_off = catalogue
+            .profiles
+            .iter()
+            .map(|listed| listed.name.clone())
+            .filter(|name| !is_read(name))
+            .collect();
+        self.plan();
+        Ok(())
+    }
+
+    fn clock_offset(&self) -> i64 {
+        let assumed = || self.session.meter.zone.offset_at(self.session.collector.clock.now()).into();
+        self.contact.clock_offset.unwrap_or_else(assumed)
+    }
+
+    fn meter_now(&self) -> Local {
+        Local(self.session.collector.clock.now().0 + self.clock_offset())
+    }
+
+    /// Marks the profiles that are due.
+    fn plan(&mut self) {
+        let (now, offset) = (self.meter_now(), self.clock_offset());
+        for track in self.tracks.iter_mut().filter(|track| !track.started) {
+            let due = track.plan(self.contact, offset).due_in(now, self.eager) == 0;
+            track.reader.wants_fresh |= due || track.has_backlog(self.contact);
+        }
+        if self.tracks.iter().any(|track| track.reader.wants_fresh && track.kind() == Kind::Readings) {
+            let guards = self.tracks.iter_mut().filter(|track| track.guards_layouts() && !track.started);
+            let is_denied = |name: &str| {
+                self.contact.profile_problems.get(name).is_some_and(|it| it.cause == Cause::Denied)
+            };
+            let working = guards.filter(|track| !is_denied(track.name()));
+            working.for_each(|track| track.reader.wants_fresh = true);
+        }
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        self.eager
+            || self.known.is_none()
+            || self.contact.problem.is_some()
+            || self.tracks.iter().any(|track| track.reader.wants_fresh)
+    }
+
+    pub(super) fn report(&self) -> Report {
+        let (now, offset) = (self.meter_now(), self.clock_offset());
+        let due = self.tracks.iter().map(|track| track.plan(self.contact, offset).due_in(now, false));
+        let next_survey = self
+            .known
+            .as_ref()
+            .map_or(0, |(_, known)| survey::valid_for(known, self.session.collector.clock.now()));
+        let is_open =
+            |track: &Track| !track.failed && (track.reader.wants_fresh || track.has_backlog(self.contact));
+        let flaws = self.contact.profile_problems.values().map(|problem| problem.cause);
+        Report {
+            // An hour at most, so that a jump of the unit's clock is noticed.
+            due_in: due.fold(next_survey.min(HOUR), i64::min),
+            unfinished: self.known.is_none() || self.tracks.iter().any(is_open),
+            flaw: flaws.max_by_key(|cause| cause.may_pass()),
+            failure: None,
+            reached: self.identified,
+            progressed: self.progressed,
+            familiar: self.contact.serial.is_some(),
+        }
+    }
+
+    pub(super) async fn run(&mut self, pace: &dyn Pace) -> Result<(), Failure> {
+        self.session.ensure_open().await?;
+        if iec21::reads_out(self.session.meter) {
+            // A readout is survey and rows in one, so all of it is taken.
+            self.known = None;
+            self.contact.read_at.clear();
+        }
+        loop {
+            if self.known.is_none() {
+                self.survey().await?;
+            }
+            let asks = self.next_asks(pace);
+            if self.identified && (asks.is_empty() || pace.must_stop()) {
+                return Ok(());
+            }
+            self.exchange(asks).await?;
+        }
+    }
+}
