@@ -65,8 +65,11 @@ pub(super) async fn run(command: &Command, config: &Path) -> anyhow::Result<()> 
     let (mut report, lines) = match command {
         Command::Import { file, .. } => {
             let list = read_list(file)?;
-            if !list.ignored.is_empty() {
-                tracing::warn!("passing over the columns {}", printable(&list.ignored.join(", ")));
+            let from_scan = |column: &&str| ["logical_device_name", "baud"].contains(column);
+            let ignored: Vec<_> =
+                list.ignored.iter().map(|column| column.as_str()).filter(|it| !from_scan(it)).collect();
+            if !ignored.is_empty() {
+                tracing::warn!("passing over the columns {}", printable(&ignored.join(", ")));
             }
             let outcome = options.carry_out(&mut layers, |layers| import::import(&list, layers))?;
             (serde_json::to_value(&outcome)?, describe(&outcome))

@@ -6,7 +6,11 @@ use super::{
     iec21::Dialogue,
     round_trip::RoundTrip,
 };
-use crate::{config::Meter, link::Line, model::Habits};
+use crate::{
+    config::{Framing, Meter},
+    link::Line,
+    model::Habits,
+};
 use dlms::{
     Data, Get,
     client::{Client, Error, Reply, Request, Step, Timing},
@@ -128,6 +132,8 @@ impl<'a> Session<'a> {
             Err(other) => return Err(other),
         };
         debug!(%failure, "a request failed");
+        self.habits.own_invoke_id |= matches!(failure, Failure::Protocol(Error::Unexpected))
+            && self.meter.bus.framing != Framing::Wrapper;
         self.habits.counter_in_step &= !matches!(failure, Failure::Protocol(Error::StaleCounter { .. }));
         if matches!(failure, Failure::Protocol(Error::Garbled)) {
             let present = self.habits.max_info.unwrap_or(self.meter.bus.max_info);
@@ -147,6 +153,9 @@ impl<'a> Session<'a> {
         let (Some(client), Some(line)) = (&mut self.client, &mut *self.line) else {
             return Err(Failure::LineLost(io::ErrorKind::NotConnected.into()));
         };
+        if self.habits.own_invoke_id {
+            client.ignore_invoke_ids();
+        }
         client.limit_replies(self.reply_limit);
         let bus = &self.meter.bus;
         if let Some(timing) = self.timing {

@@ -30,6 +30,7 @@ pub(super) struct Track {
     pub(super) failed: bool,
     pub(super) captured: bool,
     pub(super) skips_bad_rows: bool,
+    audited: bool,
     stored: Position,
     capacity: u32,
     interval: i64,
@@ -73,6 +74,7 @@ impl Track {
             failed: false,
             captured: false,
             skips_bad_rows: false,
+            audited: false,
         })
     }
 
@@ -90,6 +92,7 @@ impl Track {
 
     /// After a survey, what has been taken for granted about the buffer is put to the test.
     pub(super) fn audit(&mut self) {
+        self.audited = true;
         self.reader.audit();
         self.reader.wants_fresh |= self.source.layout.cadence != Cadence::OnDemand;
     }
@@ -149,7 +152,7 @@ impl Track {
         can_select: bool,
     ) -> Option<Question> {
         let row_bytes = self.source.layout.row_bytes();
-        let slice = (slice_bytes / row_bytes).max(MIN_SLICE_ROWS) as u32;
+        let slice = self.reader.within_limit((slice_bytes / row_bytes).max(MIN_SLICE_ROWS) as u32);
         let situation = Situation { slice, can_select, ..self.situation(contact, now, clock_offset) };
         let ask = self.reader.ask(&situation)?;
         let steady = self.reader.wants_fresh && self.stored.rows > 0;
@@ -236,16 +239,20 @@ impl Track {
                 } else {
                     buffer
                 };
-                match rows::parse(buffer, &self.source.layout, now, after) {
+                let (layout, is_first) = (&self.source.layout, self.stored.rows == 0);
+                let parsed = rows::parse(buffer, layout, now, after).and_then(|mut rows| {
+                    rows::check_implied(&mut rows, layout, situation.now, is_first).map(|()| rows)
+                });
+                match parsed {
                     Ok(mut rows) => {
                         self.reader.note_set_back(situation);
                         if let Some((from, to)) = reader::worth_comparing(&rows, &self.stored) {
-                            reader::mark_held(
-                                &mut rows,
-                                &self.source.layout,
-                                &self.reader.position,
-                                &ledger.held(&self.source, from, to)?,
-                            );
+                            let held = ledger.held(&self.source, from, to)?;
+                            if reader::mark_held(&mut rows, layout, &self.reader.position, &held)
+                                && !self.audited
+                            {
+                                return Ok(Outcome { casts_doubt: true, ..outcome });
+                            }
                         }
                         self.reader.take_rows(*ask, rows, situation)
                     }

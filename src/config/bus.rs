@@ -160,6 +160,14 @@ impl Host {
                     .to_owned(),
             );
         }
+        // The resolver would read 010 as octal, and so reach another meter.
+        if name.bytes().all(|byte| byte == b'.' || byte.is_ascii_digit())
+            && name.parse::<std::net::Ipv4Addr>().is_err()
+        {
+            return Err(format!(
+                "`{name}` is not an IP address of four numbers up to 255, without leading zeros"
+            ));
+        }
         let port = match port {
             Some(port) => {
                 port.parse().ok().filter(|port| *port != 0).ok_or("a port is a number from 1 to 65535")?

@@ -44,6 +44,11 @@ fn a_mistake_names_file_line_key_and_cause() {
         ),
         ("[unit]", "[units]", "site.toml:1: units: unknown key `units`; did you mean `unit`?"),
         ("= 17", "= \"A7\"", "site.toml:15: meter.flat-1.address: `A7` is not a number up to 65535"),
+        (
+            "serial = \"/dev/ttyS1\"",
+            "tcp = \"10.0.0.010:1\"",
+            "site.toml:6: bus.riser.tcp: `10.0.0.010` is not an IP address",
+        ),
         ("= 17", "= 20000", "site.toml:15: meter.flat-1.address: 20000 is outside 0 to 16381"),
         ("\"low\"", "\"lov\"", "site.toml:10: access.reader.auth: `lov` is not one of none, low, "),
         (

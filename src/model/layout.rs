@@ -198,11 +198,17 @@ pub(crate) struct Scale {
 
 impl Scale {
     pub(crate) fn from_data(data: &Data) -> Option<Self> {
-        let [scaler, unit] = data.as_items()? else { return None };
-        Some(Self {
-            scaler: scaler.as_integer()?.try_into().ok()?,
-            unit: unit.as_integer()?.try_into().ok()?,
-        })
+        let (scaler, unit) = match data.as_items()? {
+            [unit @ Data::Enum(_), scaler @ Data::I8(_)] | [scaler, unit] => (scaler, unit),
+            _ => return None,
+        };
+        let scaler = if let Data::U8(byte) = scaler {
+            byte.cast_signed()
+        } else {
+            scaler.as_integer()?.try_into().ok()?
+        };
+        // Nothing is measured in such steps.
+        (-18..=18).contains(&scaler).then_some(Self { scaler, unit: unit.as_integer()?.try_into().ok()? })
     }
 
     /// Of a unit as it is printed, such as `kWh`. Meters take liberties with capitals, but `a` is a
@@ -228,5 +234,19 @@ impl Scale {
             (5, 2 | 3) => Some(Attribute { index: 4, ..value }),
             _ => None,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_scale_is_read_in_any_certain_form_and_in_no_other() {
+        let scale = |first, second| Scale::from_data(&Data::Structure(vec![first, second]));
+        let tenths = Some(Scale { scaler: -1, unit: 30 });
+        assert_eq!(scale(Data::Enum(30), Data::I8(-1)), tenths);
+        assert_eq!(scale(Data::U8(255), Data::U8(30)), tenths);
+        assert_eq!(scale(Data::I8(30), Data::U8(255)), None);
     }
 }

@@ -50,6 +50,9 @@ pub(crate) struct Habits {
     pub(crate) counter_in_step: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) address_width: Option<u8>,
+    /// The meter answers with an invoke id of its own.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) own_invoke_id: bool,
     /// Associations in a row that the meter turned down without saying why.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) rebuffs: u8,

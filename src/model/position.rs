@@ -9,6 +9,9 @@ pub(crate) struct Position {
     pub(crate) way: Way,
     /// Rows ever stored, and the times that they span.
     pub(crate) rows: u64,
+    /// The most rows of one answer that could not be stored, for want of a time or for their shape.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) unreadable: u64,
     pub(crate) oldest: Option<Utc>,
     pub(crate) newest: Option<Utc>,
     /// The stamp of the row that the meter wrote last, which after a set-back is not the newest.
@@ -62,6 +65,9 @@ pub(crate) struct ByEntry {
     /// The meter refuses 0 for "up to the last entry".
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) needs_bounds: bool,
+    /// The meter cuts its answers off at this many rows.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) most_rows: Option<u32>,
     /// Visits in a row on which reading by entry has failed.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) setbacks: u8,

@@ -25,6 +25,7 @@ impl Row {
             (quality.has(Quality::AMBIGUOUS), "time_ambiguous"),
             (quality.has(Quality::ZONE_MISMATCH), "zone_mismatch"),
             (quality.has(Quality::TIME_OF_READING), "time_of_reading"),
+            (quality.has(Quality::VALUES_IMPLIED), "values_implied"),
         ]
         .into_iter()
         .filter_map(|(holds, name)| holds.then_some(name))
@@ -43,7 +44,7 @@ pub(crate) struct Stamp {
     pub(crate) quality: Quality,
 }
 
-/// What the unit noticed about a row's time. The bits are stored.
+/// What the unit noticed about a row. The bits are stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Quality(pub(crate) u8);
 
@@ -54,6 +55,9 @@ impl Quality {
     pub(crate) const ZONE_MISMATCH: Self = Self(2);
     /// The row came without a time, and carries the moment at which it was read.
     pub(crate) const TIME_OF_READING: Self = Self(4);
+
+    /// The meter left values out, which DLMS takes for "as in the row before".
+    pub(crate) const VALUES_IMPLIED: Self = Self(8);
 
     pub(crate) fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0

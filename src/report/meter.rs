@@ -41,6 +41,8 @@ pub(crate) struct ProfileReport {
     pub(crate) oldest: Option<Utc>,
     pub(crate) newest: Option<Utc>,
     pub(crate) complete: bool,
+    /// The meter has shown rows that have no usable time or shape.
+    pub(crate) unreadable_rows: bool,
     pub(crate) gap_count: i64,
     /// The latest few.
     pub(crate) gaps: Vec<Gap>,
@@ -87,6 +89,7 @@ impl MeterReport {
                 oldest: position.oldest,
                 newest: position.newest,
                 complete: was_read && !position.has_backlog(),
+                unreadable_rows: position.unreadable > 0,
                 gap_count,
                 gaps,
             };

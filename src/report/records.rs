@@ -105,7 +105,7 @@ impl Heading {
             return Value::of_printed(cell, zone);
         }
         let own = match cell.as_items() {
-            Some([_name, value, scale]) => Scale::from_data(scale).map(|scale| (value, scale)),
+            Some([_, value, scale] | [value, scale]) => Scale::from_data(scale).map(|scale| (value, scale)),
             _ => None,
         };
         match own.filter(|(_, scale)| {
@@ -114,6 +114,16 @@ impl Heading {
             Some((value, scale)) => Value::of_cell(value, scale.scaler, zone),
             None if self.is_text => Value::of_object(cell, self.scaler, zone),
             None => Value::of_cell(cell, self.scaler, zone),
+        }
+    }
+
+    /// What holds for one cell of a column that measures something.
+    fn doubt(&self, cell: &Data, value: &Value) -> Option<&'static str> {
+        match (cell, value) {
+            _ if self.unit.is_none() || self.printed => None,
+            (Data::U32(u32::MAX) | Data::U64(u64::MAX), _) => Some("all_ones"),
+            (_, Value::Text(_) | Value::List(_)) => Some("not_scaled"),
+            _ => None,
         }
     }
 
@@ -210,7 +220,10 @@ impl View {
     /// For a record that holds the whole row: its own quality, and that of any of its columns.
     pub(crate) fn quality(&self, row: &Row) -> Vec<String> {
         let mut quality = self.row_quality(row);
-        for flag in self.columns.iter().flat_map(|heading| heading.quality.into_iter().flatten()) {
+        let doubts = self.cells(row).filter_map(|(heading, cell, value)| heading.doubt(cell, &value));
+        for flag in
+            self.columns.iter().flat_map(|heading| heading.quality.into_iter().flatten()).chain(doubts)
+        {
             if quality.iter().all(|known| known != flag) {
                 quality.push(flag.to_owned());
             }
@@ -245,14 +258,21 @@ impl View {
             obis: &heading.obis,
             attribute: heading.attribute,
             name: &heading.name,
-            value,
             unit: heading.unit.as_deref(),
             quality: quality
                 .iter()
                 .cloned()
-                .chain(heading.quality.into_iter().flatten().map(str::to_owned))
+                .chain(
+                    heading
+                        .quality
+                        .into_iter()
+                        .flatten()
+                        .chain(heading.doubt(cell, &value))
+                        .map(str::to_owned),
+                )
                 .collect(),
             flags: heading.flags(cell),
+            value,
             ratios_applied: self.source.layout.ratios_applied,
         })
     }

@@ -130,6 +130,14 @@ impl Search {
         if ignores_selection || (rows[0].row.is_none() && situation.cadence.period().is_some() && from > 1) {
             return Verdict::Unfit;
         }
+        if self.count.is_some_and(|count| last < count - count.min(COUNT_SLACK))
+            && state.most_rows.is_none()
+            && rows.len() > 2 * TAIL
+        {
+            // There is no telling which end is missing, so from now on no more is asked for.
+            (state.most_rows, state.needs_bounds, self.widened) = (Some(size(rows.len())), true, None);
+            return Verdict::Again;
+        }
         let anchor = find_anchor(state, from, rows, situation);
         if anchor.is_none()
             && !state.spans.is_empty()

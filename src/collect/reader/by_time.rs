@@ -77,12 +77,19 @@ impl Search {
             self.widened = true;
             return Verdict::Again;
         }
+        if bounds.is_some() && rows.is_empty() && !state.proven {
+            // Some meters answer every range with nothing.
+            self.whole_once = true;
+            return Verdict::Again;
+        }
         state.skewed |= self.widened && !anchor_missing;
         state.proven |= bounds.is_some();
         let below = newest.filter(|_| state.through.is_some());
         match bounds {
             None => state.holes.clear(),
-            Some((missing, from)) if missing < from => {
+            Some((missing, from)) if missing < from || anchor_missing => {
+                // The meter may have sent only the end of what was asked for.
+                let from = oldest(rows).map_or(from, |(first, _)| first.max(from));
                 state.holes.push(Hole {
                     from: missing.plus(-SKEW).max(FLOOR),
                     to: from,
@@ -101,7 +108,7 @@ impl Search {
         state.anchored = past.is_some();
         state.through = Some(past.unwrap_or(situation.now.plus(-situation.cadence.period().unwrap_or(0))));
         let gap = overwritten(
-            below.filter(|_| anchor_missing),
+            below.filter(|_| anchor_missing && bounds.is_none()),
             oldest(rows).map(|(_, time)| time),
             situation.cadence,
         );
@@ -129,8 +136,14 @@ impl Search {
         self.empty = if first.is_some_and(|(first, _)| first < hole.to) { 0 } else { self.empty + 1 };
         let above = first.or(hole.above);
         let mut gaps = Vec::new();
-        if from > hole.from.max(Local(0)) {
-            state.holes.push(Hole { to: from, above, ..hole });
+        // Up to the first row that came, in case the meter sent only the end.
+        let slack = situation.cadence.period().unwrap_or(0);
+        let reached = first
+            .map(|(first, _)| first)
+            .filter(|first| from.plus(slack) < *first && *first < hole.to)
+            .unwrap_or(from);
+        if reached > hole.from.max(Local(0)) {
+            state.holes.push(Hole { to: reached, above, ..hole });
         } else {
             gaps.extend(overwritten(hole.below, above.map(|(_, time)| time), situation.cadence));
         }

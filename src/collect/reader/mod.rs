@@ -84,6 +84,14 @@ impl Reader {
         Self { position, wants_fresh: false, entry: Default::default(), time: Default::default() }
     }
 
+    /// A slice of old rows is asked for with one that is held.
+    pub(super) fn within_limit(&self, slice: u32) -> u32 {
+        match &self.position.way {
+            Way::Entry(state) => state.most_rows.map_or(slice, |most| slice.min(most - 1)),
+            Way::Time(_) => slice,
+        }
+    }
+
     /// Before an answer is compared with the store.
     pub(super) fn note_set_back(&mut self, situation: &Situation) {
         let Some(period) = situation.cadence.period().filter(|_| situation.set_back > 2) else { return };
@@ -177,7 +185,7 @@ impl Reader {
 
     /// Some meters show the interval that is still running as their last row. Its values will change.
     fn is_open_interval(&self, last: &Heard, situation: &Situation) -> bool {
-        let Cadence::Every(period) = situation.cadence else { return false };
+        let Cadence::Every(period @ ..=3600) = situation.cadence else { return false };
         let has_jumped = self
             .position
             .clock_offset
@@ -249,6 +257,17 @@ impl Reader {
         mut gaps: Vec<Gap>,
         situation: &Situation,
     ) -> Taken {
+        // A regular profile has one row for a time, so the same one twice running was only sent twice.
+        let is_echo = |place: usize| {
+            let (row, repeats) = (&rows[place], self.position.repeats);
+            situation.cadence.period().is_some()
+                && place > 0
+                && (row.mark, row.time()) == (rows[place - 1].mark, rows[place - 1].time())
+                && row
+                    .local()
+                    .is_some_and(|stamp| repeats.is_none_or(|(from, to)| !(from..=to).contains(&stamp)))
+        };
+        let places: Vec<usize> = places.iter().copied().filter(|place| !is_echo(*place)).collect();
         let is_new = |place: usize| places.binary_search(&place).is_ok();
         if let Some(period) = situation.cadence.period() {
             let dated: Vec<_> =
@@ -264,6 +283,7 @@ impl Reader {
         let position = &mut self.position;
         let times = || rows.iter().map(|row| row.time);
         position.rows += rows.len() as u64;
+        position.unreadable = position.unreadable.max((places.len() - rows.len()) as u64);
         position.oldest = times().chain(position.oldest).min();
         position.newest = times().chain(position.newest).max();
         if self.wants_fresh {

@@ -23,6 +23,10 @@ enum Serves {
     RingSlots,
     IgnoresSelection,
     NeverCounts,
+    RangeEnds,
+    ShortEntries,
+    EntryEnds,
+    EmptyRanges,
 }
 
 struct Model {
@@ -98,7 +102,14 @@ impl Model {
             (_, Serves::Whole) | (Ask::Count, _) | (Ask::Entries { to: 0, .. }, Serves::BoundedEntries) => {
                 None
             }
-            (Ask::Entries { .. }, Serves::Ranges | Serves::RangesInUtc | Serves::ShortRanges) => None,
+            (
+                Ask::Entries { .. },
+                Serves::Ranges
+                | Serves::RangesInUtc
+                | Serves::ShortRanges
+                | Serves::RangeEnds
+                | Serves::EmptyRanges,
+            ) => None,
             (Ask::Entries { from, to }, _) => Some(
                 all.into_iter()
                     .take(if to == 0 { usize::MAX } else { to as usize })
@@ -108,7 +119,7 @@ impl Model {
             (Ask::Range { from, to, .. }, serves) => {
                 let skew = if serves == Serves::RangesInUtc { 3 * HOUR } else { 0 };
                 let inside = all.into_iter().filter(|(time, _)| (from.0 + skew..=to.0 + skew).contains(time));
-                Some(inside.take(if serves == Serves::ShortRanges { 10 } else { usize::MAX }).collect())
+                Some(inside.collect())
             }
         }
     }
@@ -140,7 +151,7 @@ impl Model {
                 expected,
                 cadence,
                 capacity,
-                slice: 16,
+                slice: reader.within_limit(16),
                 can_select: true,
             };
             let Some(ask) = reader.ask(&situation) else { return };
@@ -148,7 +159,16 @@ impl Model {
                 (Ask::Count, _) if self.serves == Serves::NeverCounts => reader.take_count(0, &situation),
                 (Ask::Count, _) => reader.take_count(self.buffer.len() as u32, &situation),
                 (_, None) => reader.take_refusal(ask, Refusal::Access(AccessError::OTHER_REASON), &situation),
-                (_, Some(answer)) => {
+                (_, Some(mut answer)) => {
+                    match self.serves {
+                        _ if ask == Ask::Whole => {}
+                        Serves::ShortRanges | Serves::ShortEntries => answer.truncate(10),
+                        Serves::RangeEnds | Serves::EntryEnds => {
+                            drop(answer.drain(..answer.len().saturating_sub(10)))
+                        }
+                        Serves::EmptyRanges => answer.clear(),
+                        _ => {}
+                    }
                     self.rows_moved += answer.len();
                     let cells = |(time, value)| {
                         vec![Data::Octets(Local(time).fields().to_bytes().to_vec()), Data::U32(value)]
@@ -200,17 +220,10 @@ const HALF_HOURLY: Cadence = Cadence::Every(PERIOD as u32);
 #[test]
 fn every_row_is_stored_once_however_the_meter_serves_and_wherever_visits_break_off() {
     use Serves::*;
-    for serves in [
-        Entries,
-        BoundedEntries,
-        Ranges,
-        RangesInUtc,
-        ShortRanges,
-        Whole,
-        NewestFirst,
-        RingSlots,
-        IgnoresSelection,
-    ] {
+    let cutting = [ShortRanges, RangeEnds, ShortEntries, EntryEnds, EmptyRanges];
+    let others =
+        [Entries, BoundedEntries, Ranges, RangesInUtc, Whole, NewestFirst, RingSlots, IgnoresSelection];
+    for serves in others.into_iter().chain(cutting) {
         for seed in 0..12 {
             let mut random = fastrand::Rng::with_seed(seed);
             let mut model = Model::new(serves, HALF_HOURLY, 150);
@@ -391,4 +404,13 @@ fn a_meter_that_ignores_selection_is_found_out_even_if_its_buffer_is_small() {
     model.rows_moved = 0;
     model.visit(1000);
     assert_eq!((model.rows_moved, model.stored.len()), (10, 10));
+}
+
+#[test]
+fn a_row_that_is_sent_twice_running_is_stored_once() {
+    let mut model = Model::new(Serves::Entries, HALF_HOURLY, 500);
+    let written = model.capture(5, || 1);
+    model.buffer.insert(2, written[2]);
+    model.visit(1000);
+    model.assert_holds(written, ());
 }

@@ -18,7 +18,15 @@ pub(in crate::collect) fn worth_comparing(rows: &[Heard], position: &Position) -
     (from <= to).then_some((from, to))
 }
 
-pub(in crate::collect) fn mark_held(rows: &mut [Heard], layout: &Layout, position: &Position, held: &Held) {
+/// Returns whether the latest row has come back with other values under the same layout, which
+/// suggests that the layout is no longer the same.
+pub(in crate::collect) fn mark_held(
+    rows: &mut [Heard],
+    layout: &Layout,
+    position: &Position,
+    held: &Held,
+) -> bool {
+    let mut has_changed = false;
     let mut unclaimed: HashMap<Local, Vec<(&Layout, &Row)>> = HashMap::new();
     for (source, row) in &held.rows {
         unclaimed.entry(row.local()).or_default().push((&source.layout, row));
@@ -41,9 +49,13 @@ pub(in crate::collect) fn mark_held(rows: &mut [Heard], layout: &Layout, positio
             // What retention has removed was collected once, and must not come back.
             let was_removed = held.pruned.as_ref().is_some_and(|pruned| pruned.contains(&row.time))
                 && Some(row.local()) <= position.latest;
+            has_changed |= by_stamp_alone
+                && Some(row.local()) == position.latest
+                && claimed.is_some_and(|(old, _)| old == layout);
             heard.held = claimed.is_some() || was_removed;
         }
     }
+    has_changed
 }
 
 /// A reprogrammed meter may show its old rows with other columns or scalers.

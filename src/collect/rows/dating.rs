@@ -1,6 +1,6 @@
 //! The UTC time of each row, from its stamp, the zone and its neighbours.
 
-use crate::model::{Cadence, Layout, Local, Mapping, Quality, Stamp, Utc, Zone};
+use crate::model::{Cadence, Kind, Layout, Local, Mapping, Quality, Stamp, Utc, Zone};
 use dlms::{Data, DateTime};
 
 /// What dates a row.
@@ -12,12 +12,23 @@ pub(super) enum Dating {
     Unusable,
 }
 
-pub(super) fn dating(cell: &Data) -> Dating {
+pub(super) fn dating(cell: &Data, cadence: Cadence) -> Dating {
     if *cell == Data::Null || cell.as_bytes().is_some_and(<[u8]>::is_empty) {
         return Dating::Implied;
     }
-    let stamped = DateTime::from_data(cell)
-        .and_then(|fields| Some(Dating::Stamped(fields, Local::from_fields(&fields)?)));
+    let fields = match cell {
+        Data::Date([a, b, c, d, e]) => {
+            Some(DateTime::from_bytes([*a, *b, *c, *d, *e, 255, 255, 255, 255, 0x80, 0, 255]))
+        }
+        _ => DateTime::from_data(cell),
+    };
+    let stamped = fields.and_then(|mut fields| {
+        // Where there is a row a day at most, a date alone means its midnight.
+        if fields.hour.is_none() && cadence.period().is_some_and(|period| period >= crate::model::DAY) {
+            (fields.hour, fields.minute) = (Some(0), Some(0));
+        }
+        Some(Dating::Stamped(fields, Local::from_fields(&fields)?))
+    });
     stamped.unwrap_or(Dating::Unusable)
 }
 
@@ -62,6 +73,9 @@ pub(super) fn resolve(
             }
             (Dating::Implied, Cadence::Every(period)) => {
                 previous.map(|(time, stamp)| follow(time, stamp, period.into(), zone))
+            }
+            (Dating::Implied, Cadence::Irregular | Cadence::OnDemand) if layout.kind == Kind::Readings => {
+                None
             }
             // With no period to add, the row before is all that there is to go by.
             (Dating::Implied, cadence) => previous.and_then(|(time, mut stamp)| {

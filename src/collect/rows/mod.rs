@@ -4,7 +4,7 @@ mod dating;
 #[cfg(test)]
 pub(super) mod tests;
 
-use crate::model::{Layout, Local, Quality, Row, Stamp, Utc};
+use crate::model::{Kind, Layout, Local, Quality, Row, Stamp, Utc};
 use dating::{Dating, dating, resolve};
 use dlms::Data;
 
@@ -17,6 +17,16 @@ pub(super) struct Heard {
     pub(super) row: Option<Row>,
     /// The store has this very row.
     pub(super) held: bool,
+    pub(super) sent: Sent,
+}
+
+/// How much of a row the meter spelled out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Sent {
+    WithTime,
+    WithoutTime,
+    /// Only nulls: a repeat of the row before, or a slot that is not used yet.
+    Nothing,
 }
 
 impl Heard {
@@ -38,13 +48,18 @@ pub(super) fn parse(
     after: Option<Utc>,
 ) -> Result<Vec<Heard>, String> {
     let rows = match answer {
-        Data::Array(rows) => rows,
+        // A lone row may come without its list.
+        Data::Structure(cells) if cells.first().is_some_and(|cell| cell.as_items().is_none()) => {
+            vec![Data::Structure(cells)]
+        }
+        Data::Array(rows) | Data::Structure(rows) => rows,
         Data::Null => Vec::new(),
         _ => return Err("the answer is not a list of rows".to_owned()),
     };
     let width = layout.columns.len() + usize::from(layout.clock.is_some());
     let (mut datings, mut table) =
         (Vec::with_capacity(rows.len()), Vec::<Vec<Data>>::with_capacity(rows.len()));
+    let mut forms = Vec::with_capacity(rows.len());
     for row in rows {
         let (Data::Structure(mut cells) | Data::Array(mut cells)) = row else {
             return Err("a row is not a structure".to_owned());
@@ -57,8 +72,14 @@ pub(super) fn parse(
                 Data::U32(seconds @ 1..=0xFFFF_FFFE) if clock.is_unix_clock() => {
                     Dating::Exact(Utc(seconds.into()))
                 }
-                cell => dating(&cell),
+                cell => dating(&cell, layout.cadence),
             });
+        let is_null = |cell: &Data| *cell == Data::Null;
+        forms.push(match dating {
+            Dating::Implied if cells.iter().all(is_null) => (Sent::Nothing, true),
+            Dating::Implied => (Sent::WithoutTime, cells.iter().any(is_null)),
+            _ => (Sent::WithTime, false),
+        });
         if let (Dating::Implied, Some(previous)) = (&dating, table.last()) {
             // A meter that compresses times may leave out unchanged values too.
             let left_out = cells.iter_mut().zip(previous).filter(|(cell, _)| **cell == Data::Null);
@@ -79,7 +100,11 @@ pub(super) fn parse(
         }
     };
     let mut scratch = Vec::new();
-    let heard = |(time, cells): (Option<(Utc, Stamp)>, Vec<Data>)| {
+    let heard = |(mut time, (cells, (sent, is_copied))): (Option<(Utc, Stamp)>, (Vec<Data>, _))| {
+        time.take_if(|_| sent == Sent::Nothing && layout.kind == Kind::Events);
+        time.iter_mut()
+            .filter(|_| is_copied)
+            .for_each(|(_, stamp)| stamp.quality.set(Quality::VALUES_IMPLIED));
         scratch.clear();
         scratch.extend(time.map_or(0, |(time, stamp)| time.0 + i64::from(stamp.offset)).to_be_bytes());
         cells.iter().for_each(|cell| cell.encode(&mut scratch));
@@ -87,9 +112,37 @@ pub(super) fn parse(
             mark: fingerprint(&scratch),
             row: time.map(|(time, stamp)| Row { time, stamp, cells }),
             held: false,
+            sent,
         }
     };
-    Ok(times.into_iter().zip(table).map(heard).collect())
+    Ok(times.into_iter().zip(table.into_iter().zip(forms)).map(heard).collect())
+}
+
+/// Holds the times that the meter left out against its clock. Unused slots lie in its future. The
+/// first fresh rows must end at about now, or the period or the order is not what it seems.
+pub(super) fn check_implied(
+    rows: &mut Vec<Heard>,
+    layout: &Layout,
+    now: Local,
+    is_first: bool,
+) -> Result<(), String> {
+    while rows
+        .last()
+        .is_some_and(|last| last.sent == Sent::Nothing && last.local().is_none_or(|time| time > now))
+    {
+        rows.pop();
+    }
+    let implied = rows.last().filter(|last| is_first && last.sent != Sent::WithTime).and_then(Heard::local);
+    match implied.zip(layout.cadence.period()) {
+        Some((time, period)) if !(-2 * period - 60..=period + 60).contains(&(time.0 - now.0)) => {
+            Err(format!(
+                "rows without a time would end at {}, and the meter's clock shows {}",
+                time.civil(),
+                now.civil()
+            ))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Turns each row of the wrong width into one without a time, which is passed over but keeps its place.

@@ -93,7 +93,12 @@ fn a_row_without_a_period_takes_its_missing_time_from_the_one_before() {
         [(Cadence::Irregular, "2025-10-26T12:00:00Z"), (Cadence::Monthly, "2025-11-26T12:00:00Z")]
     {
         let rows = Data::Array(vec![row("12:00", None), Data::Structure(vec![Data::Null, Data::U32(1)])]);
-        let row = parse(rows, &layout("UTC", cadence), Utc(0), None).unwrap().remove(1).row.unwrap();
+        let kind = if cadence == Cadence::Monthly { Kind::Readings } else { Kind::Events };
+        let row = parse(rows, &Layout { kind, ..layout("UTC", cadence) }, Utc(0), None)
+            .unwrap()
+            .remove(1)
+            .row
+            .unwrap();
         assert_eq!(
             (row.time.to_string().as_str(), row.quality().collect()),
             (expected, vec!["time_ambiguous"])
@@ -128,4 +133,32 @@ fn a_deviation_from_another_zone_is_flagged() {
         (row.time.to_string().as_str(), row.quality().collect()),
         ("2025-10-26T09:00:00Z", vec!["zone_mismatch"])
     );
+}
+
+#[test]
+fn what_a_meter_leaves_out_is_flagged_and_held_against_its_clock() {
+    let layout = layout("UTC", Cadence::Every(1800));
+    let checked = |clock: &str| {
+        let nothing = || Data::Structure(vec![Data::Null; 2]);
+        let rows =
+            vec![row("12:00", None), Data::Structure(vec![Data::Null, Data::U32(5)]), nothing(), nothing()];
+        let mut heard = parse(Data::Array(rows), &layout, Utc(0), None).unwrap();
+        let now = Local::from_civil(format!("2025-10-26T{clock}").parse().unwrap()).unwrap();
+        check_implied(&mut heard, &layout, now, true)?;
+        Ok::<Vec<Vec<_>>, String>(
+            heard.iter().map(|heard| heard.row.as_ref().unwrap().quality().collect()).collect(),
+        )
+    };
+    assert_eq!(checked("13:10").unwrap(), [vec![], vec![], vec!["values_implied"]]);
+    assert!(checked("20:00").unwrap_err().contains("would end at 2025-10-26T13:30"));
+}
+
+#[test]
+fn a_date_alone_dates_a_daily_row_and_no_half_hour() {
+    let time = |cadence| {
+        let lone = Data::Structure(vec![Data::Date([0x07, 0xE9, 10, 26, 255]), Data::U32(1)]);
+        parse(lone, &layout("+03:00", cadence), Utc(0), None).unwrap()[0].time().map(|time| time.to_string())
+    };
+    assert_eq!(time(Cadence::Every(86_400)).as_deref(), Some("2025-10-25T21:00:00Z"));
+    assert_eq!(time(Cadence::Every(1800)), None);
 }

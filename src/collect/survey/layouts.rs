@@ -53,7 +53,16 @@ impl Surveyor<'_, '_> {
         let mut registers = HashMap::new();
         let (mut layouts, mut kept) = (Vec::new(), Vec::new());
         for (profile, answer) in profiles.iter().zip(answers) {
-            let found = finding(&answer, capture_objects);
+            let mut found = finding(&answer, capture_objects);
+            if let (Ok(None), Ok(odd)) = (&found, &answer)
+                && odd.as_items().is_none_or(|columns| !columns.is_empty())
+            {
+                // It is there, or the meter would have said no.
+                found = finding(
+                    &self.session.get_one(Object::profile(profile.obis).attribute(CAPTURE_OBJECTS)).await?,
+                    capture_objects,
+                );
+            }
             kept.extend((!matches!(found, Ok(None))).then(|| on_channel_0(profile.obis)));
             let layout = match found {
                 Ok(Some(objects)) => self.layout(profile, &objects, &mut registers, ratios_applied).await?,
@@ -227,7 +236,10 @@ fn scaler_profile(answers: &[Answer], columns: &[CaptureObject]) -> Finding<Hash
     // The place of a maximum's time holds a filler, which must not stand for the maximum itself.
     let pairs = paired.iter().zip(scales).filter(|(object, _)| object.attribute.index != 5);
     let mut listed = HashMap::new();
-    for (object, scale) in pairs.filter_map(|(object, scale)| Some((object, scale?))) {
+    // There is no unit 0, so with no scaler either the place is merely filled.
+    for (object, scale) in
+        pairs.filter_map(|(object, scale)| Some((object, scale.filter(|it| (it.scaler, it.unit) != (0, 0))?)))
+    {
         listed.entry(object.attribute.obis).or_insert(scale);
     }
     Ok(Some(listed))

@@ -46,12 +46,12 @@ pub(super) fn valid_for(catalogue: &Catalogue, now: Utc) -> i64 {
     if catalogue.stale || catalogue.profiles.is_empty() || age < -HOUR { 0 } else { (life - age).max(0) }
 }
 
-/// Meters give it as text, padded or not, or as a number.
+/// Meters give it as text, padded or not, or as a number. All zeros or all ones is none.
 pub(super) fn serial_number(data: &Data) -> Option<String> {
     let serial = match data.as_bytes() {
-        Some(bytes) if bytes.iter().all(|byte| matches!(byte, 0 | b' ')) => return None,
+        Some(bytes) if bytes.iter().all(|byte| matches!(byte, 0 | b' ' | b'0' | 0xFF)) => return None,
         Some(bytes) => text::text_or_hex(bytes),
-        None => data.as_integer()?.to_string(),
+        None => data.as_integer().filter(|number| ![0, u32::MAX.into()].contains(number))?.to_string(),
     };
     Some(serial.chars().take(MAX_SERIAL_CHARS).collect())
 }
@@ -85,15 +85,18 @@ pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure>
 }
 
 async fn identify(session: &mut Session<'_>, family: &Family) -> Result<(String, Option<Object>), Failure> {
+    let mut seen = String::new();
     for object in family.passport.get("serial").into_iter().flatten() {
-        if let Some(serial) =
-            settled(session.get_one(object.attribute(2)).await?)?.as_ref().and_then(serial_number)
-        {
+        let answer = session.get_one(object.attribute(2)).await?;
+        if let (Err(refusal), true) = (&answer, seen.is_empty()) {
+            seen = format!(" ({refusal})");
+        }
+        if let Some(serial) = settled(answer)?.as_ref().and_then(serial_number) {
             return Ok((serial, Some(*object)));
         }
     }
     let configured = session.meter.serial.clone().map(|serial| (serial, None));
-    configured.ok_or_else(|| Failure::Unrecognised("the meter gives no serial number".to_owned()))
+    configured.ok_or_else(|| Failure::Unrecognised(format!("the meter gives no serial number{seen}")))
 }
 
 /// For answers on which the meter's identity hangs: a passing failure must not pass for "not there".

@@ -110,6 +110,11 @@ impl Client {
         self.link.set_timing(timing);
     }
 
+    /// For a server that does not echo invoke ids. Only safe on a link that rules out late answers.
+    pub fn ignore_invoke_ids(&mut self) {
+        self.session.terms.ignores_ids = true;
+    }
+
     /// A lower limit than the settings' for answers that come in blocks, until the next association.
     pub fn limit_replies(&mut self, bytes: usize) {
         self.session.terms.max_reply = bytes.min(self.max_apdu - APDU_OVERHEAD);

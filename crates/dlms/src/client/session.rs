@@ -50,6 +50,7 @@ impl Session {
             max_pdu: pdu_limit(assumed.max_pdu),
             room: pdu_limit(assumed.max_pdu),
             max_list: settings.max_list,
+            ignores_ids: false,
             max_reply: settings.max_reply,
             restarts: if datagrams { settings.timing.retries } else { 0 },
             // Datagrams meant for an earlier client may still arrive.

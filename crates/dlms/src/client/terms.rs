@@ -10,6 +10,7 @@ pub(super) struct Terms {
     pub(super) room: usize,
     pub(super) max_list: usize,
     pub(super) max_reply: usize,
+    pub(super) ignores_ids: bool,
     /// How often a GET may start again because repeated datagrams upset its blocks.
     pub(super) restarts: u8,
     pub(super) invoke_id: u8,

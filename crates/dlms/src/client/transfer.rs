@@ -102,7 +102,9 @@ impl Transfer {
         let is_late_but_whole = in_one_piece
             && self.batch.earlier_ids & id != 0
             && matches!(response.body, ResponseBody::Whole { .. });
-        if response.service != self.service || (id != id_bit(self.batch.invoke) && !is_late_but_whole) {
+        if response.service != self.service
+            || !(terms.ignores_ids || id == id_bit(self.batch.invoke) || is_late_but_whole)
+        {
             return Ok(Progress::Ignored);
         }
         match response.body {

@@ -186,3 +186,14 @@ fn pushes_between_a_request_and_its_answer_are_passed_on() {
         assert_eq!(&Notification { seal: None, ..received.clone() }, expected);
     }
 }
+
+#[test]
+fn a_meter_that_echoes_no_invoke_id_is_understood_when_the_client_is_told() {
+    let mut pair = plain_pair().opened();
+    pair.meter.rewrite = Box::new(|mut apdu| {
+        apdu[2] = 0x80;
+        apdu
+    });
+    pair.client.ignore_invoke_ids();
+    assert_eq!(pair.run(get([register(1)])), values([Data::U32(1)]));
+}
