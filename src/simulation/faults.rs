@@ -220,3 +220,14 @@ async fn a_meter_that_turns_down_every_association_is_not_offered_the_password_i
     site.run_for(4 * HOUR).await;
     assert_eq!((meter.stats().requests, site.cause("bus-17")), (3, Some(Cause::Refused)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_profile_without_columns_at_first_sight_is_looked_for_again_within_hours() {
+    let quirks = Quirks { null_columns: Some(LOAD), ..Quirks::default() };
+    let (site, meter, _) = Site::with(MeterSpec { quirks, ..flat(17) }, READER);
+    site.run_for(10 * MINUTE).await;
+    assert!(!site.report("bus-17").profiles.contains_key("load"));
+    meter.change_quirks(|quirks| quirks.null_columns = None);
+    site.run_for(2 * HOUR).await;
+    assert!(site.report("bus-17").profiles["load"].complete);
+}

@@ -6,6 +6,7 @@ mod faults;
 mod mixed;
 mod plc;
 mod quirks;
+mod scan;
 mod security;
 mod sign_on;
 mod site;

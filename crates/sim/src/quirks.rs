@@ -118,6 +118,8 @@ pub struct Quirks {
     pub row_at_power_off: bool,
     /// Spoils every read of one profile's rows.
     pub garbled: Option<(Obis, Garble)>,
+    /// Gives null for this profile's capture objects, as a meter that is still starting may.
+    pub null_columns: Option<Obis>,
 
     /// T2: weekday, hundredths and status are FF.
     pub vague_times: bool,
@@ -264,6 +266,7 @@ impl Default for Quirks {
             newest_first: false,
             row_at_power_off: false,
             garbled: None,
+            null_columns: None,
             vague_times: false,
             range_in_local_time: false,
             invalid_clock: false,

@@ -48,7 +48,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             let family = collector.config.families.get(&catalogue.family);
             family.is_some_and(|family| survey::basis(meter, family) == catalogue.basis)
                 && survey::valid_for(catalogue, collector.clock.now()) > 0
-                && (!eager || catalogue.postponed.is_empty())
+                && !(eager && catalogue.incomplete)
         });
         let mut rounds = Self {
             ledger,

@@ -62,6 +62,10 @@ impl Surveyor<'_, '_> {
                     &self.session.get_one(Object::profile(profile.obis).attribute(CAPTURE_OBJECTS)).await?,
                     capture_objects,
                 );
+                // Later surveys have the one before to go by. The first is simply made again soon.
+                let is_first =
+                    self.session.collector.store.contact(&self.session.meter.name)?.serial.is_none();
+                self.incomplete |= is_first && matches!(found, Ok(None));
             }
             kept.extend((!matches!(found, Ok(None))).then(|| on_channel_0(profile.obis)));
             let layout = match found {

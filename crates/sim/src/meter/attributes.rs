@@ -41,6 +41,7 @@ impl State {
             // The one row of a scaler profile comes whatever is asked for.
             (class::PROFILE, 2.., None) => self.scaler_profile_attribute(obis, index),
             _ if get.selection.is_some() => return Err(AccessError::OTHER_REASON),
+            (_, 3, Some(_)) if self.spec.quirks.null_columns == Some(obis) => Some(Data::Null),
             (_, 1, _) => Some(obis.to_data()),
             (_, _, Some(profile)) => self.profile_attribute(profile, index),
             (class::ASSOCIATION, 2, _) => Some(self.object_list(role)),
