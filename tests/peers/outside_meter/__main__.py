@@ -26,7 +26,7 @@ def main() -> None:
             stack.enter_context(path.open("w")) if path else None for path in (options.truth, options.trace)
         )
         meters = {address: Meter(address, options, truth) for address in options.addresses}
-        bus = Bus(meters, truth, trace, options.stats)
+        bus = Bus(meters, truth, trace, options.stats, options.state)
         endpoints: list[dict[str, object]]
         if options.pty is not None:
             device = bus.open_pty()

@@ -10,6 +10,7 @@ from typing import Any
 
 from dlms_cosem import dlms_data, security
 from dlms_cosem import enumerations as cosem
+from dlms_cosem.cosem import CosemAttribute
 from dlms_cosem.enumerations import AcseServiceUserDiagnostics as Diagnostic
 from dlms_cosem.enumerations import AuthenticationMechanism as Mechanism
 from dlms_cosem.enumerations import DataAccessResult as Result
@@ -49,6 +50,7 @@ from .common import (
     RELAY,
     Refused,
 )
+from .long_set import BLOCK_REQUESTS, LongSet
 from .meter import Meter
 
 AUTHENTICATED_ENCRYPTION = security.SecurityControlField(0, authenticated=True, encrypted=True)
@@ -94,6 +96,8 @@ class Association:
         self.reply_limit = 0
         self.unsent = b""
         self.block_number = 0
+        self.long_set = LongSet(self._write)
+        self.keys = meter.keys
         self.request: ValueEventArgs | None = None
 
         self.settings = GXDLMSSettings(True, None)
@@ -113,7 +117,7 @@ class Association:
         own.objectList = [item for item in self.objects.values() if self._visible(item)]
 
     def handle(self, apdu: bytes) -> bytes:
-        self.meter.capture()
+        self.meter.tick()
         self.meter.stats["apdus"] += 1
         try:
             if len(apdu) > self.options.max_pdu:
@@ -128,7 +132,7 @@ class Association:
         except StaleCounter:
             # dlms-cosem writes this counter as one byte, so the four are added here.
             head = exception_response(cosem.ServiceException.INVOCATION_COUNTER_ERROR)
-            return head + min(self.meter.received_counter + 1, 0xFFFFFFFF).to_bytes(4, "big")
+            return head + min(self.keys.received.last_accepted + 1, 0xFFFFFFFF).to_bytes(4, "big")
         except Exception as error:  # The codecs raise all sorts on malformed input.
             LOG.warning("meter %d cannot handle %s: %r", self.meter.address, apdu.hex(), error)
             return exception_response(cosem.ServiceException.OTHER_REASON)
@@ -138,6 +142,8 @@ class Association:
     def _associate(self, apdu: bytes) -> bytes:
         self.status = AssociationStatus.NON_ASSOCIATED
         self.unsent = b""
+        self.long_set.abandon()
+        self.keys = self.meter.keys
         request = acse.ApplicationAssociationRequest.from_bytes(apdu)
         initiate = request.user_information.content
         ciphered_initiate = isinstance(initiate, xdlms.GlobalCipherInitiateRequest)
@@ -169,6 +175,8 @@ class Association:
         self.conformance = Conformance(
             general_protection=proposed.general_protection and self.ciphered,
             block_transfer_with_get_or_read=proposed.block_transfer_with_get_or_read,
+            block_transfer_with_set_or_write=proposed.block_transfer_with_set_or_write
+            and self.options.controls,
             multiple_references=proposed.multiple_references and not self.options.no_lists,
             get=proposed.get,
             set=proposed.set,
@@ -216,7 +224,7 @@ class Association:
     # Ciphering
 
     def _decipher(self, apdu: bytes) -> bytes:
-        key, auth_key = self.options.encryption_key, self.options.authentication_key
+        key, auth_key = self.keys.encryption, self.keys.authentication
         envelope = AesGcmParameter(0, self.client_title, key, auth_key)
         # gurux-dlms opens the envelope but does not check the tag; dlms-cosem does.
         GXCiphering.decrypt(self.settings, envelope, GXByteBuffer(apdu))
@@ -226,14 +234,14 @@ class Association:
         plain = security.decrypt(
             AUTHENTICATED_ENCRYPTION, self.client_title, counter, key, content[5:], auth_key
         )
-        if counter <= self.meter.received_counter:
+        if counter <= self.keys.received.last_accepted:
             self.meter.stats["stale_counters"] += 1
             raise StaleCounter
-        self.meter.received_counter = counter
+        self.keys.received.last_accepted = counter
         return bytes(plain)
 
     def _encipher(self, tag: int, apdu: bytes) -> bytes:
-        key, auth_key = self.options.encryption_key, self.options.authentication_key
+        key, auth_key = self.keys.encryption, self.keys.authentication
         envelope = AesGcmParameter(tag, self.meter.system_title, key, auth_key)
         envelope.security = Security.AUTHENTICATION_ENCRYPTION
         self.meter.sent_counter += 1
@@ -241,7 +249,7 @@ class Association:
         return bytes(GXCiphering.encrypt(envelope, apdu))
 
     def _gmac(self, title: bytes, counter: int, challenge: bytes) -> bytes:
-        key, auth_key = self.options.encryption_key, self.options.authentication_key
+        key, auth_key = self.keys.encryption, self.keys.authentication
         tag = security.gmac(AUTHENTICATION_ONLY, title, counter, key, auth_key, challenge)
         return bytes(AUTHENTICATION_ONLY.to_bytes() + counter.to_bytes(4, "big") + tag)
 
@@ -279,6 +287,9 @@ class Association:
             return self._action(xdlms.ActionRequestNormal.from_bytes(apdu))
         if service == (Command.SET_REQUEST, cosem.SetRequestType.NORMAL) and agreed.set:
             return self._set(xdlms.SetRequestNormal.from_bytes(apdu))
+        in_blocks = apdu[0] == Command.SET_REQUEST and apdu[1] in BLOCK_REQUESTS
+        if in_blocks and agreed.set and agreed.block_transfer_with_set_or_write:
+            return self.long_set.handle(apdu)
         if service == (Command.GET_REQUEST, cosem.GetRequestType.NORMAL) and agreed.get:
             return self._get(apdu)
         if service == (Command.GET_REQUEST, cosem.GetRequestType.WITH_LIST) and agreed.multiple_references:
@@ -314,19 +325,28 @@ class Association:
         return bytes(kind(block, self.block_number, invoke).to_bytes())
 
     def _set(self, request: xdlms.SetRequestNormal) -> bytes:
-        target = request.cosem_attribute
-        result = Result.SUCCESS
+        self.long_set.abandon()
+        result = self._write(request.cosem_attribute, request.data)
+        return bytes(xdlms.SetResponseNormal(result, request.invoke_id_and_priority).to_bytes())
+
+    def _write(self, target: CosemAttribute, data: bytes) -> Result:
         try:
             item = self._find(target.interface, target.instance.to_string("."))
             if self._attribute_access(item, target.attribute) != AccessMode.READ_WRITE:
                 raise Refused(Result.READ_WRITE_DENIED)
-            wanted = self.meter.unix_time(self.settings, decode_data(self.settings, request.data))
-            if not EPOCH + 400 * DAY <= wanted < EPOCH + 100 * 365 * DAY:
-                raise Refused(Result.OTHER_REASON)
-            self.meter.move_clock(wanted - time.time() - self.meter.clock_error)
+            if control := self.meter.controls.get(item.logicalName):
+                control.write(target.attribute, data)
+            else:
+                self._set_clock(data)
         except Refused as refusal:
-            result = refusal.result
-        return bytes(xdlms.SetResponseNormal(result, request.invoke_id_and_priority).to_bytes())
+            return refusal.result
+        return Result.SUCCESS
+
+    def _set_clock(self, data: bytes) -> None:
+        wanted = self.meter.unix_time(self.settings, decode_data(self.settings, data))
+        if not EPOCH + 400 * DAY <= wanted < EPOCH + 100 * 365 * DAY:
+            raise Refused(Result.OTHER_REASON)
+        self.meter.move_clock(wanted - time.time() - self.meter.clock_error)
 
     def _action(self, request: xdlms.ActionRequestNormal) -> bytes:
         target, invoke = request.cosem_method, request.invoke_id_and_priority
@@ -340,7 +360,9 @@ class Association:
             if pending:
                 proof = self._authenticate(argument)
                 return bytes(xdlms.ActionResponseNormalWithData(status, proof, invoke).to_bytes())
-            if item.logicalName == RELAY:
+            if control := self.meter.controls.get(item.logicalName):
+                control.invoke(target.method, bytes(request.data or b""))
+            elif item.logicalName == RELAY:
                 self.meter.switch_relay(connected=target.method == 2)
             elif isinstance(argument, int) and -900 <= argument <= 900:
                 self.meter.move_clock(int(argument))
@@ -368,11 +390,17 @@ class Association:
             return AccessMode.NO_ACCESS
         if item.logicalName == ASSOCIATION and index in (5, 7, 9):
             return AccessMode.NO_ACCESS
+        if control := self.meter.controls.get(item.logicalName):
+            if index in control.WRITABLE and self.rights == CONFIGURATOR:
+                return AccessMode.READ_WRITE
+            return AccessMode.READ if index in (1, *control.READABLE) else AccessMode.NO_ACCESS
         if (item.logicalName, index, self.rights) == (CLOCK, 2, CONFIGURATOR):
             return AccessMode.READ_WRITE
         return AccessMode.READ
 
     def _may_invoke(self, item: Any, index: int) -> bool:
+        if control := self.meter.controls.get(item.logicalName):
+            return index in control.METHODS and self.rights == CONFIGURATOR
         allowed = {
             (ASSOCIATION, 1): self.ciphered,
             (CLOCK, 6): self.rights != PUBLIC,

@@ -30,7 +30,17 @@ STATS = (
     "stale_counters",
     "rows_sent",
     "clock_changes",
+    "relay_commands",
+    "relay_switches",
 )
+CONTROL_STATS = ("key_changes", "image_blocks", "activations", "calendar_activations")
+
+
+def replace_json(path: Path, document: object) -> None:
+    """A reader sees the old file or the new one, never a part."""
+    draft = path.with_name(path.name + ".new")
+    draft.write_text(json.dumps(document) + "\n")
+    draft.replace(path)
 
 
 @dataclass
@@ -39,6 +49,8 @@ class Bus:
     truth: TextIO | None
     trace: TextIO | None
     stats_path: Path | None
+    state_path: Path | None
+    published_state: object = None
     unaddressed: Counter[str] = field(default_factory=Counter)
     selector: selectors.BaseSelector = field(default_factory=selectors.DefaultSelector)
 
@@ -57,20 +69,24 @@ class Bus:
                 log.flush()
         if self.stats_path:
             total = sum((meter.stats for meter in self.meters.values()), self.unaddressed)
-            meters = {a: {name: m.stats[name] for name in STATS} for a, m in self.meters.items()}
-            document = {"total": {name: total[name] for name in STATS}, "meters": meters}
-            draft = self.stats_path.with_name(self.stats_path.name + ".new")
-            draft.write_text(json.dumps(document) + "\n")
-            draft.replace(self.stats_path)
+            names = STATS + CONTROL_STATS if any(m.controls for m in self.meters.values()) else STATS
+            meters = {a: {name: m.stats[name] for name in names} for a, m in self.meters.items()}
+            replace_json(self.stats_path, {"total": {name: total[name] for name in names}, "meters": meters})
+        if self.state_path:
+            state = {meter.serial: meter.state() for meter in self.meters.values()}
+            if state != self.published_state:
+                replace_json(self.state_path, state)
+                self.published_state = state
 
     def listen(self, port: int, new_line: Callable[[], Line]) -> int:
         listener = socket.create_server(("127.0.0.1", port))
 
         def accept() -> None:
-            peer, _ = listener.accept()
-            peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            peer.settimeout(5)
-            self.selector.register(peer, selectors.EVENT_READ, partial(receive, peer, new_line()))
+            with contextlib.suppress(ConnectionError):  # The client may be gone already.
+                peer, _ = listener.accept()
+                peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                peer.settimeout(5)
+                self.selector.register(peer, selectors.EVENT_READ, partial(receive, peer, new_line()))
 
         def receive(peer: socket.socket, line: Line) -> None:
             with contextlib.suppress(OSError):
@@ -106,6 +122,6 @@ class Bus:
             for key, _ in ready:
                 key.data()
             for meter in self.meters.values():
-                meter.capture()
+                meter.tick()
             if not ready:
                 self.publish()

@@ -36,6 +36,11 @@ from .common import (
     VOLTAGE_CODE,
     Refused,
 )
+from .control import Control, Json
+from .image import ImageTransfer
+from .keys import InvocationCounter, Keys, SecuritySetup
+from .limiter import Limiter
+from .tariffs import Calendar, SpecialDays
 from .values import (
     PROFILES,
     REGISTERS,
@@ -52,17 +57,45 @@ class Meter:
         self.system_title = b"OUT" + address.to_bytes(5, "big")
         self.zone = timezone(timedelta(minutes=options.utc_offset))
         self.clock_error = options.now.timestamp() - time.time() if options.now else 0.0
-        self.received_counter: int = options.invocation_counter
+        received = InvocationCounter(options.invocation_counter)
+        self.keys = Keys(options.encryption_key, options.authentication_key, received)
         self.sent_counter = 0
         self.stats: Counter[str] = Counter()
         self.rows: dict[str, list[tuple[int, ...]]] = {obis: [] for obis in PROFILES}
         self.captured_until = 0
         self.objects: dict[str, Any] = {}
         self._build_objects()
+        self.controls: dict[str, Control] = {}
+        if options.controls:
+            for control in (
+                Limiter(self),
+                Calendar(self),
+                SpecialDays(self),
+                SecuritySetup(self),
+                ImageTransfer(self),
+            ):
+                self.controls[control.item.logicalName] = control
+                self.objects[control.item.logicalName] = control.item
         self.capture()
 
     def now(self) -> int:
         return int(time.time() + self.clock_error)
+
+    def tick(self) -> None:
+        """Do whatever has fallen due."""
+        self.capture()
+        for control in self.controls.values():
+            control.tick()
+
+    def state(self) -> Json:
+        state: Json = {
+            "relay_closed": self.objects[RELAY].outputState,
+            "encryption_key": self.keys.encryption.hex(),
+            "authentication_key": self.keys.authentication.hex(),
+        }
+        for control in self.controls.values():
+            state |= control.state()
+        return state
 
     def capture(self) -> None:
         """Append every row that has fallen due. Rows are never changed or dropped."""
@@ -113,11 +146,13 @@ class Meter:
     def move_clock(self, seconds: float) -> None:
         self.clock_error += seconds
         self.stats["clock_changes"] += 1
-        self.capture()
+        self.tick()
 
     def switch_relay(self, connected: bool) -> None:
         relay = self.objects[RELAY]
+        self.stats["relay_commands"] += 1
         if relay.outputState != connected:
+            self.stats["relay_switches"] += 1
             relay.outputState = connected
             relay.controlState = ControlState.CONNECTED if connected else ControlState.DISCONNECTED
             self._append(SWITCH_JOURNAL, self.now(), 4 if connected else 3)
@@ -189,9 +224,11 @@ class Meter:
         if obis == CLOCK:
             item.time = self.stamp(self.now())
         elif obis == COUNTER:
-            item.value = GXUInt32(self.received_counter)
+            item.value = GXUInt32(self.keys.received.last_accepted)
         elif obis in REGISTERS:
             item.value = GXUInt32(REGISTERS[obis].value(self.address, self.now()))
+        elif obis in self.controls:
+            self.controls[obis].refresh()
         elif obis in PROFILES:
             item.entriesInUse = len(self.rows[obis])
             item.profileEntries = max(8640, 2 * item.entriesInUse)

@@ -65,6 +65,8 @@ def parse_options() -> argparse.Namespace:
     add("--password", default="12345678", help="LLS password of client 32")
     add("--encryption-key", type=aes_key, default=bytes(range(0x10)).hex(), help="of client 48")
     add("--authentication-key", type=aes_key, default=bytes(range(0xD0, 0xE0)).hex(), help="of client 48")
+    add("--controls", action="store_true", help="add a limiter, tariffs, key transfer and image transfer")
+    add("--master-key", type=aes_key, default=bytes(range(0x40, 0x50)).hex(), help="unwraps new keys")
     add("--invocation-counter", type=bounded(0, 2**32 - 1), default=1000, help="last counter accepted")
     add("--open-access", action="store_true", help="give clients 16 and 32 the rights of client 48")
     add("--no-lists", action="store_true", help="do not offer GET-with-list")
@@ -72,6 +74,7 @@ def parse_options() -> argparse.Namespace:
     add("--max-info", type=bounded(32, 2030), default=128, help="largest HDLC information field")
     add("--truth", type=Path, help="write every profile value here as JSON lines")
     add("--stats", type=Path, help="keep traffic counters here as one JSON object")
+    add("--state", type=Path, help="keep what clients can change here as one JSON object")
     add("--trace", type=Path, help="write every frame here as JSON lines")
     options = parser.parse_args()
     if options.pty is not None and options.framing != "hdlc":

@@ -16,6 +16,7 @@ from .common import (
     DAY,
     EPOCH,
     HALF_HOUR,
+    POWER,
     SWITCH_CODE,
     SWITCH_JOURNAL,
     VOLTAGE_CODE,
@@ -72,7 +73,7 @@ def build_registers() -> dict[str, Register]:
         amperes = partial(instantaneous, quantity, 200, 5000)
         registers[f"1.0.{quantity}.7.0.255"] = Register(-3, Unit.CURRENT, "A", amperes)
     watts = partial(instantaneous, 1, 1500, 30000)
-    registers["1.0.1.7.0.255"] = Register(-1, Unit.ACTIVE_POWER, "W", watts)
+    registers[POWER] = Register(-1, Unit.ACTIVE_POWER, "W", watts)
     return registers
 
 
