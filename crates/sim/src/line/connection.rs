@@ -8,6 +8,7 @@ use dlms::iec21::{Format, add_parity};
 use dlms::wrapper::Packet;
 use dlms::{hdlc, wrapper};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{Instant, sleep_until};
 
 use super::port::{Leaving, Port, Setting, Signal};
@@ -38,10 +39,26 @@ struct Burst {
     end: Instant,
 }
 
-pub(super) async fn serve(
+/// The client counts as connected from this call on, even before the future is first polled.
+pub(super) fn serve(
+    line: Line,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    port: Option<Port>,
+) -> impl Future<Output = io::Result<()>> {
+    let (sender, unasked) = unbounded_channel();
+    {
+        let clients = &mut lock(&line.0).clients;
+        clients.retain(|client| !client.is_closed());
+        clients.push(sender);
+    }
+    carry(line, stream, port, unasked)
+}
+
+async fn carry(
     line: Line,
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     port: Option<Port>,
+    mut unasked: UnboundedReceiver<Outbox>,
 ) -> io::Result<()> {
     lock(&line.0).wire.stats.connections += 1;
     let mut connection = Connection { port, ..Connection::default() };
@@ -52,6 +69,10 @@ pub(super) async fn serve(
         let flow = tokio::select! {
             // A fixed order keeps runs repeatable.
             biased;
+            Some(outbox) = unasked.recv() => {
+                connection.outbox.merge(outbox);
+                ControlFlow::Continue(())
+            }
             () = wait_for(due) => {
                 let setting = connection.setting(&lock(&line.0));
                 stream.write_all(&connection.outbox.take_next(setting)).await?;

@@ -13,10 +13,11 @@ use std::time::Duration;
 
 use tokio::io::DuplexStream;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc::UnboundedSender;
 
 use self::bus::Bus;
 pub use self::port::Port;
-use self::wire::Wire;
+use self::wire::{Outbox, Wire};
 use crate::{Meter, lock};
 
 /// The default is a clean line at 9600 baud. Chances run from 0 to 1.
@@ -115,6 +116,8 @@ struct Shared {
     framing: Framing,
     wire: Wire,
     bus: Bus,
+    /// The way to each connection, for bytes that it has not asked for.
+    clients: Vec<UnboundedSender<Outbox>>,
 }
 
 /// A handle: clones are the same line.
@@ -134,7 +137,8 @@ impl Line {
     }
 
     fn new(framing: Framing, spec: LineSpec, meters: Vec<Meter>) -> Self {
-        Self(Arc::new(Mutex::new(Shared { framing, wire: Wire::new(spec), bus: Bus::new(meters) })))
+        let shared = Shared { framing, wire: Wire::new(spec), bus: Bus::new(meters), clients: Vec::new() };
+        Self(Arc::new(Mutex::new(shared)))
     }
 
     /// The client's end of a new connection, through a converter at the line's speed: a meter that
@@ -170,6 +174,24 @@ impl Line {
                 tokio::spawn(connection::serve(self.clone(), stream, None));
             }
         }
+    }
+
+    /// Sends bytes to every connected client, once the line is free. They take their time and come in
+    /// the line's packets, but are never lost or spoilt. False if no client is connected.
+    pub fn inject(&self, bytes: Vec<u8>) -> bool {
+        let line = &mut *lock(&self.0);
+        line.clients.retain(|client| !client.is_closed());
+        if !line.clients.is_empty() {
+            let mut outbox = Outbox::default();
+            line.wire.inject(&bytes, &mut outbox);
+            line.clients.retain(|client| client.send(outbox.clone()).is_ok());
+        }
+        !line.clients.is_empty()
+    }
+
+    /// Sends bytes between the next request that is answered and its answer, to the client that asked.
+    pub fn inject_before_next_reply(&self, bytes: Vec<u8>) {
+        lock(&self.0).wire.before_next_reply.extend(bytes);
     }
 
     /// Panics if `old` is not on this line.

@@ -14,7 +14,7 @@ const PIECES_A_SECOND: u32 = 20;
 
 /// Bytes on their way to the client, by the time at which they arrive. Those with no signal arrive
 /// as they are, however the client's end is set.
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub(super) struct Outbox(BTreeMap<Instant, Vec<Piece>>);
 
 type Piece = (Option<Signal>, Vec<u8>);
@@ -22,6 +22,12 @@ type Piece = (Option<Signal>, Vec<u8>);
 impl Outbox {
     fn add(&mut self, at: Instant, signal: Option<Signal>, bytes: &[u8]) {
         self.0.entry(at).or_default().push((signal, bytes.into()));
+    }
+
+    pub(super) fn merge(&mut self, other: Self) {
+        for (at, pieces) in other.0 {
+            self.0.entry(at).or_default().extend(pieces);
+        }
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
@@ -48,12 +54,19 @@ pub(super) struct Wire {
     busy_until: Instant,
     /// How long the line had been silent before the latest request.
     pub(super) silence: Duration,
+    pub(super) before_next_reply: Vec<u8>,
 }
 
 impl Wire {
     pub(super) fn new(spec: LineSpec) -> Self {
-        let fate = chance(spec.seed, 0);
-        Self { spec, stats: LineStats::default(), fate, busy_until: Instant::now(), silence: Duration::ZERO }
+        Self {
+            fate: chance(spec.seed, 0),
+            spec,
+            stats: LineStats::default(),
+            busy_until: Instant::now(),
+            silence: Duration::ZERO,
+            before_next_reply: Vec::new(),
+        }
     }
 
     fn happens(&mut self, chance: f64) -> bool {
@@ -107,6 +120,13 @@ impl Wire {
         (0..length).map(|_| self.fate.u8(..) | 0x80).collect()
     }
 
+    /// Takes bytes that nobody has asked for.
+    pub(super) fn inject(&mut self, bytes: &[u8], outbox: &mut Outbox) {
+        self.stats.bytes_from_meters += bytes.len() as u64;
+        self.busy_until = self.busy_until.max(Instant::now());
+        self.pace(bytes, self.spec.baud, None, outbox);
+    }
+
     /// Takes a frame from a meter.
     pub(super) fn reply(
         &mut self,
@@ -115,6 +135,10 @@ impl Wire {
         signal: Option<Signal>,
         outbox: &mut Outbox,
     ) {
+        if !self.before_next_reply.is_empty() {
+            let unasked = std::mem::take(&mut self.before_next_reply);
+            self.inject(&unasked, outbox);
+        }
         let baud = signal.map_or(self.spec.baud, |signal| signal.baud);
         self.stats.bytes_from_meters += frame.len() as u64;
         if self.happens(self.spec.loss) {
