@@ -103,14 +103,15 @@ type Totals = [[i64; 5]; FLOWS];
 #[derive(Clone)]
 struct Mark {
     totals: Totals,
+    registers: Totals,
     moment: Moment,
     /// Milliwatts and the true time, by flow and hours.
     peaks: [[(i64, i64); 7]; FLOWS],
 }
 
 impl Mark {
-    fn new(totals: Totals, moment: Moment) -> Self {
-        Self { totals, moment, peaks: [[(0, moment.at); 7]; FLOWS] }
+    fn new(totals: Totals, registers: Totals, moment: Moment) -> Self {
+        Self { totals, registers, moment, peaks: [[(0, moment.at); 7]; FLOWS] }
     }
 }
 
@@ -127,6 +128,8 @@ pub(crate) struct Household {
     running_time: i64,
     idle_time: i64,
     totals: Totals,
+    /// What tampering has taken off the registers.
+    wound_back: Totals,
     /// For each period, newest first.
     marks: [VecDeque<Mark>; Period::COUNT],
     pub(crate) powered: bool,
@@ -146,7 +149,7 @@ impl Household {
         let combined = std::array::from_fn(|tariff| drawn[0][tariff] + drawn[1][tariff]);
         let totals: Totals = std::array::from_fn(|flow| drawn.get(flow).copied().unwrap_or(combined));
         let (has_solar_panel, running_time) = (draw.u8(..3) == 0, draw.i64(200 * DAY..900 * DAY));
-        let first_mark = Mark::new(totals, Moment { at, powered: running_time, unpowered: 0 });
+        let first_mark = Mark::new(totals, totals, Moment { at, powered: running_time, unpowered: 0 });
         Self {
             seed,
             calendar: Calendar::of(spec),
@@ -158,6 +161,7 @@ impl Household {
             running_time,
             idle_time: 0,
             totals,
+            wound_back: Totals::default(),
             marks: std::array::from_fn(|_| VecDeque::from([first_mark.clone()])),
             powered: true,
             relay_closed: true,
@@ -196,10 +200,26 @@ impl Household {
     }
 
     pub(crate) fn close(&mut self, period: Period) {
-        let mark = Mark::new(self.totals, self.moment());
+        let mark = Mark::new(self.totals, self.registers(), self.moment());
         let marks = &mut self.marks[period as usize];
         marks.truncate(PERIODS_KEPT - 1);
         marks.push_front(mark);
+    }
+
+    pub(crate) fn wind_back(&mut self, fraction: f64) {
+        for (shown, lost) in self.registers().into_iter().zip(&mut self.wound_back) {
+            for tariff in 1..shown.len() {
+                let part = ((shown[tariff] as f64 * fraction) as i64).min(shown[tariff]);
+                lost[tariff] += part;
+                lost[0] += part;
+            }
+        }
+    }
+
+    /// The totals as the meter shows them.
+    fn registers(&self) -> Totals {
+        use std::array::from_fn;
+        from_fn(|flow| from_fn(|tariff| self.totals[flow][tariff] - self.wound_back[flow][tariff]))
     }
 
     /// The quantity as a count of `step` millionths of its unit.
@@ -237,8 +257,8 @@ impl Household {
                     self.share(total / 18 * 5, phase) / step
                 };
                 return match span {
-                    Span::Ever => count(&self.totals),
-                    Span::Before(past) => count(&self.mark(past).totals),
+                    Span::Ever => count(&self.registers()),
+                    Span::Before(past) => count(&self.mark(past).registers),
                     Span::During(past) => count(self.end_of(past)) - count(&self.mark(past).totals),
                 };
             }

@@ -72,6 +72,10 @@ pub struct Quirks {
     pub long_cipher_length: bool,
     /// S6: refuses a GET or SET under the global key.
     pub needs_dedicated_key: bool,
+    /// Answers a key transfer with success, and keeps the old keys.
+    pub ignores_new_keys: bool,
+    /// New keys take effect only this much later, in whole seconds.
+    pub new_keys_after: Duration,
 
     /// G1: answers the invoke byte C1 with 81, in plain messages.
     pub clears_service_class: bool,
@@ -131,6 +135,9 @@ pub struct Quirks {
     pub clock_error: i64,
     /// Dates in DLMS are Jalali, as they are in the mode C of FAHAM-2.
     pub jalali_dates: bool,
+
+    /// The image block of this number is acknowledged but lost, once in the meter's life.
+    pub drops_image_block: Option<u32>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -244,6 +251,8 @@ impl Default for Quirks {
             challenge_length: 16,
             long_cipher_length: false,
             needs_dedicated_key: false,
+            ignores_new_keys: false,
+            new_keys_after: Duration::ZERO,
             clears_service_class: false,
             missing: Vec::new(),
             lists_no_rights: false,
@@ -272,6 +281,7 @@ impl Default for Quirks {
             invalid_clock: false,
             clock_error: 0,
             jalali_dates: false,
+            drops_image_block: None,
         }
     }
 }

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use dlms::apdu::Apdu;
 use dlms::server::Association;
 use tokio::time::Instant;
 
-use crate::meter::State;
+use crate::meter::{Peer, State};
 use crate::{Meter, Quirks, Rejection, Release, StaleCounter};
 
 /// The only one that a meter has: its upper HDLC address, and its wrapper port.
@@ -47,13 +48,15 @@ impl Contact {
 }
 
 pub(crate) struct Session {
+    client: u16,
     association: Association,
+    peer: Peer,
     is_stuck: bool,
 }
 
 impl Session {
     pub(crate) fn new(client: u16) -> Self {
-        Self { association: Association::new(client), is_stuck: false }
+        Self { client, association: Association::new(client), peer: Peer::default(), is_stuck: false }
     }
 
     pub(crate) fn handle(&mut self, meter: &mut State, request: &[u8]) -> Reply {
@@ -62,7 +65,7 @@ impl Session {
             return reply;
         }
         let before = (meter.stats.stale_counters, meter.stats.wrong_passwords);
-        let mut apdu = self.association.handle(meter, request);
+        let mut apdu = self.serve(meter, request);
         let quirks = &meter.spec.quirks;
         match quirks.stale_counter {
             _ if meter.stats.stale_counters == before.0 => {}
@@ -75,6 +78,21 @@ impl Session {
         }
         restyle(&mut apdu, quirks);
         if apdu.is_empty() { Reply::Silence } else { Reply::Apdu(apdu) }
+    }
+
+    fn serve(&mut self, meter: &mut State, request: &[u8]) -> Vec<u8> {
+        if meter.must_renew(self.peer) {
+            self.association = Association::new(self.client);
+        }
+        if request.first() == Some(&AARQ)
+            && let Ok(Apdu::Aarq(aarq)) = Apdu::decode(request)
+        {
+            self.peer.title = aarq.credentials.system_title;
+        }
+        meter.gate.peer = self.peer;
+        let answer = self.association.handle(meter, request);
+        self.peer = meter.gate.peer;
+        answer
     }
 
     /// The reply to a request that never reaches the association.

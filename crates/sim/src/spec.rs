@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use dlms::security::{Authentication, Keys};
+use dlms::security::{Authentication, Keys, Secret};
 use jiff::tz::{Offset, TimeZone, offset};
 
 use crate::{DiscReply, Mode, Quirks, ScalerProfiles, SignOn, Text};
@@ -94,6 +94,8 @@ pub struct MeterSpec {
     /// Of the client with `keys`.
     pub authentication: Authentication,
     pub keys: Keys,
+    /// Wraps new keys. Of 16 bytes with AES keys, and of 64 with a GOST key.
+    pub master_key: Secret,
     /// The last invocation counter accepted.
     pub invocation_counter: u32,
     /// Of the current and voltage transformers.
@@ -129,6 +131,7 @@ impl MeterSpec {
             password: b"12345678".to_vec(),
             authentication: Authentication::Gmac,
             keys: Keys::Aes { encryption: key(0x00), authentication: key(0xD0) },
+            master_key: key(0x40),
             invocation_counter: 1000,
             ratios: match category {
                 Category::A => (60, 100),

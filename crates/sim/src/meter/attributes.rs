@@ -5,9 +5,9 @@ use dlms::{AccessError, Attribute, CaptureObject, Data, DateTime, Get, Obis};
 
 use super::State;
 use super::buffer::CLOCK_COLUMN;
-use crate::ScalerProfiles;
 use crate::clients::Role;
 use crate::model::{Field, Object, Reading, Scale, class};
+use crate::{Family, ScalerProfiles};
 
 const INVALID_TIME: u8 = 0x01;
 const FIFO: u8 = 1;
@@ -51,11 +51,24 @@ impl State {
         value.map(Answer::from).ok_or(AccessError::READ_WRITE_DENIED)
     }
 
+    pub(super) fn peek(&self, obis: Obis, index: i8) -> Option<Data> {
+        match (self.model.objects.get(&obis)?.class, index, self.profile(obis)) {
+            (_, 1, _) => Some(obis.to_data()),
+            (_, 2, Some(profile)) => Some(self.whole_buffer(profile)),
+            (_, _, Some(profile)) => self.profile_attribute(profile, index),
+            (class::PROFILE, _, None) => self.scaler_profile_attribute(obis, index),
+            (class::ASSOCIATION, 2, _) => Some(self.object_list(Role::Configurator)),
+            _ => self.field_value(obis, index),
+        }
+    }
+
     pub(super) fn field_value(&self, obis: Obis, index: i8) -> Option<Data> {
         Some(match self.model.objects.get(&obis)?.field(index)? {
             Field::Fixed(value) | Field::Setting(value) => value.clone(),
             &Field::Live(reading) => self.encode(reading, self.raw(obis, reading, false)),
             Field::Scale => self.model.column(obis, 2)?.reading.scale.to_data(),
+            Field::OfTransfer => self.firmware.attribute(index)?,
+            Field::Absent => return None,
         })
     }
 
@@ -135,7 +148,12 @@ impl State {
             class::ASSOCIATION => (1, 3, 0),
             class::CLOCK => (0, object.fields.len() + 1, 6),
             class::SCRIPT_TABLE => (0, 1, 1),
-            class::DISCONNECT_CONTROL => (0, object.fields.len() + 1, 2),
+            class::ACTIVITY_CALENDAR => (0, object.fields.len() + 1, 1),
+            class::DISCONNECT_CONTROL | class::SPECIAL_DAYS => (0, object.fields.len() + 1, 2),
+            class::SECURITY_SETUP => {
+                (u8::from(self.spec.family == Family::Spodes), object.fields.len() + 1, 2)
+            }
+            class::IMAGE_TRANSFER => (0, object.fields.len() + 1, 4),
             _ => (0, object.fields.len() + 1, 0),
         };
         let right = |mode: u8| Data::Enum(if quirks.lists_no_rights { 0 } else { mode });
@@ -150,7 +168,12 @@ impl State {
         };
         let method =
             |index| Data::Structure(vec![Data::I8(index), right(self.may_invoke(role, obis, index).into())]);
-        let rights = [(1..=attributes as i8).map(attribute).collect(), (1..=methods).map(method).collect()];
+        let is_there =
+            |&index: &i8| object.class != class::LIMITER || index == 1 || object.field(index).is_some();
+        let rights = [
+            (1..=attributes as i8).filter(is_there).map(attribute).collect(),
+            (1..=methods).map(method).collect(),
+        ];
         let rights = Data::Structure(rights.map(Data::Array).into());
         Data::Structure(vec![Data::U16(object.class), Data::U8(version), obis.to_data(), rights])
     }

@@ -97,6 +97,14 @@ impl State {
         }
     }
 
+    /// Every row, oldest first, and none of them spoilt.
+    pub(super) fn whole_buffer(&self, profile: usize) -> Data {
+        let cells = |row: &Row| (0..=row.columns.len()).map(|at| self.cell(row, at, false)).collect();
+        Data::Array(
+            self.buffers[profile].iter().map(|&row| Data::Structure(cells(&self.rows[row]))).collect(),
+        )
+    }
+
     fn select_rows(&self, profile: usize, selection: Option<&Selection>) -> Result<Vec<&Row>, AccessError> {
         let quirks = &self.spec.quirks;
         let held = &self.buffers[profile];

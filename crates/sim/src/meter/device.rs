@@ -6,16 +6,29 @@ use dlms::{AccessError, Attribute, Data, Get, Method};
 
 use super::State;
 use crate::clients::Role;
-use crate::model::Happening;
-use crate::{MeterSpec, chance};
+use crate::model::{Happening, SECURITY_SETUP};
+use crate::{Family, MeterSpec, chance};
 
 /// What a meter remembers of its clients, through power cuts too.
 pub(crate) struct Gate {
     pub(crate) aarqs: u32,
     pub(super) failures_in_a_row: u32,
-    received_counter: u32,
+    /// The association that is being served, of which [`Device`] tells only the client's number.
+    pub(crate) peer: Peer,
+    /// The last counter accepted under each unicast key so far. Associations outlive their key.
+    received_counters: Vec<Option<u32>>,
     sent_counter: u32,
     challenges: fastrand::Rng,
+}
+
+/// What an association began with.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Peer {
+    pub(crate) title: Option<[u8; 8]>,
+    /// Counted from the meter's first.
+    unicast_key: usize,
+    /// Only if pre-established: how often the keys had changed.
+    key_changes: Option<u32>,
 }
 
 impl Gate {
@@ -23,10 +36,16 @@ impl Gate {
         Self {
             aarqs: 0,
             failures_in_a_row: 0,
-            received_counter: spec.invocation_counter,
+            peer: Peer::default(),
+            received_counters: vec![Some(spec.invocation_counter)],
             sent_counter: 0,
             challenges: chance(seed, 2),
         }
+    }
+
+    /// The number of the one in force.
+    pub(super) fn unicast_key(&self) -> usize {
+        self.received_counters.len() - 1
     }
 }
 
@@ -34,14 +53,30 @@ impl State {
     /// The counter and the challenge of a secured text session. DLMS uses the same keys, and so the
     /// same counter.
     pub(super) fn text_challenge(&mut self) -> Option<(u32, [u8; 8])> {
-        let counter = self.gate.received_counter.checked_add(1)?;
-        self.use_counters_to(counter);
+        let key = self.gate.unicast_key();
+        let counter = self.gate.received_counters[key].map_or(Some(0), |last| last.checked_add(1))?;
+        self.use_counters_to(key, counter);
         Some((counter, self.gate.challenges.u64(..).to_be_bytes()))
     }
 
-    pub(super) fn use_counters_to(&mut self, counter: u32) {
-        self.gate.received_counter = self.gate.received_counter.max(counter);
-        self.put(self.spec.quirks.counter_object, 2, Data::U32(self.gate.received_counter));
+    pub(super) fn use_counters_to(&mut self, key: usize, counter: u32) {
+        self.gate.received_counters[key] = self.gate.received_counters[key].max(Some(counter));
+        self.show_counter();
+    }
+
+    pub(super) fn restart_counter(&mut self) {
+        self.gate.received_counters.push(None);
+        self.show_counter();
+    }
+
+    fn show_counter(&mut self) {
+        let last = self.gate.received_counters[self.gate.unicast_key()];
+        self.put(self.spec.quirks.counter_object, 2, Data::U32(last.unwrap_or(0)));
+    }
+
+    /// A pre-established client has no next association, so it takes new keys at its next request.
+    pub(crate) fn must_renew(&self, peer: Peer) -> bool {
+        peer.key_changes.is_some_and(|count| count != self.key_changes.count)
     }
 
     pub(super) fn is_locked_out(&self) -> bool {
@@ -100,6 +135,9 @@ impl Device for State {
             Role::Configurator => (spec.authentication.clone(), quirks.protection),
             Role::PreEstablished => (Authentication::None, quirks.protection),
         };
+        let pre_established = quirks.pre_established || role == Role::PreEstablished;
+        self.gate.peer.unicast_key = self.gate.unicast_key();
+        self.gate.peer.key_changes = pre_established.then_some(self.key_changes.count);
         let has_keys = role == Role::Configurator || protection != Protection::Clear;
         Some(Policy {
             authentication,
@@ -111,7 +149,7 @@ impl Device for State {
             conformance: spec.services(role),
             max_pdu: quirks.max_pdu,
             max_list: quirks.max_list,
-            pre_established: quirks.pre_established || role == Role::PreEstablished,
+            pre_established,
             ..Policy::default()
         })
     }
@@ -148,16 +186,23 @@ impl Device for State {
 
     fn accept_counter(&mut self, _client: u16, counter: u32) -> Result<(), u32> {
         self.stats.counters.push(counter);
-        if counter <= self.gate.received_counter {
-            return Err(self.gate.received_counter.saturating_add(1));
+        let key = self.gate.peer.unicast_key;
+        if let Some(last) = self.gate.received_counters[key].filter(|&last| counter <= last) {
+            return Err(last.saturating_add(1));
         }
-        self.use_counters_to(counter);
+        self.use_counters_to(key, counter);
         Ok(())
     }
 
     fn observe(&mut self, client: u16, event: Event) {
-        if let Some(role) = self.spec.role(client) {
-            self.witness(role, event);
+        let Some(role) = self.spec.role(client) else { return };
+        self.witness(role, event);
+        // FAHAM-2 keeps its last operator in that attribute.
+        if (role, event) == (Role::Configurator, Event::Associated)
+            && self.spec.family != Family::Faham
+            && let Some(title) = self.gate.peer.title
+        {
+            self.put(SECURITY_SETUP, 4, Data::Octets(title.into()));
         }
     }
 }

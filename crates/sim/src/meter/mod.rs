@@ -4,8 +4,13 @@ mod attributes;
 mod buffer;
 mod control;
 mod device;
+mod image;
+mod keys;
+mod limiters;
 mod orders;
 mod recorder;
+mod tariff_layouts;
+mod tariffs;
 mod text;
 
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -13,11 +18,11 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use dlms::{Data, Obis};
 use jiff::Timestamp;
 
-pub(crate) use self::device::Gate;
+pub(crate) use self::device::{Gate, Peer};
 pub(crate) use self::recorder::State;
 pub(crate) use self::text::{Caller, Programming};
 use crate::calendar::timestamp;
-use crate::model::Happening;
+use crate::model::{ALARMS, Happening};
 use crate::{Clock, MeterSpec, Quirks, TruthRow, lock};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -34,6 +39,10 @@ pub struct MeterStats {
     pub missing_objects: u64,
     pub clock_changes: u64,
     pub relay_commands: u64,
+    /// Acknowledged, so repeated and lost ones included.
+    pub image_blocks: u64,
+    /// Of images.
+    pub activations: u64,
     /// The invocation counter of every genuine message under the global key, stale ones included.
     pub counters: Vec<u32>,
 }
@@ -75,6 +84,7 @@ impl Meter {
         self.address
     }
 
+    /// With the keys and the password now in force.
     pub fn spec(&self) -> MeterSpec {
         self.state().spec.clone()
     }
@@ -91,6 +101,16 @@ impl Meter {
     /// Every row ever captured, in that order, journals and snapshots included.
     pub fn truth(&self) -> Vec<TruthRow> {
         self.state().rows.iter().map(buffer::Row::to_truth).collect()
+    }
+
+    /// Any attribute, past all access rights and without a trace. `None` if there is no such attribute.
+    pub fn value(&self, obis: Obis, attribute: i8) -> Option<Data> {
+        self.state().peek(obis, attribute)
+    }
+
+    /// The image that was last activated.
+    pub fn image(&self) -> Option<Vec<u8>> {
+        self.state().firmware.activated.clone()
     }
 
     pub fn is_relay_closed(&self) -> bool {
@@ -117,6 +137,20 @@ impl Meter {
     /// `code` is the status word in a journal that has one.
     pub fn log_event(&self, journal: Obis, code: u16) {
         assert!(self.state().log(journal, code.into()), "no journal {journal}");
+    }
+
+    /// Sets bits in the alarm register 0.0.97.98.0. Nothing is logged or pushed.
+    pub fn raise_alarm(&self, bits: u32) {
+        let mut state = self.state();
+        let Some(Data::U32(raised)) = state.field_value(ALARMS, 2) else { panic!("no alarm register") };
+        state.put(ALARMS, 2, Data::U32(raised | bits));
+    }
+
+    /// Tampering: takes this fraction, from 0 to 1, off every cumulative energy register. Rows and
+    /// periods already closed, and the energy of intervals, stay as they are. Nothing is logged.
+    pub fn wind_back(&self, fraction: f64) {
+        assert!((0.0..=1.0).contains(&fraction), "{fraction} is no fraction");
+        self.state().household.wind_back(fraction);
     }
 
     /// Sets bits in the status column of the rows now being recorded, such as 0x04, "data not valid".

@@ -9,12 +9,18 @@ use super::recorder::Details;
 use crate::Family;
 use crate::calendar::{Period, Stated};
 use crate::clients::Role;
-use crate::model::{CLOCK, END_OF_BILLING, ERROR_REGISTER, Field, Happening, RELAY, Reading, Source};
+use crate::model::{
+    ACTIVITY_CALENDAR, CLOCK, END_OF_BILLING, ERROR_REGISTER, Field, Happening, IMAGE_TRANSFER,
+    PASSIVE_SPECIAL_DAYS, RELAY, Reading, SECURITY_SETUP, SPECIAL_DAYS, Source, class,
+};
 
 const SNAPSHOT: Obis = Obis([1, 0, 94, 7, 0, 255]);
 const LONGEST_SHIFT: i128 = 900;
 /// The years 2000 to 2099.
-const CALENDAR: std::ops::Range<i64> = 946_684_800..4_102_444_800;
+pub(super) const CALENDAR: std::ops::Range<i64> = 946_684_800..4_102_444_800;
+/// Not for the pre-established client to write.
+const CONFIGURATOR_ONLY: [Obis; 5] =
+    [ERROR_REGISTER, ACTIVITY_CALENDAR, SPECIAL_DAYS, PASSIVE_SPECIAL_DAYS, IMAGE_TRANSFER];
 
 impl State {
     pub(super) fn may_write(&self, role: Role, obis: Obis, index: i8) -> bool {
@@ -24,17 +30,22 @@ impl State {
                 field,
                 Some(Field::Setting(_) | Field::Live(Reading { source: Source::Setting, .. }))
             );
-        is_writable && (role == Role::Configurator || role == Role::PreEstablished && obis != ERROR_REGISTER)
+        is_writable
+            && (role == Role::Configurator
+                || role == Role::PreEstablished && !CONFIGURATOR_ONLY.contains(&obis))
     }
 
     pub(super) fn may_invoke(&self, role: Role, obis: Obis, method: i8) -> bool {
         match (obis, method) {
+            (ACTIVITY_CALENDAR, 1) | (SECURITY_SETUP, 2) | (IMAGE_TRANSFER, 1..=4) => {
+                role == Role::Configurator
+            }
             _ if self.spec.family == Family::Faham => {
                 let has_method = obis == END_OF_BILLING || self.profile(obis).is_some();
                 has_method && method == 1 && role == Role::Configurator
             }
             (CLOCK, 6) | (SNAPSHOT, 2) => role != Role::Public,
-            (RELAY, 1 | 2) => role == Role::Configurator,
+            (RELAY | SPECIAL_DAYS, 1 | 2) => role == Role::Configurator,
             _ => false,
         }
     }
@@ -50,6 +61,12 @@ impl State {
         }
         if self.field_value(obis, index).is_none_or(|old| discriminant(&old) != discriminant(&value)) {
             return Err(AccessError::TYPE_UNMATCHED);
+        }
+        match class {
+            class::LIMITER => return self.write_limiter(obis, index, value),
+            class::ACTIVITY_CALENDAR => return self.write_calendar(index, value),
+            class::SPECIAL_DAYS => return self.write_special_days(obis, value),
+            _ => {}
         }
         let clears_errors = obis == ERROR_REGISTER && value == Data::U32(0);
         self.put(obis, index, value);
@@ -87,6 +104,11 @@ impl State {
             (Some(profile), _) => self.capture(profile, self.time()),
             (_, RELAY) => self.switch_relay(index == 2)?,
             (_, END_OF_BILLING) => self.end_period(Period::Month, self.time()),
+            (_, ACTIVITY_CALENDAR) => no_parameter(parameter).and_then(|()| self.activate_calendar())?,
+            (_, SPECIAL_DAYS) if index == 1 => self.insert_special_day(parameter)?,
+            (_, SPECIAL_DAYS) => self.delete_special_day(parameter)?,
+            (_, SECURITY_SETUP) => self.transfer_keys(parameter)?,
+            (_, IMAGE_TRANSFER) => self.transfer_image(index, parameter)?,
             _ => {
                 let seconds = parameter.and_then(|it| it.as_integer()).filter(|it| it.abs() <= LONGEST_SHIFT);
                 self.move_clock(seconds.ok_or(AccessError::TYPE_UNMATCHED)? as i64, Happening::ClockShifted);
@@ -94,4 +116,26 @@ impl State {
         }
         Ok(())
     }
+}
+
+/// A method with nothing to be told takes the integer 0.
+pub(super) fn no_parameter(parameter: Option<Data>) -> Result<(), AccessError> {
+    match parameter {
+        None | Some(Data::I8(0)) => Ok(()),
+        Some(_) => Err(AccessError::TYPE_UNMATCHED),
+    }
+}
+
+/// The members of a structure, which an array may not stand in for.
+pub(super) fn members(data: &Data) -> Result<&[Data], AccessError> {
+    if let Data::Structure(members) = data { Ok(members) } else { Err(AccessError::TYPE_UNMATCHED) }
+}
+
+pub(super) fn elements(data: &Data) -> Result<&[Data], AccessError> {
+    if let Data::Array(elements) = data { Ok(elements) } else { Err(AccessError::TYPE_UNMATCHED) }
+}
+
+/// Refuses what has the right type, but makes no sense.
+pub(super) fn require(condition: bool) -> Result<(), AccessError> {
+    if condition { Ok(()) } else { Err(AccessError::OTHER_REASON) }
 }

@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, VecDeque};
 use dlms::Obis;
 
 use super::buffer::Row;
+use super::image::Firmware;
+use super::keys::KeyChanges;
 use super::{Gate, MeterStats};
 use crate::calendar::{Calendar, DAY, Period};
 use crate::household::{Household, Quantity};
@@ -28,7 +30,9 @@ pub(crate) struct State {
     pub(crate) spec: MeterSpec,
     pub(crate) stats: MeterStats,
     pub(crate) gate: Gate,
-    /// Rises at each power cut, which ends all links and associations.
+    pub(super) key_changes: KeyChanges,
+    pub(super) firmware: Firmware,
+    /// Rises at each power cut or restart, which ends all links and associations.
     pub(crate) restarts: u32,
     pub(super) reachable: bool,
     pub(super) model: Model,
@@ -62,6 +66,8 @@ impl State {
         let mut state = Self {
             stats: MeterStats::default(),
             gate: Gate::new(&spec, seed),
+            key_changes: KeyChanges::default(),
+            firmware: Firmware::default(),
             restarts: 0,
             reachable: true,
             household: Household::new(&spec, seed, installed),
@@ -89,7 +95,7 @@ impl State {
     }
 
     pub(crate) fn is_listening(&self) -> bool {
-        self.reachable && self.household.powered
+        self.reachable && self.household.powered && !self.firmware.is_restarting()
     }
 
     /// By the meter's clock.
@@ -98,9 +104,11 @@ impl State {
     }
 
     pub(super) fn run_until(&mut self, until: i64) {
+        self.do_what_is_due();
         while self.now < until {
             let ends = self.ends.iter().filter(|_| self.household.powered).map(|end| end - self.clock_error);
-            self.now = ends.chain(self.episodes.iter().map(|&(at, _)| at)).fold(until, i64::min);
+            let episodes = self.episodes.iter().map(|&(at, _)| at);
+            self.now = ends.chain(episodes).chain(self.next_due()).fold(until, i64::min);
             self.household.run_until(self.now);
             for period in Period::ALL {
                 if self.household.powered && self.ends[period as usize] <= self.time() {
@@ -112,6 +120,21 @@ impl State {
                     self.step_episode(index);
                 }
             }
+            self.do_what_is_due();
+        }
+    }
+
+    /// The true time at which the meter next has something to finish that a client has begun.
+    fn next_due(&self) -> Option<i64> {
+        let times = [self.calendar_due(), self.key_changes.due(), self.firmware.due()];
+        times.into_iter().flatten().min().filter(|_| self.household.powered)
+    }
+
+    fn do_what_is_due(&mut self) {
+        if self.household.powered {
+            self.activate_calendar_if_due();
+            self.change_keys_if_due();
+            self.advance_firmware();
         }
     }
 

@@ -4,7 +4,8 @@ use dlms::security::Protection;
 use dlms::{Data, Obis};
 
 use super::{
-    Capture, Field, Happening, Model, Number, Object, Reading, Source, class, expand, faham_logs, text,
+    Capture, Field, Happening, Model, Number, Object, Reading, Source, class, expand, faham_logs,
+    maintenance, tariffs, text,
 };
 use crate::MeterSpec;
 use crate::calendar::Period;
@@ -41,6 +42,8 @@ pub(super) fn build(model: &mut Model, spec: &MeterSpec) {
         model.add_registers(spec, &READOUT[..1 + usize::from(is_three_phase)].join(" "));
     }
     add_profiles(model, spec);
+    tariffs::add(model, spec);
+    maintenance::add_image_transfer(model, spec, "0.2.0");
     faham_logs::add(model, spec);
     for profile in &mut model.profiles {
         profile.is_by_range_only = profile.capture == Capture::OnEvent || profile.obis == BILLING;

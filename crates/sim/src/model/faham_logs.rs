@@ -2,7 +2,7 @@
 
 use dlms::Obis;
 
-use super::{Capture, Episode, Happening, Model, codes};
+use super::{Capture, Episode, Happening, Model, PASSIVE_SPECIAL_DAYS, codes, idis};
 use crate::MeterSpec;
 
 pub(crate) const CONFIGURATION_LOG: Obis = Obis([0, 0, 99, 98, 7, 255]);
@@ -60,7 +60,9 @@ pub(super) fn add(model: &mut Model, spec: &MeterSpec) {
         (Happening::BadCipher, FRAUD_LOG, 49),
         (Happening::Replay, FRAUD_LOG, 50),
         (Happening::LongPowerFailure, POWER_FAILURE_LOG, 210),
+        (Happening::SpecialDaysChanged(PASSIVE_SPECIAL_DAYS), STANDARD_LOG, 19),
     ]);
+    model.codes.extend(idis::management_codes());
     for (log, code, counters) in [
         (STANDARD_LOG, 1, "0.0.96.7.0-3"),
         (STANDARD_LOG, 47, "0.0.96.2.0"),

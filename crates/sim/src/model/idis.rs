@@ -4,7 +4,10 @@
 
 use dlms::{Data, Obis};
 
-use super::{Capture, Episode, Happening, Model, text};
+use super::{
+    CURRENT_LIMITER, Capture, Episode, Happening, Model, POWER_LIMITER, SPECIAL_DAYS, limiters, maintenance,
+    tariffs, text,
+};
 use crate::MeterSpec;
 use crate::calendar::Period;
 
@@ -21,6 +24,10 @@ pub(super) fn build(model: &mut Model, spec: &MeterSpec) {
     model.add_value("0.0.97.97.0", Data::U32(0));
     model.add_value("0.0.97.98.0", Data::U32(0));
     model.add_registers(spec, "31/51/71.7.0 32/52/72.7.0 1.7.0 14.7.0");
+    limiters::add(model, spec);
+    tariffs::add(model, spec);
+    maintenance::add_security_setup(model, spec);
+    maintenance::add_image_transfer(model, spec, "0.2.0");
 
     let end = Capture::AtEndOf;
     for (obis, capture, depth, list) in [
@@ -46,6 +53,11 @@ pub(super) fn build(model: &mut Model, spec: &MeterSpec) {
         (Happening::Reprogrammed, STANDARD_LOG, 47),
         (Happening::WrongPassword, FRAUD_LOG, 46),
     ]);
+    let limits = [POWER_LIMITER, CURRENT_LIMITER]
+        .into_iter()
+        .flat_map(|limiter| [Happening::LimitChanged(limiter), Happening::TripDelayChanged(limiter)]);
+    model.codes.extend(limits.chain([Happening::ReturnDelayChanged]).map(|it| (it, STANDARD_LOG, 47)));
+    model.codes.extend(management_codes());
     let episode = Episode::new;
     model.episodes = vec![
         // The watchdog, the terminal cover, a magnet, and low voltage on one phase or on all.
@@ -55,4 +67,19 @@ pub(super) fn build(model: &mut Model, spec: &MeterSpec) {
         episode(QUALITY_LOG, &[76], &[], 2.0),
         episode(QUALITY_LOG, &[76, 77, 78], &[], 5.0),
     ];
+}
+
+/// Of tariffs, keys and firmware.
+pub(super) fn management_codes() -> impl Iterator<Item = (Happening, Obis, u16)> {
+    [
+        (Happening::CalendarActivated, 9),
+        (Happening::ImageVerified, 17),
+        (Happening::ImageActivated, 18),
+        (Happening::SpecialDaysChanged(SPECIAL_DAYS), 47),
+        (Happening::KeysChanged, 48),
+        (Happening::ImageRejected, 51),
+    ]
+    .into_iter()
+    .chain((6..=10).map(|index| (Happening::CalendarWritten(index), 19)))
+    .map(|(happening, code)| (happening, STANDARD_LOG, code))
 }

@@ -25,6 +25,8 @@ pub(super) fn build(model: &mut Model, spec: &MeterSpec) {
     model.add_registers(spec, "1.0.1-8.9.0-4.0-11/30/31/90/91 1.4.0");
     add_maxima(model);
     add_state(model, spec);
+    // The description lists no image transfer, so that is the standard's.
+    spodes::add_management(model, spec);
 
     let standard = spodes::columns(spec);
     let snapshot = standard.snapshot.replace("12.7.1-3", "124-126.7.0");

@@ -7,11 +7,14 @@ mod faham;
 mod faham_catalogue;
 mod faham_logs;
 mod idis;
+mod limiters;
+mod maintenance;
 mod mercury;
 mod reading;
 mod readout;
 mod spodes;
 mod spodes_journals;
+mod tariffs;
 
 use std::collections::BTreeMap;
 
@@ -19,8 +22,11 @@ use dlms::{Attribute, Data, Obis};
 
 pub(crate) use self::faham::END_OF_BILLING;
 pub(crate) use self::faham_logs::{CONFIGURATION_LOG, ERROR_REGISTER, LONG_FAILURE};
+pub(crate) use self::limiters::{CURRENT_LIMITER, POWER_LIMITER};
+pub(crate) use self::maintenance::{IMAGE_TRANSFER, SECURITY_SETUP};
 pub use self::reading::Number;
 pub(crate) use self::reading::{Reading, Scale, Source};
+pub(crate) use self::tariffs::{ACTIVITY_CALENDAR, PASSIVE_SPECIAL_DAYS, SPECIAL_DAYS, TARIFF_SCRIPTS};
 use crate::calendar::Period;
 use crate::clients::Role;
 use crate::{Family, MeterSpec, Text};
@@ -29,6 +35,7 @@ pub(crate) const CLOCK: Obis = Obis([0, 0, 1, 0, 0, 255]);
 pub(crate) const ASSOCIATION: Obis = Obis([0, 0, 40, 0, 0, 255]);
 pub(crate) const RELAY: Obis = Obis([0, 0, 96, 3, 10, 255]);
 pub(crate) const RELAY_LOCK: Obis = Obis([0, 0, 96, 4, 3, 255]);
+pub(crate) const ALARMS: Obis = Obis([0, 0, 97, 98, 0, 255]);
 const DEVICE_NAME: Obis = Obis([0, 0, 42, 0, 0, 255]);
 
 pub(crate) mod class {
@@ -39,10 +46,14 @@ pub(crate) mod class {
     pub(crate) const PROFILE: u16 = 7;
     pub(crate) const CLOCK: u16 = 8;
     pub(crate) const SCRIPT_TABLE: u16 = 9;
+    pub(crate) const SPECIAL_DAYS: u16 = 11;
     pub(crate) const ASSOCIATION: u16 = 15;
     pub(crate) const SAP_ASSIGNMENT: u16 = 17;
+    pub(crate) const IMAGE_TRANSFER: u16 = 18;
+    pub(crate) const ACTIVITY_CALENDAR: u16 = 20;
     pub(crate) const SECURITY_SETUP: u16 = 64;
     pub(crate) const DISCONNECT_CONTROL: u16 = 70;
+    pub(crate) const LIMITER: u16 = 71;
 }
 
 #[derive(Clone)]
@@ -53,6 +64,10 @@ pub(crate) enum Field {
     Live(Reading),
     /// The scaler and unit of attribute 2.
     Scale,
+    /// Worked out from the image transfer under way.
+    OfTransfer,
+    /// A gap among the attributes.
+    Absent,
 }
 
 #[derive(Clone)]
@@ -91,7 +106,9 @@ impl Object {
     }
 
     pub(crate) fn field(&self, index: i8) -> Option<&Field> {
-        self.fields.get(usize::try_from(index).ok()?.checked_sub(2)?)
+        self.fields
+            .get(usize::try_from(index).ok()?.checked_sub(2)?)
+            .filter(|it| !matches!(it, Field::Absent))
     }
 
     pub(crate) fn field_mut(&mut self, index: i8) -> Option<&mut Field> {
@@ -148,6 +165,21 @@ pub(crate) enum Happening {
     Released,
     Cleared(Obis),
     Reprogrammed,
+    /// Of a limiter.
+    LimitChanged(Obis),
+    TripDelayChanged(Obis),
+    ReturnDelayChanged,
+    /// An attribute of the passive calendar.
+    CalendarWritten(i8),
+    CalendarActivated,
+    SpecialDaysChanged(Obis),
+    /// Once for each transfer, besides once for each of its keys.
+    KeysChanged,
+    UnicastKeyChanged,
+    AuthenticationKeyChanged,
+    ImageVerified,
+    ImageRejected,
+    ImageActivated,
 }
 
 /// Something that happens by itself now and then, and is over a little later.
@@ -181,6 +213,8 @@ pub(crate) struct Model {
     pub(crate) setting_codes: Vec<(Obis, u16)>,
     /// Takes the old time whenever the clock changes.
     pub(crate) clock_journal: Option<Obis>,
+    /// Takes the identifier of an activated image.
+    pub(crate) firmware_version: Option<Obis>,
 }
 
 impl Model {

@@ -3,7 +3,9 @@
 use dlms::{Data, Obis};
 
 use super::electricity::{constant, unit};
-use super::{Capture, Column, Field, Model, Object, class, spodes_journals, text};
+use super::{
+    Capture, Column, Field, Model, Object, class, limiters, maintenance, spodes_journals, tariffs, text,
+};
 use crate::calendar::Period;
 use crate::{Category, MeterSpec, ScalerProfiles, Text};
 
@@ -60,6 +62,7 @@ pub(super) fn build(model: &mut Model, spec: &MeterSpec) {
     let kind = if spec.quirks.text == Text::Windows1251 { "Счетчик" } else { "SIM" };
     add_passport(model, spec, &format!("{kind}-{:?}", spec.category));
     add_profiles(model, spec, &columns(spec));
+    add_management(model, spec);
     let journals: &[u8] = match spec.category {
         Category::A => &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 13],
         Category::B | Category::D => &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 13],
@@ -90,6 +93,13 @@ pub(super) fn add_passport(model: &mut Model, spec: &MeterSpec, kind: &str) {
     model.add_value("0.0.96.20.0/5/15", Data::U32(0));
     model.add_value("0.0.97.98.0", Data::U32(0));
     model.add("0.0.97.98.10/20", Object::data(Field::Setting(Data::U32(0))));
+}
+
+pub(super) fn add_management(model: &mut Model, spec: &MeterSpec) {
+    limiters::add(model, spec);
+    tariffs::add(model, spec);
+    maintenance::add_security_setup(model, spec);
+    maintenance::add_image_transfer(model, spec, "0.0.96.1.2");
 }
 
 pub(super) fn add_profiles(model: &mut Model, spec: &MeterSpec, columns: &Columns) {

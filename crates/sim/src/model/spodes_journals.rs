@@ -3,7 +3,7 @@
 use dlms::Obis;
 
 use super::spodes::{DAILY, LOAD, MONTHLY};
-use super::{Capture, Episode, Happening, Model};
+use super::{CURRENT_LIMITER, Capture, Episode, Happening, Model, POWER_LIMITER, SPECIAL_DAYS};
 use crate::MeterSpec;
 
 const VOLTAGE: u8 = 0;
@@ -57,6 +57,21 @@ fn codes() -> impl Iterator<Item = (Happening, u8, u16)> {
         (Happening::ClockShifted, PROGRAMMING, 68),
         // The standard has no code for other columns or scalers; new firmware is what brings them.
         (Happening::Reprogrammed, PROGRAMMING, 65),
+        (Happening::CalendarWritten(7), PROGRAMMING, 5),
+        (Happening::CalendarWritten(8), PROGRAMMING, 6),
+        (Happening::CalendarWritten(9), PROGRAMMING, 7),
+        (Happening::CalendarWritten(10), PROGRAMMING, 8),
+        (Happening::CalendarActivated, PROGRAMMING, 9),
+        (Happening::LimitChanged(POWER_LIMITER), PROGRAMMING, 19),
+        (Happening::TripDelayChanged(POWER_LIMITER), PROGRAMMING, 20),
+        (Happening::TripDelayChanged(CURRENT_LIMITER), PROGRAMMING, 21),
+        (Happening::SpecialDaysChanged(SPECIAL_DAYS), PROGRAMMING, 49),
+        (Happening::UnicastKeyChanged, PROGRAMMING, 55),
+        (Happening::AuthenticationKeyChanged, PROGRAMMING, 57),
+        (Happening::ImageActivated, PROGRAMMING, 65),
+        // These two are from later editions.
+        (Happening::LimitChanged(CURRENT_LIMITER), PROGRAMMING, 149),
+        (Happening::ImageRejected, ACCESS, 4),
         (Happening::Released, COMMUNICATION, 1),
         (Happening::Associated, COMMUNICATION, 2),
         (Happening::WrongPassword, ACCESS, 1),

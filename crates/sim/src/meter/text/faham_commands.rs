@@ -7,14 +7,20 @@ use dlms::iec21::DataSet;
 use dlms::iec21::faham::Operand;
 use dlms::{AccessError, Attribute, CaptureObject, Data, Method, Obis};
 
+use super::faham_management::method_parameter;
 use super::faham_values::{TimeFormat, address, data_text, parse_time};
 use crate::clients::Role;
 use crate::meter::State;
-use crate::model::{ASSOCIATION, CLOCK, CONFIGURATION_LOG, ERROR_REGISTER};
+use crate::model::{
+    ACTIVITY_CALENDAR, ASSOCIATION, CLOCK, CONFIGURATION_LOG, ERROR_REGISTER, SECURITY_SETUP, class,
+};
 
 const SECRET: i8 = 7;
 const PASSWORD_CHANGED: u16 = 11;
 const CLOCK_ADJUSTED: u16 = 30;
+const TARIFFS_PROGRAMMED: u16 = 31;
+const TARIFFS_ACTIVATED: u16 = 32;
+const ENCRYPTION_CHANGED: u16 = 33;
 
 /// Who gives a command.
 #[derive(Clone, Copy)]
@@ -44,8 +50,9 @@ impl State {
                 Ok(Some(format!("{}({})", address(obis), values.join(")\r\n("))))
             }
             (b'W', [value]) => self.write_text(client, attribute, value).map(|()| None),
+            (b'W', []) => self.write_text(client, attribute, "").map(|()| None),
             (b'E', _) => self
-                .invoke(client.role, Method { class, obis, index: index.unwrap_or(1) }, None)
+                .execute_text(client, Method { class, obis, index: index.unwrap_or(1) }, &fields)
                 .map(|()| None),
             _ => Err(AccessError::READ_WRITE_DENIED),
         }
@@ -95,8 +102,11 @@ impl State {
     }
 
     fn write_text(&mut self, client: Client, attribute: Attribute, text: &str) -> Result<(), AccessError> {
-        let Attribute { obis, index, .. } = attribute;
+        let Attribute { class, obis, index } = attribute;
         let code = if (obis, index, client.role) == (ASSOCIATION, SECRET, Role::Configurator) {
+            if text.is_empty() {
+                return Err(AccessError::TYPE_UNMATCHED);
+            }
             self.spec.password = text.into();
             Some(PASSWORD_CHANGED)
         } else if !self.may_write(client.role, obis, index) {
@@ -106,15 +116,38 @@ impl State {
                 &parse_time(text).filter(|_| text.len() > 12).ok_or(AccessError::TYPE_UNMATCHED)?,
             )?;
             Some(CLOCK_ADJUSTED)
+        } else if matches!(class, class::ACTIVITY_CALENDAR | class::SPECIAL_DAYS | class::IMAGE_TRANSFER) {
+            let value = self.management_value(obis, index, text).ok_or(AccessError::TYPE_UNMATCHED)?;
+            self.write(client.role, attribute, value)?;
+            (class != class::IMAGE_TRANSFER).then_some(TARIFFS_PROGRAMMED)
         } else {
             self.write(client.role, attribute, setting(obis, text).ok_or(AccessError::TYPE_UNMATCHED)?)?;
             self.setting_code(obis)
         };
+        self.log_configuration(client, code);
+        Ok(())
+    }
+
+    fn execute_text(&mut self, client: Client, method: Method, fields: &[&str]) -> Result<(), AccessError> {
+        if !self.may_invoke(client.role, method.obis, method.index) {
+            return Err(AccessError::READ_WRITE_DENIED);
+        }
+        let parameter = method_parameter(method, fields).ok_or(AccessError::TYPE_UNMATCHED)?;
+        self.invoke(client.role, method, Some(parameter))?;
+        let code = match method.obis {
+            ACTIVITY_CALENDAR => Some(TARIFFS_ACTIVATED),
+            SECURITY_SETUP => Some(ENCRYPTION_CHANGED),
+            _ => None,
+        };
+        self.log_configuration(client, code);
+        Ok(())
+    }
+
+    fn log_configuration(&mut self, client: Client, code: Option<u16>) {
         if let Some(code) = code {
             self.operator = client.title;
             self.log(CONFIGURATION_LOG, code.into());
         }
-        Ok(())
     }
 }
 

@@ -52,10 +52,14 @@ pub(super) fn data_text(data: &Data) -> String {
         Data::Array(items) | Data::Structure(items) => Vec::from_iter(items.iter().map(data_text)).join("&"),
         &Data::Bool(flag) => u8::from(flag).to_string(),
         _ => match data.as_bytes() {
-            Some(bytes) => bytes.iter().map(|byte| format!("{byte:02X}")).collect(),
+            Some(bytes) => hex(bytes),
             None => data.as_integer().map(|value| value.to_string()).unwrap_or_default(),
         },
     }
+}
+
+pub(super) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02X}")).collect()
 }
 
 impl State {
@@ -83,6 +87,9 @@ impl State {
             return Some(self.cell_text(column, raw));
         }
         let value = self.field_value(obis, index)?;
+        if let Some(text) = self.management_text(obis, index, &value) {
+            return Some(text);
+        }
         Some(match (self.model.objects.get(&obis)?.class, index, &value) {
             (class::REGISTER | class::EXTENDED_REGISTER, 3, _) | (class::DEMAND_REGISTER, 4, _) => {
                 unit(self.model.column(obis, 2)?.reading).0

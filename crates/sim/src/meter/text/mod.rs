@@ -1,6 +1,7 @@
 //! What a meter says in IEC 62056-21.
 
 mod faham_commands;
+mod faham_management;
 mod faham_values;
 mod programming;
 mod readout;

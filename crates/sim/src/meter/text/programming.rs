@@ -46,6 +46,8 @@ pub(crate) struct Programming {
     sign_on: SignOn,
     client: Client,
     channel: Option<Channel>,
+    /// The one in force at the start, which the session keeps.
+    unicast_key: usize,
     is_authenticated: bool,
     is_over: bool,
     /// The rest of a long answer.
@@ -68,7 +70,9 @@ impl Programming {
         let data =
             channel.as_ref().map_or_else(|| format!("({})", meter.spec.serial).into(), Channel::prompt);
         let (sign_on, unsent) = (sign_on.clone(), VecDeque::new());
-        let session = Self { sign_on, client, channel, is_authenticated: false, is_over: false, unsent };
+        let unicast_key = meter.gate.unicast_key();
+        let session =
+            Self { sign_on, client, channel, unicast_key, is_authenticated: false, is_over: false, unsent };
         Some((session, Message::Command { name: *b"P0", data, partial: false }))
     }
 
@@ -111,7 +115,7 @@ impl Programming {
             _ => Some(Message::Nak),
         };
         if let Some(channel) = &self.channel {
-            meter.use_counters_to(channel.next_counter() - 1);
+            meter.use_counters_to(self.unicast_key, channel.next_counter() - 1);
         }
         reply
     }

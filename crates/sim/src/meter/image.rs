@@ -1,0 +1,173 @@
+//! Image transfer (class 18): taking blocks, verifying them, and restarting with the new firmware.
+
+use dlms::{AccessError, Data};
+
+use super::State;
+use super::orders::{members, no_parameter, require};
+use crate::model::{Happening, IMAGE_TRANSFER};
+
+const VERIFYING_SECONDS: i64 = 5;
+const RESTARTING_SECONDS: i64 = 20;
+const LARGEST_IMAGE: u32 = 16 << 20;
+/// An image that begins so fails its verification.
+const SPOILT: &[u8] = b"BAD";
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Status {
+    #[default]
+    Idle,
+    Started,
+    Verifying {
+        until: i64,
+    },
+    Verified,
+    Rejected,
+    Activated,
+}
+
+/// All of it survives a power cut. Times are true ones.
+#[derive(Default)]
+pub(super) struct Firmware {
+    pub(super) activated: Option<Vec<u8>>,
+    status: Status,
+    identifier: Vec<u8>,
+    image: Vec<u8>,
+    block_size: usize,
+    received: Vec<bool>,
+    has_dropped_block: bool,
+    restarting_until: Option<i64>,
+}
+
+impl Firmware {
+    pub(super) fn is_restarting(&self) -> bool {
+        self.restarting_until.is_some()
+    }
+
+    pub(super) fn due(&self) -> Option<i64> {
+        if let Status::Verifying { until } = self.status { Some(until) } else { self.restarting_until }
+    }
+
+    pub(super) fn attribute(&self, index: i8) -> Option<Data> {
+        Some(match index {
+            3 => {
+                let byte =
+                    |blocks: &[bool]| (0..).zip(blocks).map(|(at, &is)| u8::from(is) << (7 - at)).sum();
+                Data::BitString {
+                    bits: self.received.len(),
+                    bytes: self.received.chunks(8).map(byte).collect(),
+                }
+            }
+            4 => Data::U32(self.received.iter().take_while(|&&is_there| is_there).count() as u32),
+            6 => Data::Enum(match self.status {
+                Status::Idle => 0,
+                Status::Started => 1,
+                Status::Verifying { .. } => 2,
+                Status::Verified => 3,
+                Status::Rejected => 4,
+                Status::Activated => 6,
+            }),
+            7 if matches!(self.status, Status::Verified | Status::Activated) => {
+                let (size, signature) = (Data::U32(self.image.len() as u32), Data::Octets(Vec::new()));
+                Data::Array(vec![Data::Structure(vec![
+                    size,
+                    Data::Octets(self.identifier.clone()),
+                    signature,
+                ])])
+            }
+            7 => Data::Array(Vec::new()),
+            _ => return None,
+        })
+    }
+}
+
+impl State {
+    pub(super) fn transfer_image(&mut self, method: i8, parameter: Option<Data>) -> Result<(), AccessError> {
+        if self.field_value(IMAGE_TRANSFER, 5) != Some(Data::Bool(true)) {
+            return Err(AccessError::READ_WRITE_DENIED);
+        }
+        match method {
+            3 => no_parameter(parameter).and_then(|()| self.verify_image()),
+            4 => no_parameter(parameter).and_then(|()| self.activate_image()),
+            _ => match (method, members(&parameter.unwrap_or(Data::Null))?) {
+                (1, [Data::Octets(identifier), Data::U32(size)]) => self.initiate_image(identifier, *size),
+                (2, [Data::U32(number), Data::Octets(block)]) => self.take_block(*number, block),
+                _ => Err(AccessError::TYPE_UNMATCHED),
+            },
+        }
+    }
+
+    /// Forgets the blocks so far, even those of the same image.
+    fn initiate_image(&mut self, identifier: &[u8], size: u32) -> Result<(), AccessError> {
+        let Some(Data::U32(block_size @ 1..)) = self.field_value(IMAGE_TRANSFER, 2) else {
+            return Err(AccessError::HARDWARE_FAULT);
+        };
+        require(!identifier.is_empty() && (1..=LARGEST_IMAGE).contains(&size))?;
+        let firmware = &mut self.firmware;
+        firmware.status = Status::Started;
+        firmware.identifier = identifier.into();
+        firmware.image = vec![0; size as usize];
+        firmware.block_size = block_size as usize;
+        firmware.received = vec![false; size.div_ceil(block_size) as usize];
+        Ok(())
+    }
+
+    fn take_block(&mut self, number: u32, block: &[u8]) -> Result<(), AccessError> {
+        let firmware = &mut self.firmware;
+        // The gaps that failed a verification can still be filled.
+        require(matches!(firmware.status, Status::Started | Status::Rejected))?;
+        let place = firmware.image.chunks_mut(firmware.block_size).nth(number as usize);
+        let place = place.filter(|place| place.len() == block.len()).ok_or(AccessError::OTHER_REASON)?;
+        firmware.status = Status::Started;
+        self.stats.image_blocks += 1;
+        if self.spec.quirks.drops_image_block == Some(number) && !firmware.has_dropped_block {
+            firmware.has_dropped_block = true;
+        } else {
+            place.copy_from_slice(block);
+            firmware.received[number as usize] = true;
+        }
+        Ok(())
+    }
+
+    /// Asked again, it gives the outcome.
+    fn verify_image(&mut self) -> Result<(), AccessError> {
+        if self.firmware.status == Status::Started {
+            self.firmware.status = Status::Verifying { until: self.now + VERIFYING_SECONDS };
+        }
+        self.require_verified()
+    }
+
+    fn require_verified(&self) -> Result<(), AccessError> {
+        match self.firmware.status {
+            Status::Verifying { .. } => Err(AccessError::TEMPORARY_FAILURE),
+            status => require(status == Status::Verified),
+        }
+    }
+
+    fn activate_image(&mut self) -> Result<(), AccessError> {
+        self.require_verified()?;
+        self.firmware.status = Status::Activated;
+        self.firmware.activated = Some(self.firmware.image.clone());
+        self.firmware.restarting_until = Some(self.now + RESTARTING_SECONDS);
+        self.stats.activations += 1;
+        if let Some(version) = self.model.firmware_version {
+            let is_visible = matches!(self.field_value(version, 2), Some(Data::Visible(_)));
+            let text = if is_visible { Data::Visible } else { Data::Octets };
+            self.put(version, 2, text(self.firmware.identifier.clone()));
+        }
+        self.note(Happening::ImageActivated);
+        Ok(())
+    }
+
+    pub(super) fn advance_firmware(&mut self) {
+        let firmware = &mut self.firmware;
+        if firmware.restarting_until.take_if(|until| *until <= self.now).is_some() {
+            // Counted at the end, so that the link which carried the answer is forgotten too.
+            self.restarts += 1;
+        }
+        if matches!(firmware.status, Status::Verifying { until } if until <= self.now) {
+            let is_sound = !firmware.received.contains(&false) && !firmware.image.starts_with(SPOILT);
+            firmware.status = if is_sound { Status::Verified } else { Status::Rejected };
+            self.note(if is_sound { Happening::ImageVerified } else { Happening::ImageRejected });
+        }
+    }
+}

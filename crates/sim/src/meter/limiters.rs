@@ -1,0 +1,37 @@
+//! Writes to a limiter.
+
+use dlms::{AccessError, Data, Obis};
+
+use super::State;
+use super::orders::require;
+use crate::Family;
+use crate::model::{Happening, POWER_LIMITER};
+
+const ACTIVE_THRESHOLD: i8 = 3;
+const SECONDS_OVER: i8 = 6;
+const SECONDS_UNDER: i8 = 7;
+
+impl State {
+    /// `value` has the attribute's type.
+    pub(super) fn write_limiter(&mut self, limiter: Obis, index: i8, value: Data) -> Result<(), AccessError> {
+        // The ranges are those of Mercury's table 3.25.
+        let (happening, range) = match index {
+            SECONDS_OVER if limiter == POWER_LIMITER => {
+                (Happening::TripDelayChanged(limiter), Some(1..=65_535))
+            }
+            SECONDS_OVER => (Happening::TripDelayChanged(limiter), Some(5..=60)),
+            SECONDS_UNDER => (Happening::ReturnDelayChanged, Some(60..=10_800)),
+            _ => (Happening::LimitChanged(limiter), None),
+        };
+        if let Some(range) = range.filter(|_| self.spec.family == Family::Mercury) {
+            require(value.as_integer().is_some_and(|seconds| range.contains(&seconds)))?;
+        }
+        // There is never an emergency, so the normal threshold is the active one.
+        if index < SECONDS_OVER && self.field_value(limiter, ACTIVE_THRESHOLD).is_some() {
+            self.put(limiter, ACTIVE_THRESHOLD, value.clone());
+        }
+        self.put(limiter, index, value);
+        self.note(happening);
+        Ok(())
+    }
+}
