@@ -8,11 +8,11 @@ use sim::{Line, LineSpec, Meter, MeterSpec, Mode};
 use crate::hand_held::*;
 use crate::head_end::*;
 
-fn mode_c(phases: u8) -> MeterSpec {
+pub(crate) fn mode_c(phases: u8) -> MeterSpec {
     MeterSpec { event_rate: 0.0, ..MeterSpec::faham(phases, 17).with_sign_on(Mode::C) }
 }
 
-fn secured(meter: &Meter, client_type: u8, dialect: Dialect) -> Settings {
+pub(crate) fn secured(meter: &Meter, client_type: u8, dialect: Dialect) -> Settings {
     let Keys::Aes { encryption, authentication } = meter.spec().keys else { panic!("not AES") };
     let credentials = Credentials { encryption, authentication, client_title: *b"TESTHEAD", dialect };
     Settings {
@@ -22,13 +22,13 @@ fn secured(meter: &Meter, client_type: u8, dialect: Dialect) -> Settings {
     }
 }
 
-async fn enter(meter: &Meter, settings: Settings) -> HandHeld {
+pub(crate) async fn enter(meter: &Meter, settings: Settings) -> HandHeld {
     let mut unit = HandHeld::new(&line(meter), settings);
     unit.run(Request::Program).await.unwrap();
     unit
 }
 
-async fn manage(meter: &Meter) -> HandHeld {
+pub(crate) async fn manage(meter: &Meter) -> HandHeld {
     enter(meter, secured(meter, 1, Dialect::Literal)).await
 }
 

@@ -15,6 +15,9 @@ pub(crate) const CLOCK: Obis = Obis([0, 0, 1, 0, 0, 255]);
 pub(crate) const LOAD: Obis = Obis([1, 0, 99, 1, 0, 255]);
 pub(crate) const DAILY: Obis = Obis([1, 0, 98, 2, 0, 255]);
 pub(crate) const HOUR: Duration = Duration::from_hours(1);
+pub(crate) const DENIED: Result<(), AccessError> = Err(AccessError::READ_WRITE_DENIED);
+pub(crate) const WRONG_TYPE: Result<(), AccessError> = Err(AccessError::TYPE_UNMATCHED);
+pub(crate) const REFUSED: Result<(), AccessError> = Err(AccessError::OTHER_REASON);
 /// Client 16, with no authentication.
 pub(crate) const PUBLIC_AARQ: [u8; 31] = [
     0x60, 0x1D, 0xA1, 0x09, 0x06, 0x07, 0x60, 0x85, 0x74, 0x05, 0x08, 0x01, 0x01, 0xBE, 0x10, 0x04, 0x0E,
@@ -51,6 +54,19 @@ pub(crate) fn line(meter: &Meter) -> Line {
 /// The rows that a profile holds now.
 pub(crate) fn held(meter: &Meter, profile: Obis) -> Vec<TruthRow> {
     meter.truth().into_iter().filter(|row| row.profile == profile && row.overwritten.is_none()).collect()
+}
+
+/// A meter to which nothing happens by itself.
+pub(crate) fn calm(spec: MeterSpec) -> Meter {
+    Meter::new(MeterSpec { event_rate: 0.0, history: Duration::ZERO, ..spec }, &clock())
+}
+
+/// The codes in the journal 0.0.99.98.`number`.
+pub(crate) fn codes(meter: &Meter, number: u8) -> Vec<u16> {
+    held(meter, Obis([0, 0, 99, 98, number, 255]))
+        .iter()
+        .map(|row| row.cells[0].value.parse().unwrap())
+        .collect()
 }
 
 /// All that comes until the line has been silent for a minute.
@@ -164,6 +180,18 @@ impl HeadEnd {
             .await
             .unwrap()?;
         Ok(buffer.as_items().unwrap().iter().map(|row| row.as_items().unwrap().to_vec()).collect())
+    }
+
+    pub(crate) async fn set(
+        &mut self,
+        class: u16,
+        obis: Obis,
+        index: i8,
+        value: Data,
+    ) -> Result<(), AccessError> {
+        let request = Request::Set(vec![(Attribute { class, obis, index }, value)]);
+        let Ok(Reply::Set(mut results)) = self.run(request).await else { panic!("no SET reply") };
+        results.remove(0)
     }
 
     pub(crate) async fn invoke(
