@@ -1,5 +1,6 @@
 //! meterhub, a data concentrator. docs/architecture.md shows how the modules fit.
 
+mod alarm;
 mod cli;
 mod collect;
 mod command;
@@ -19,6 +20,7 @@ mod report;
 mod simulation;
 mod store;
 mod system;
+mod vault;
 
 fn main() -> std::process::ExitCode {
     cli::main()

@@ -1,6 +1,7 @@
 //! The command line: one file for each subcommand.
 
 mod check;
+mod command;
 #[cfg(feature = "demo")]
 mod demo;
 mod export;
@@ -14,14 +15,14 @@ mod table;
 mod terminal;
 
 use crate::{
-    config::{Config, Layers, Log},
+    config::{Config, Layers},
     decode,
     document::Mistakes,
     family::Families,
     north::local,
     report::Live,
     store::Store,
-    system::{Clock, DataDir},
+    system::{Clock, DataDir, log},
 };
 use anyhow::Context;
 use clap::{Parser, Subcommand};
@@ -80,12 +81,15 @@ enum Command {
     Check,
     /// Show each meter's last contact, completeness and problem, and the uplink
     Status(status::Args),
-    /// Print stored readings or events
+    /// Print stored readings, events, alarms, pushes or the audit journal
     Export(export::Args),
     /// Read objects from a meter now
     Read(read::Args),
     /// Find the meters on a bus
     Scan(scan::Args),
+    /// Submit an operation, as over MQTT, and wait for its result
+    #[command(name = "command")]
+    Submit(command::Args),
     /// Import meters from a list, or remove imported ones
     #[command(subcommand)]
     Meters(meters::Command),
@@ -127,7 +131,7 @@ impl Cli {
         match &self.command {
             #[cfg(feature = "demo")]
             Command::Demo(args) => {
-                terminal::start_logging(self, Log::default(), tracing::Level::WARN);
+                terminal::start_logging(self, tracing::Level::WARN);
                 demo::run(args).await
             }
             Command::Run(args) => run::run(args, self.load(tracing::Level::INFO)?).await,
@@ -136,8 +140,9 @@ impl Cli {
             Command::Export(args) => export::run(args, &*self.load(tracing::Level::WARN)?).await,
             Command::Read(args) => read::run(args, self.load(tracing::Level::ERROR)?).await,
             Command::Scan(args) => scan::run(args, self.load(tracing::Level::ERROR)?).await,
+            Command::Submit(args) => command::run(args, self.load(tracing::Level::ERROR)?).await,
             Command::Meters(command) => {
-                terminal::start_logging(self, Log::default(), tracing::Level::WARN);
+                terminal::start_logging(self, tracing::Level::WARN);
                 meters::run(command, self.config_file()?).await
             }
             Command::Decode(args) => {
@@ -159,7 +164,8 @@ impl Cli {
 
     fn load(&self, usual_level: tracing::Level) -> anyhow::Result<Arc<Config>> {
         let config = Config::load(self.config_file()?)?;
-        terminal::start_logging(self, config.log, usual_level);
+        log::configure(config.log.detail());
+        terminal::start_logging(self, usual_level);
         Ok(Arc::new(config))
     }
 }

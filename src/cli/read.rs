@@ -2,7 +2,7 @@
 
 use super::{Usage, submit::Submitter, table};
 use crate::{
-    command::{Operation, Reading, Target},
+    command::{Reading, Target},
     config::Config,
 };
 use anyhow::{anyhow, bail};
@@ -34,11 +34,11 @@ pub(super) struct Args {
 
 pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> {
     config.meter(&args.meter).map_err(Usage)?;
-    let operation =
-        Operation::Read { meter: args.meter.clone(), objects: args.objects.clone(), retry: args.retry };
+    let question =
+        serde_json::json!({"op": "read", "meter": args.meter, "objects": args.objects, "retry": args.retry});
     let result = Submitter::open(config)
         .await?
-        .submit(operation)
+        .ask(&question)
         .await?
         .map_err(|error| anyhow!("{}: {error}", args.meter))?;
     let readings: Vec<Reading> = serde_json::from_str(result.get())?;

@@ -14,12 +14,13 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
+use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
-  meterhub run                          Collect by the schedule until SIGTERM
+  meterhub run                          Collect by the schedule until SIGTERM; SIGHUP reads the file again
   meterhub run --once                   Collect all that is missing, publish it, and exit
   meterhub run --once --trace-frames    The same, showing the bytes on the line")]
 pub(super) struct Args {
@@ -30,16 +31,30 @@ pub(super) struct Args {
 
 pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> {
     let stop = terminal::stop_signal()?;
+    let mut hang_ups = (!args.once).then(|| signal(SignalKind::hangup())).transpose()?;
     let daemon = Daemon::open(config.clone(), Clock::system(), Arc::new(SystemDialer))?
         .with_context(|| format!("another meterhub is using {}", config.unit.data_dir.display()))?;
-    if !args.once {
+    if let Some(hang_ups) = &mut hang_ups {
         info!(
             version = env!("CARGO_PKG_VERSION"),
             unit = config.unit.id,
             meters = config.meters.len(),
             "started"
         );
-        daemon.run(Mode::Forever, stop).await?;
+        let reload = async {
+            while hang_ups.recv().await.is_some() {
+                // The daemon logs why, if it cannot.
+                if daemon.collector.commands.reload().await.is_ok() {
+                    info!("the configuration has been read again");
+                }
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            biased;
+            ended = daemon.run(Mode::Forever, stop) => drop(ended?),
+            () = reload => {}
+        }
         info!("stopped");
         return Ok(());
     }

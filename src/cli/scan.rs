@@ -2,7 +2,7 @@
 
 use super::{Usage, counted, submit::Submitter, terminal::Bar};
 use crate::{
-    command::{Found, Operation, Scan},
+    command::{Found, Scan, parse_addresses},
     config::{Bus, Config, Framing, Medium},
     document::Period,
     model::text,
@@ -16,7 +16,6 @@ use std::{
 };
 
 const USUAL_SPEEDS: [u32; 8] = [9600, 19_200, 4800, 2400, 38_400, 57_600, 115_200, 1200];
-const HIGHEST_ADDRESS: u16 = 16_381;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -30,7 +29,7 @@ pub(super) struct Args {
     /// The bus's name in the configuration
     bus: String,
     /// Addresses and ranges of them
-    #[arg(long, default_value = "1-125", value_parser = addresses)]
+    #[arg(long, default_value = "1-125", value_parser = parse_addresses)]
     addresses: std::vec::Vec<u16>,
     /// Speeds to try on a serial port, or `all` [default: the bus's]
     #[arg(long, value_parser = speeds)]
@@ -50,20 +49,6 @@ pub(super) struct Args {
     /// Print a JSON array
     #[arg(long)]
     json: bool,
-}
-
-fn addresses(text: &str) -> Result<Vec<u16>, String> {
-    let number = |text: &str| text.trim().parse::<u16>().ok().filter(|number| *number <= HIGHEST_ADDRESS);
-    let mut all = std::collections::BTreeSet::new();
-    for part in text.split(',') {
-        let (first, last) = part.split_once(['-', '–']).unwrap_or((part, part));
-        let range = number(first).zip(number(last)).filter(|(first, last)| first <= last);
-        let (first, last) = range.ok_or_else(|| {
-            format!("`{part}` is not an address or a range such as 16-40, up to {HIGHEST_ADDRESS}")
-        })?;
-        all.extend(first..=last);
-    }
-    Ok(all.into_iter().collect())
 }
 
 fn speeds(text: &str) -> Result<Vec<u32>, String> {
@@ -124,19 +109,14 @@ pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> 
 
 impl Args {
     fn check(&self, bus: &Bus) -> Result<(), Usage> {
-        let name = &bus.name;
-        match bus.medium {
-            Medium::Tcp | Medium::Udp | Medium::CallIn(_) => Err(Usage(format!(
-                "meters on bus \"{name}\" have hosts of their own, so there is no line to scan"
-            ))),
-            Medium::Converter(_) | Medium::Prime(_) if self.speeds.is_some() => Err(Usage(format!(
-                "bus \"{name}\" is no serial port, so its speed cannot be changed from here"
-            ))),
-            _ if !matches!(bus.framing, Framing::Hdlc | Framing::Wrapper) => {
-                Err(Usage(format!("meters on bus \"{name}\" sign on by name, which a scan cannot guess")))
-            }
-            _ => Ok(()),
+        Scan::check(bus).map_err(Usage)?;
+        if self.speeds.is_some() && !matches!(bus.medium, Medium::Serial(_)) {
+            return Err(Usage(format!(
+                "bus \"{}\" is no serial port, so its speed cannot be changed from here",
+                bus.name
+            )));
         }
+        Ok(())
     }
 
     fn access(&self, config: &Config) -> Result<Option<String>, Usage> {
@@ -176,7 +156,9 @@ impl Args {
                 login,
                 timeout_ms,
             };
-            let result = submitter.submit(Operation::Scan(scan)).await?.map_err(|error| anyhow!(error))?;
+            let mut question = serde_json::to_value(scan)?;
+            question["op"] = "scan".into();
+            let result = submitter.ask(&question).await?.map_err(|error| anyhow!(error))?;
             anyhow::Ok(serde_json::from_str::<Vec<Found>>(result.get())?)
         };
         let mut found: Vec<Found> = Vec::new();

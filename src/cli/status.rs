@@ -4,7 +4,8 @@ use super::{counted, open_to_read, table};
 use crate::{
     config::Config,
     model::{Discovered, Utc, text},
-    report::{MeterReport, Uplink},
+    report::{MeterReport, Pushes, Uplink},
+    store::Condition,
     system::Clock,
 };
 use serde::Serialize;
@@ -32,6 +33,10 @@ struct Status {
     meters: Vec<MeterReport>,
     discovered: Vec<Discovered>,
     uplink: UplinkStatus,
+    /// The unit's own, that have not ended.
+    alarms: Vec<Condition>,
+    pushes: Pushes,
+    revision: u64,
 }
 
 #[derive(Serialize)]
@@ -49,6 +54,9 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
         unit: config.unit.id.clone(),
         version: env!("CARGO_PKG_VERSION"),
         running: live.is_some(),
+        alarms: store.map(|store| store.conditions(None)).transpose()?.unwrap_or_default(),
+        pushes: live.as_ref().map(|live| live.pushes).unwrap_or_default(),
+        revision: config.origin.as_ref().map_or(0, |origin| origin.revision),
         store_error: live.as_ref().and_then(|live| live.store_error.clone()),
         store: store.map(|store| store.id().to_owned()),
         store_bytes: store.map_or(Ok(0), |store| store.size())?,
@@ -85,6 +93,25 @@ fn print(out: &mut impl Write, status: &Status, now: Utc) -> io::Result<()> {
     writeln!(out, "Unit    {}, {daemon}, {:.1} MB stored", status.unit, status.store_bytes as f64 / 1e6)?;
     if let Some(error) = &status.store_error {
         writeln!(out, "        NOTHING IS BEING STORED: {error}. Check the disk that holds data_dir.")?;
+    }
+    for Condition { name, meter, bus, since, detail, .. } in &status.alarms {
+        let subject = [meter, bus]
+            .into_iter()
+            .find(|it| !it.is_empty())
+            .map_or_else(String::new, |it| format!(" ({it})"));
+        writeln!(
+            out,
+            "Alarm   {name}{subject}, for {}: {}",
+            text::rough_duration(now.0 - since.0),
+            text::printable(detail)
+        )?;
+    }
+    if status.pushes != Pushes::default() {
+        let Pushes { accepted, refused, limited, malformed } = status.pushes;
+        writeln!(
+            out,
+            "Pushes  {accepted} accepted, {refused} refused, {limited} over their rate, {malformed} malformed"
+        )?;
     }
     let UplinkStatus { broker, state, backlog } = &status.uplink;
     match broker {

@@ -1,7 +1,7 @@
 //! How a subcommand gets at a line: through the daemon if one is running, and otherwise by itself.
 
 use crate::{
-    command::{Operation, Outcome},
+    command::{Outcome, Status},
     config::Config,
     daemon::{Daemon, Standby},
     link::SystemDialer,
@@ -32,12 +32,29 @@ impl Submitter {
         bail!("another meterhub is using {}, and does not answer", data_dir.display())
     }
 
-    pub(super) async fn submit(&self, operation: Operation) -> anyhow::Result<Outcome> {
+    pub(super) async fn ask(&self, question: &serde_json::Value) -> anyhow::Result<Outcome> {
         match self {
             Self::ThroughDaemon(data_dir) => {
-                ask(data_dir, &Request::Command(operation)).await?.context("the daemon has stopped")
+                ask(data_dir, &Request::Ask(question.to_string())).await?.context("the daemon has stopped")
             }
-            Self::Direct(standby) => standby.carry_out(operation).await,
+            Self::Direct(standby) => standby.ask(&question.to_string()).await,
+        }
+    }
+
+    pub(super) async fn submit(&self, id: &str, text: &str) -> anyhow::Result<Status> {
+        match self {
+            Self::ThroughDaemon(data_dir) => {
+                let answer =
+                    ask(data_dir, &Request::Submit { id: id.to_owned(), text: text.to_owned() }).await;
+                let answer = answer.and_then(|it| it.context("the daemon has stopped"));
+                let answer = answer.map_err(|error| {
+                    anyhow!(
+                        "{error}\nthe command may be in its queue; repeat it with --id {id} for the result"
+                    )
+                })?;
+                Ok(serde_json::from_str(answer.map_err(|error| anyhow!(error))?.get())?)
+            }
+            Self::Direct(standby) => standby.carry_out(id, text).await,
         }
     }
 }

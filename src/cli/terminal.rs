@@ -1,35 +1,67 @@
 //! Standard error: logs, and a progress bar that they do not tear.
 
 use super::Cli;
-use crate::config::{Level, Log};
+use crate::system::log::{self, Detail};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::{
     io::{self, IsTerminal, Write},
     sync::OnceLock,
     time::Duration,
 };
-use tracing_subscriber::{filter::Targets, prelude::*};
+use tracing_subscriber::{
+    field::RecordFields,
+    filter::dynamic_filter_fn,
+    fmt::format::{DefaultFields, FormatFields, Writer},
+    prelude::*,
+};
 
 static BAR: OnceLock<ProgressBar> = OnceLock::new();
 
-pub(super) fn start_logging(cli: &Cli, log: Log, usual: tracing::Level) {
-    let level = match log.level.filter(|_| usual == tracing::Level::INFO) {
-        _ if cli.verbose > 0 => tracing::Level::DEBUG,
-        Some(Level::Error) => tracing::Level::ERROR,
-        Some(Level::Warn) => tracing::Level::WARN,
-        Some(Level::Debug) => tracing::Level::DEBUG,
-        Some(Level::Info) | None => usual,
+/// Only the daemon, whose usual level is INFO, goes by the level in the configuration.
+pub(super) fn start_logging(cli: &Cli, usual: tracing::Level) {
+    let level = if cli.verbose > 0 {
+        Some(tracing::Level::DEBUG)
+    } else {
+        Some(usual).filter(|usual| *usual != tracing::Level::INFO)
     };
-    // Only our own targets: a library's debug output could show a password.
-    let frames = (cli.trace_frames || log.frames).then_some(("frames", tracing::Level::TRACE));
-    let filter = Targets::new().with_target("meterhub", level).with_targets(frames);
+    log::insist(Detail { level, frames: cli.trace_frames });
+    let filter = dynamic_filter_fn(|line, _| log::is_wanted(line.target(), *line.level()));
+    let kept = tracing_subscriber::fmt::layer()
+        .with_writer(|| Kept)
+        .with_ansi(false)
+        .with_target(false)
+        .fmt_fields(Plain::default());
     let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(|| AboveBar)
         .with_ansi(colour)
         .with_target(false)
         .log_internal_errors(false);
-    tracing_subscriber::registry().with(lines).with(filter).init();
+    tracing_subscriber::registry().with(lines).with(kept).with(filter).init();
+}
+
+/// A type of its own, or both layers would share the coloured fields of a span.
+#[derive(Default)]
+struct Plain(DefaultFields);
+
+impl<'w> FormatFields<'w> for Plain {
+    fn format_fields<R: RecordFields>(&self, writer: Writer<'w>, fields: R) -> std::fmt::Result {
+        self.0.format_fields(writer, fields)
+    }
+}
+
+/// For the `logs` operation.
+struct Kept;
+
+impl Write for Kept {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        log::keep(&String::from_utf8_lossy(line));
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 struct AboveBar;

@@ -1,13 +1,14 @@
 //! What some buses need done all the time: a PRIME base node's connection, or answering calls.
 
-use super::{Collector, scan, session::Session};
+use super::{Collector, push::Place, scan, session::Session};
 use crate::{
     config::{Bus, Medium, Meter},
-    link::{Exchange, Line, Node, Roll},
+    link::{self, Exchange, Line, Node, Roll},
     model::{Discovered, Habits, text},
 };
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use std::{
+    collections::HashMap,
     net::{IpAddr, SocketAddr},
     sync::Arc,
     time::Duration,
@@ -35,9 +36,15 @@ pub(super) async fn attend(
 ) {
     match (&bus.medium, exchange) {
         (_, Some(mut exchange)) => {
+            let mut ears = HashMap::new();
+            let mut hear = |node: &Node, packet: &[u8]| {
+                let meter = meter_at(&collector, &bus, node);
+                let place = Place::Line { bus: bus.name.clone(), meter: meter.clone() };
+                ears.entry(meter).or_insert_with(|| collector.intake.ear(place)).hear_datagram(packet);
+            };
             let connect = async {
                 loop {
-                    exchange.serve(collector.dialer.dial(&bus, None).await, RETRY).await;
+                    exchange.serve(collector.dialer.dial(&bus, None).await, RETRY, &mut hear).await;
                 }
             };
             tokio::join!(connect, note_discoveries(&collector, &bus));
@@ -47,20 +54,18 @@ pub(super) async fn attend(
     }
 }
 
+fn meter_at(collector: &Collector, bus: &Bus, node: &Node) -> Option<String> {
+    let is_it =
+        |meter: &&Arc<Meter>| meter.bus.name == bus.name && meter.node.as_ref().is_some_and(|it| node.is(it));
+    collector.configs.borrow().meters.values().find(is_it).map(|meter| meter.name.clone())
+}
+
 async fn note_discoveries(collector: &Collector, bus: &Bus) {
-    let Some(mut roll) = collector.base_nodes.get(&bus.name).map(|base_node| base_node.roll.clone()) else {
-        return;
-    };
-    let is_configured = |node: &Node| {
-        collector
-            .config
-            .meters
-            .values()
-            .any(|meter| meter.bus.name == bus.name && meter.node.as_ref().is_some_and(|it| node.is(it)))
-    };
-    while roll.changed().await.is_ok() {
+    let Some(mut roll) = collector.base_node.as_ref().map(|base_node| base_node.roll.clone()) else { return };
+    let mut configs = collector.configs.clone();
+    while tokio::select! { it = roll.changed() => it.is_ok(), it = configs.changed() => it.is_ok() } {
         let Roll::Present(nodes) = roll.borrow_and_update().clone() else { continue };
-        let strangers = nodes.into_values().filter(|node| !is_configured(node));
+        let strangers = nodes.into_values().filter(|node| meter_at(collector, bus, node).is_none());
         let mut found: Vec<_> = strangers
             .map(|node| Discovered { bus: bus.name.clone(), eui48: hex::encode(node.eui48), name: node.name })
             .collect();
@@ -79,16 +84,7 @@ async fn answer_calls(
     address: SocketAddr,
     calls: &mpsc::Sender<Call>,
 ) {
-    let mut complained = false;
-    let listener = loop {
-        match TcpListener::bind(address).await {
-            Ok(listener) => break listener,
-            Err(error) if !std::mem::replace(&mut complained, true) => {
-                error!("cannot listen on {address}: {error}")
-            }
-            Err(_) => sleep(RETRY).await,
-        }
-    };
+    let listener = link::keep_binding(address, || TcpListener::bind(address)).await;
     let mut strangers = FuturesUnordered::new();
     loop {
         tokio::select! {
@@ -110,7 +106,8 @@ async fn answer_calls(
 
 /// Knows a caller by its address if that is one meter's alone, and otherwise by asking it.
 async fn introduce(collector: &Collector, bus: &Arc<Bus>, stream: TcpStream, peer: IpAddr) -> Option<Call> {
-    stream.set_nodelay(true).ok()?;
+    stream.set_nodelay(true).and_then(|()| link::keep_alive(&stream)).ok()?;
+    let collector = &collector.refreshed();
     let mut line: Option<Line> = Some(Box::new(stream));
     let may_be = |meter: &&Arc<Meter>| {
         meter.bus.name == bus.name
@@ -118,7 +115,7 @@ async fn introduce(collector: &Collector, bus: &Arc<Bus>, stream: TcpStream, pee
     };
     let candidates: Vec<_> = collector.config.meters.values().filter(may_be).collect();
     if let [meter] = candidates.iter().filter(|meter| meter.host.is_some()).collect::<Vec<_>>()[..] {
-        return Some((meter.name.clone(), line?));
+        return Some((meter.name.clone(), collector.tap(line?, bus, Some(meter))));
     }
     let stand_in = Meter::stand_in(bus.clone(), candidates.first()?.address, None, None);
     let mut session = Session::new(collector, &stand_in, &mut line, Habits::default());
@@ -134,14 +131,5 @@ async fn introduce(collector: &Collector, bus: &Arc<Bus>, stream: TcpStream, pee
         warn!(%peer, "a call from \"{}\", whose `serial` no meter on this bus has", text::printable(&name));
         return None;
     };
-    Some((meter.name.clone(), line?))
-}
-
-impl scan::Identity {
-    /// A logical device name is the maker's three letters, and then commonly the padded serial number.
-    fn has_serial(&self, serial: &str) -> bool {
-        let in_name = self.device_name.as_ref().and_then(|name| name.get(3..));
-        let same = |own: &str| text::same_serial(own, serial);
-        self.device_name.as_deref() == Some(serial) || self.serial.as_deref().or(in_name).is_some_and(same)
-    }
+    Some((meter.name.clone(), collector.tap(line?, bus, Some(meter))))
 }

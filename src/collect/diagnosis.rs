@@ -78,6 +78,11 @@ impl Refusal {
         self.cause().may_pass()
     }
 
+    /// Whether the meter has said no, as against an answer that went missing or made no sense.
+    pub(super) fn is_definite(&self) -> bool {
+        matches!(self, Self::Access(_)) || self.cause() == Cause::Denied
+    }
+
     pub(super) fn problem(&self, profile: &str, now: Utc) -> Problem {
         let advice = match self.cause() {
             Cause::Denied => {

@@ -1,80 +1,110 @@
 //! Gets from the meters what the store lacks. docs/collection.md explains how.
 
 mod attend;
+mod control;
 mod diagnosis;
 mod iec21;
+mod key_trial;
 mod listed;
 mod objects;
 mod opening;
 mod pace;
+mod parked;
 mod plan;
+mod push;
 mod reader;
 mod round_trip;
 mod rounds;
 mod rows;
 mod scan;
 mod session;
+mod sighted;
 mod survey;
 mod track;
 mod visit;
 mod worker;
 
+pub(crate) use push::{Intake, listen};
 pub(crate) use worker::{Mode, Worker};
 
 use crate::{
-    config::{Config, Medium, Meter},
-    link::{BaseNode, Dialer, Exchange, Line},
+    command::{Commands, Surroundings},
+    config::{Bus, Config, Meter},
+    link::{BaseNode, Dialer, Line},
     store::Store,
     system::Clock,
+    vault::Vault,
 };
+use push::Place;
 use std::{
-    collections::HashMap,
     io,
-    sync::{Arc, Mutex, atomic::AtomicU64},
+    sync::{Arc, atomic::AtomicU64},
 };
-use tokio::sync::Notify;
+use tokio::{
+    sync::{Notify, watch},
+    time::Instant,
+};
 
-/// What every bus worker shares.
+/// What every bus worker shares. Cheap to clone.
+#[derive(Clone)]
 pub(crate) struct Collector {
+    /// As it stood when this copy was made, so that a visit keeps to one configuration.
     pub(crate) config: Arc<Config>,
     pub(crate) store: Store,
     pub(crate) clock: Clock,
-    pub(crate) dialer: Arc<dyn Dialer>,
-    pub(crate) progress: Progress,
+    pub(crate) commands: Commands,
+    pub(crate) intake: Intake,
+    pub(crate) progress: Arc<Progress>,
     /// Told when a bus runs out of work, which is a good moment to commit.
-    pub(crate) idle: Notify,
-    started: tokio::time::Instant,
-    /// By the name of their bus, with the connection's side until that bus's worker takes it.
-    base_nodes: HashMap<String, BaseNode>,
-    exchanges: Mutex<HashMap<String, Exchange>>,
+    pub(crate) idle: Arc<Notify>,
+    configs: watch::Receiver<Arc<Config>>,
+    vault: Arc<Vault>,
+    dialer: Arc<dyn Dialer>,
+    started: Instant,
+    /// In the copy of a PRIME bus's worker.
+    base_node: Option<BaseNode>,
 }
 
 impl Collector {
-    pub(crate) fn new(config: Arc<Config>, store: Store, clock: Clock, dialer: Arc<dyn Dialer>) -> Self {
-        let (mut base_nodes, mut exchanges) = (HashMap::new(), HashMap::new());
-        for bus in config.buses.values().filter(|bus| matches!(bus.medium, Medium::Prime(_))) {
-            let (base_node, exchange) = BaseNode::new();
-            base_nodes.insert(bus.name.clone(), base_node);
-            exchanges.insert(bus.name.clone(), exchange);
-        }
+    pub(crate) fn new(commands: Commands, dialer: Arc<dyn Dialer>) -> Self {
+        let Surroundings { config: configs, store, clock, vault, .. } = commands.around().clone();
+        let (config, idle) = (configs.borrow().clone(), Arc::<Notify>::default());
         Self {
+            intake: Intake::new(commands.clone(), idle.clone()),
+            progress: Arc::default(),
+            started: Instant::now(),
+            base_node: None,
             config,
             store,
             clock,
+            commands,
+            idle,
+            configs,
+            vault,
             dialer,
-            progress: Progress::default(),
-            idle: Notify::new(),
-            started: tokio::time::Instant::now(),
-            base_nodes,
-            exchanges: exchanges.into(),
         }
     }
 
-    async fn dial(&self, meter: &Meter) -> io::Result<Line> {
-        match self.base_nodes.get(&meter.bus.name).zip(meter.node.as_ref()) {
-            Some((base_node, node)) => base_node.attach(node).await,
-            None => self.dialer.dial(&meter.bus, meter.host.as_ref()).await,
-        }
+    /// A copy with the configuration that is in force.
+    fn refreshed(&self) -> Self {
+        Self { config: self.configs.borrow().clone(), ..self.clone() }
+    }
+
+    /// Opens a meter's line, or with no meter that of the bus. Whoever reads it, pushes on it are heard.
+    async fn dial(&self, bus: &Bus, meter: Option<&Meter>) -> io::Result<Line> {
+        let line = match self.base_node.as_ref().zip(meter.and_then(|meter| meter.node.as_ref())) {
+            Some((base_node, node)) => base_node.attach(node).await?,
+            None => self.dialer.dial(bus, meter.and_then(|meter| meter.host.as_ref())).await?,
+        };
+        Ok(self.tap(line, bus, meter))
+    }
+
+    fn tap(&self, line: Line, bus: &Bus, meter: Option<&Meter>) -> Line {
+        let meter = meter.filter(|_| !bus.is_shared()).map(|meter| meter.name.clone());
+        // A shared line outlasts the visit to a meter that has a framing of its own.
+        let framing =
+            self.config.buses.get(&bus.name).filter(|_| bus.is_shared()).map_or(bus.framing, |it| it.framing);
+        self.intake.tap(line, Place::Line { bus: bus.name.clone(), meter }, framing, bus.loses_packets())
     }
 }
 

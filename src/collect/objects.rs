@@ -8,15 +8,22 @@ use super::{
 use crate::{
     command::{Reading, Target},
     family::{Family, Object},
-    model::{Scale, Scaling, Value},
+    model::{Scale, Scaling, Value, Zone},
 };
 use dlms::{Attribute, Obis};
 
 /// The class that such a code usually has. Where this is wrong, the meter's object list is asked.
-fn likely_class(obis: Obis) -> u16 {
+pub(super) fn likely_class(obis: Obis) -> u16 {
     match obis.0 {
         [0, _, 1, 0, ..] => 8,
+        [0, _, 10, 0, ..] => 9,
+        [0, _, 11, 0, ..] => 11,
+        [0, _, 13, 0, ..] => 20,
+        [0, _, 17, 0, ..] => 71,
+        [0, _, 25, 9, ..] => 40,
         [0, _, 40, ..] => 15,
+        [0, _, 43, 0, ..] => 64,
+        [0, _, 44, 0, ..] => 18,
         [0, _, 96, 3, 10, _] => 70,
         [_, _, 94 | 98 | 99, ..] => 7,
         [0, _, 96, 8 | 9, ..] => 3,
@@ -26,59 +33,78 @@ fn likely_class(obis: Obis) -> u16 {
     }
 }
 
+/// What a meter has said of an attribute.
+pub(super) struct Looked {
+    pub(super) attribute: Attribute,
+    pub(super) answer: Answer,
+    pub(super) scaling: Scaling,
+}
+
 pub(super) async fn read(
     session: &mut Session<'_>,
-    family: Option<&Family>,
+    family: &Family,
     targets: &[Target],
 ) -> Result<Vec<Reading>, Failure> {
     if super::iec21::reads_out(session.meter) {
         return super::iec21::read(session, targets).await;
     }
-    let family = family.or(session.collector.config.families.get("generic").map(|family| &**family));
-    session.max_list = family.and_then(|family| family.max_list);
-    let mut objects: Option<Vec<Object>> = None;
-    let mut readings = Vec::new();
+    let (mut objects, mut readings) = (None, Vec::new());
     for target in targets {
-        let Target { class, obis, attribute: index } = *target;
-        let mut attribute = Attribute {
-            class: class.or(family.and_then(|it| it.class_of(obis))).unwrap_or_else(|| likely_class(obis)),
-            obis,
-            index,
-        };
-        let mut answers = with_scale(session, attribute).await?;
-        if class.is_none() && answers.0.as_ref().is_err_and(|refusal| !refusal.may_pass()) {
-            if objects.is_none() {
-                objects = Some(object_list(session).await?);
-            }
-            if let Some(listed) =
-                objects.iter().flatten().find(|object| object.obis == obis && object.class != attribute.class)
-            {
-                attribute.class = listed.class;
-                answers = with_scale(session, attribute).await?;
-            }
+        readings
+            .push(look_at(session, family, *target, &mut objects).await?.shown(family, &session.meter.zone));
+    }
+    Ok(readings)
+}
+
+/// `objects` keeps the meter's object list, if that has to be read.
+pub(super) async fn look_at(
+    session: &mut Session<'_>,
+    family: &Family,
+    Target { class, obis, attribute: index }: Target,
+    objects: &mut Option<Vec<Object>>,
+) -> Result<Looked, Failure> {
+    let mut attribute = Attribute {
+        class: class.or(family.class_of(obis)).unwrap_or_else(|| likely_class(obis)),
+        obis,
+        index,
+    };
+    let (mut answer, mut scale) = with_scale(session, attribute).await?;
+    if class.is_none() && answer.as_ref().is_err_and(|refusal| !refusal.may_pass()) {
+        if objects.is_none() {
+            *objects = Some(object_list(session).await?);
         }
-        let (answer, scale) = answers;
-        let scaling = match (scale, family) {
-            (Some(scale), _) => Scaling::Known(scale),
-            (None, Some(family)) if answer.is_ok() => family.unstated_scaling(attribute),
-            (None, _) => Scaling::None,
-        };
-        let bits = family.and_then(|family| family.bits_of(obis, index));
+        if let Some(listed) =
+            objects.iter().flatten().find(|object| object.obis == obis && object.class != attribute.class)
+        {
+            attribute.class = listed.class;
+            (answer, scale) = with_scale(session, attribute).await?;
+        }
+    }
+    let scaling = match scale {
+        Some(scale) => Scaling::Known(scale),
+        None if answer.is_ok() => family.unstated_scaling(attribute),
+        None => Scaling::None,
+    };
+    Ok(Looked { attribute, answer, scaling })
+}
+
+impl Looked {
+    pub(super) fn shown(&self, family: &Family, zone: &Zone) -> Reading {
+        let Self { attribute: Attribute { obis, index, .. }, ref answer, scaling } = *self;
+        let bits = family.bits_of(obis, index);
         // A status word is no text, even where its octets happen to be printable.
         let show = if bits.is_some() { Value::of_cell } else { Value::of_object };
-        let value = |data| show(data, scaling.scaler(), &session.meter.zone);
-        readings.push(Reading {
+        Reading {
             obis: obis.to_string(),
             attribute: index,
-            name: family.and_then(|family| family.name_of(obis)),
-            value: answer.as_ref().map_or(Value::Null, value).to_json(),
+            name: family.name_of(obis),
+            value: answer.as_ref().map_or(Value::Null, |data| show(data, scaling.scaler(), zone)).to_json(),
             unit: scaling.unit().map(str::to_owned),
             quality: scaling.quality().map(str::to_owned).into_iter().collect(),
             flags: bits.zip(answer.as_ref().ok()).map(|(bits, word)| bits.set_in(word)),
-            error: answer.err().map(|refusal| refusal.to_string()),
-        });
+            error: answer.as_ref().err().map(ToString::to_string),
+        }
     }
-    Ok(readings)
 }
 
 async fn with_scale(

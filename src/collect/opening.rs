@@ -1,6 +1,6 @@
 //! Getting into a meter, and out again: line, link, invocation counter, association.
 
-use super::{diagnosis::Failure, session::Session};
+use super::{diagnosis::Failure, key_trial::KeyTrial, session::Session};
 use crate::config::{Access, Framing, Medium};
 use dlms::{
     client::{self, Client, Error, Reply, Request, Settings, Timing},
@@ -29,26 +29,32 @@ impl Session<'_> {
             self.close().await;
             tokio::time::sleep(self.meter.quiet).await;
         }
-        let mut opened = self.open().await;
-        if matches!(opened, Err(Failure::Refused { .. })) && self.may_have_met_a_double() {
-            self.hang_up().await;
-            opened = self.open().await;
+        let mut trial = KeyTrial::default();
+        loop {
+            let mut opened = self.open().await;
+            if matches!(opened, Err(Failure::Refused { .. })) && self.may_have_met_a_double() {
+                self.hang_up().await;
+                opened = self.open().await;
+            }
+            if opened.is_err() && self.client.is_some() {
+                self.hang_up().await;
+            }
+            self.title = self.client.as_ref().and_then(Client::server_title).or(self.title);
+            if let Some(outcome) = trial.judge(self, opened) {
+                return outcome;
+            }
         }
-        if opened.is_err() && self.client.is_some() {
-            self.hang_up().await;
-        }
-        opened
     }
 
     /// A doubled packet makes a meter issue a second challenge, or see its counter twice. It then
     /// refuses credentials that are right.
     fn may_have_met_a_double(&self) -> bool {
-        let access = &self.meter.access;
+        let access = &self.access;
         self.meter.bus.loses_packets() && (access.key_id.is_some() || access.proves_the_meter())
     }
 
     async fn open(&mut self) -> Result<(), Failure> {
-        let access = &*self.meter.access;
+        let access = &*self.access.clone();
         let counts = access.key_id.is_some();
         let mut counter_is_fresh = false;
         if counts && !self.habits.counter_in_step {
@@ -128,7 +134,8 @@ impl Session<'_> {
 
     pub(super) async fn dial(&mut self) -> Result<(), Failure> {
         if self.line.is_none() {
-            *self.line = Some(self.collector.dial(self.meter).await.map_err(Failure::NoLine)?);
+            *self.line =
+                Some(self.collector.dial(&self.meter.bus, Some(self.meter)).await.map_err(Failure::NoLine)?);
         }
         Ok(())
     }
@@ -228,12 +235,16 @@ impl Session<'_> {
         self.leave_programming().await;
         let bus = &self.meter.bus;
         // Without a link to close or a connection of its own, only a release ends the association.
-        let needs_release = bus.framing == Framing::Wrapper && bus.medium != Medium::Tcp;
-        let releases = !self.meter.access.pre_established && (self.meter.access.release || needs_release);
-        if releases && self.client.as_ref().is_some_and(Client::is_usable) {
-            self.farewell(Request::Release).await;
+        let needs_release = bus.framing == Framing::Wrapper && (bus.medium != Medium::Tcp || bus.pushes);
+        let releases = !self.access.pre_established && (self.access.release || needs_release);
+        let is_open = self.client.as_ref().is_some_and(Client::is_usable);
+        let is_released =
+            is_open && (self.access.pre_established || (releases && self.farewell(Request::Release).await));
+        if bus.pushes && bus.framing == Framing::Wrapper && is_released {
+            self.client = None;
+        } else {
+            self.hang_up().await;
         }
-        self.hang_up().await;
     }
 
     async fn hang_up(&mut self) {
@@ -244,13 +255,15 @@ impl Session<'_> {
         }
     }
 
-    async fn farewell(&mut self, request: Request) {
-        let Some(client) = &mut self.client else { return };
+    /// Returns whether the meter has confirmed it.
+    async fn farewell(&mut self, request: Request) -> bool {
+        let Some(client) = &mut self.client else { return false };
         let bus = &self.meter.bus;
         let per_byte = self.timing.take().map_or(bus.byte_time(), |timing| timing.per_byte);
         client.set_timing(Timing { reply: self.round_trip.timeout(bus), per_byte, retries: 0 });
-        if let Err(failure) = self.run(request).await {
-            debug!(%failure, "the meter did not confirm the end of the session");
-        }
+        let ended = self.run(request).await;
+        ended
+            .inspect_err(|failure| debug!(%failure, "the meter did not confirm the end of the session"))
+            .is_ok()
     }
 }

@@ -10,12 +10,21 @@ use crate::{
 };
 use dlms::{Obis, client::Error};
 
-const SERIAL: Object = Object { class: 1, obis: Obis([0, 0, 96, 1, 0, 255]) };
+pub(super) const SERIAL: Object = Object { class: 1, obis: Obis([0, 0, 96, 1, 0, 255]) };
 
 #[derive(Default)]
 pub(super) struct Identity {
     pub(super) device_name: Option<String>,
     pub(super) serial: Option<String>,
+}
+
+impl Identity {
+    /// A logical device name is the maker's three letters, and then commonly the padded serial number.
+    pub(super) fn has_serial(&self, serial: &str) -> bool {
+        let in_name = self.device_name.as_ref().and_then(|name| name.get(3..));
+        let same = |own: &str| text::same_serial(own, serial);
+        self.device_name.as_deref() == Some(serial) || self.serial.as_deref().or(in_name).is_some_and(same)
+    }
 }
 
 pub(super) async fn identity(session: &mut Session<'_>) -> Result<Identity, Failure> {
@@ -28,7 +37,7 @@ pub(super) async fn identity(session: &mut Session<'_>) -> Result<Identity, Fail
 
 /// The meter at the address of `stand_in`, or on a PRIME bus all that have joined.
 pub(super) async fn probe(collector: &Collector, stand_in: &Meter, line: &mut Option<Line>) -> Outcome {
-    let found = match collector.base_nodes.get(&stand_in.bus.name) {
+    let found = match &collector.base_node {
         Some(base_node) => {
             let nodes = base_node.nodes().await.map_err(Failure::NoLine);
             nodes.map(|nodes| nodes.into_iter().map(|node| Found::on_prime(node.name, node.eui48)).collect())

@@ -7,15 +7,15 @@ use super::{
     round_trip::RoundTrip,
 };
 use crate::{
-    config::{Framing, Meter},
+    config::{Access, Framing, Meter},
     link::Line,
     model::Habits,
 };
 use dlms::{
-    Data, Get,
+    Attribute, Data, Get, Method,
     client::{Client, Error, Reply, Request, Step, Timing},
 };
-use std::{io, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     time::{Instant, sleep, timeout, timeout_at},
@@ -31,6 +31,14 @@ pub(super) type Answer = Result<Data, Refusal>;
 pub(super) struct Session<'a> {
     pub(super) collector: &'a Collector,
     pub(super) meter: &'a Meter,
+    /// The meter's access, with the keys that are being tried.
+    pub(super) access: Arc<Access>,
+    /// The same with other keys that the meter may have, next first.
+    pub(super) spare: Vec<Arc<Access>>,
+    /// What is sent holds a secret, whatever its object.
+    pub(super) hides_frames: bool,
+    /// The meter's own, as its latest association told it.
+    pub(super) title: Option<[u8; 8]>,
     pub(super) line: &'a mut Option<Line>,
     pub(super) habits: Habits,
     /// Visits in a row that have failed before this one.
@@ -57,9 +65,14 @@ impl<'a> Session<'a> {
         habits: Habits,
     ) -> Self {
         let origin = Instant::now();
+        let mut spare = collector.vault.accesses(meter, &meter.access);
         Self {
             collector,
             meter,
+            access: spare.remove(0),
+            spare,
+            hides_frames: false,
+            title: None,
             line,
             habits,
             failures: 0,
@@ -122,6 +135,38 @@ impl<'a> Session<'a> {
         }))
     }
 
+    /// It is sent once, whatever comes of it.
+    pub(super) async fn set(
+        &mut self,
+        attribute: Attribute,
+        value: Data,
+    ) -> Result<Result<(), Refusal>, Failure> {
+        if self.is_mode_c() {
+            return self.set_as_text(attribute, &value).await;
+        }
+        Ok(self.attempt(Request::Set(vec![(attribute, value)])).await?.and_then(|reply| match reply {
+            Reply::Set(mut results) => results.pop().ok_or_else(unexpected)?.map_err(Refusal::Access),
+            _ => Err(unexpected()),
+        }))
+    }
+
+    /// It is sent once, whatever comes of it.
+    pub(super) async fn invoke(
+        &mut self,
+        method: Method,
+        parameter: Option<Data>,
+    ) -> Result<Answer, Failure> {
+        if self.is_mode_c() {
+            return self.invoke_as_text(method, parameter.as_ref()).await;
+        }
+        Ok(self.attempt(Request::Action(vec![(method, parameter)])).await?.and_then(|reply| match reply {
+            Reply::Action(mut results) => {
+                Ok(results.pop().ok_or_else(unexpected)?.map_err(Refusal::Access)?.unwrap_or(Data::Null))
+            }
+            _ => Err(unexpected()),
+        }))
+    }
+
     /// Opens the association if need be. A request that fails costs only itself, up to a point.
     pub(super) async fn attempt(&mut self, request: Request) -> Result<Result<Reply, Refusal>, Failure> {
         self.ensure_open().await?;
@@ -164,7 +209,7 @@ impl<'a> Session<'a> {
         client.start(request);
         let mut timed_out = false;
         let pause = self.meter.bus.pause.unwrap_or_else(|| line.turnaround());
-        let mut wire = Wire::new(line);
+        let mut wire = Wire::new(line, self.hides_frames);
         let lost = loop {
             match client.poll(self.origin.elapsed()) {
                 Step::Finished(result) => {
@@ -189,12 +234,13 @@ impl<'a> Session<'a> {
                     Err(error) => break error,
                 },
                 Step::NeedCounters => {
-                    let key = self.meter.access.key_id.unwrap_or_default();
+                    let key = self.access.key_id.unwrap_or_default();
                     let counters = self.collector.store.counters(key, self.habits.counter_floor)?;
                     self.first_counter.get_or_insert(counters.start);
                     client.grant_counters(counters);
                 }
-                Step::Notification(_) => debug!("a notification arrived during a request"),
+                // The line's tap has heard it too.
+                Step::Notification(_) => {}
             }
         };
         // An unplugged adapter gets its old name back only once it is closed.
@@ -216,8 +262,8 @@ pub(super) struct Wire<'a> {
 }
 
 impl<'a> Wire<'a> {
-    pub(super) fn new(line: &'a mut Line) -> Self {
-        Self { line, secret: false, buffer: vec![0; 4096] }
+    pub(super) fn new(line: &'a mut Line, secret: bool) -> Self {
+        Self { line, secret, buffer: vec![0; 4096] }
     }
 
     pub(super) async fn send(&mut self, bytes: &[u8], pause: Duration) -> io::Result<()> {

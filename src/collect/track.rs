@@ -6,6 +6,7 @@ use super::{
     reader::{self, Ask, Reader, Situation, Taken},
     rows,
     session::Answer,
+    sighted::{self, Sighted},
 };
 use crate::{
     config::Meter,
@@ -34,6 +35,8 @@ pub(super) struct Track {
     stored: Position,
     capacity: u32,
     interval: i64,
+    /// The places of the registers that only ever rise.
+    totals: Vec<usize>,
     /// For the journal of reprogramming: the column of its code, and the codes that change nothing.
     guard: Option<(Option<Obis>, Vec<i64>)>,
 }
@@ -53,6 +56,7 @@ pub(super) struct Outcome {
     pub(super) refusal: Option<Refusal>,
     /// The meter's columns or scalers may have changed since the survey.
     pub(super) casts_doubt: bool,
+    pub(super) sighted: Sighted,
 }
 
 impl Track {
@@ -66,6 +70,7 @@ impl Track {
         Some(Self {
             interval: meter.schedule.interval(profile, source.layout.cadence)?,
             guard: profile.reprograms_except.clone().map(|harmless| (profile.code, harmless)),
+            totals: sighted::totals(&source.layout, family),
             reader: Reader::new(position.clone()),
             stored: position,
             source,
@@ -222,6 +227,7 @@ impl Track {
         let Question { ask, situation, .. } = question;
         self.started = true;
         let mut outcome = Outcome::default();
+        let is_update = self.reader.wants_fresh && self.stored.clock_offset.is_some();
         let taken = match answer {
             Ok(count) if *ask == Ask::Count => match count
                 .as_integer()
@@ -280,6 +286,12 @@ impl Track {
         }
         outcome.rows = rows.len();
         outcome.casts_doubt |= rows.iter().any(|row| self.tells_of_reprogramming(row));
+        outcome.sighted = match self.kind() {
+            Kind::Events => Sighted::Events { rows: rows.clone(), is_update },
+            Kind::Readings => {
+                sighted::compare(ledger, &self.source, &self.totals, self.stored.newest, &rows)?
+            }
+        };
         if self.reader.position != self.stored || !gaps.is_empty() {
             ledger.append(Slice {
                 source: &self.source,

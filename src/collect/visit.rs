@@ -3,24 +3,33 @@
 use super::{
     Collector,
     diagnosis::Failure,
-    objects,
     pace::{Pace, Report},
     round_trip::RoundTrip,
     rounds::Rounds,
     session::Session,
 };
 use crate::{
-    command::{Outcome, Target},
-    config::{Medium, Meter},
+    alarm,
+    config::{Access, Medium, Meter},
     link::Line,
     model::{Cause, Contact, DAY, HOUR, Hold, Problem, text},
-    store::Ledger,
+    store::{Alias, Ledger},
 };
 use dlms::client::Error;
 use sha2::{Digest, Sha256};
 use tracing::{error, info, warn};
 
 const LONGEST_HOLD: i64 = 7 * DAY;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// What the schedule asks for.
+    Due,
+    /// That, and the journals: something has happened to the meter.
+    FollowUp,
+    /// Every buffer, whatever the schedule.
+    Everything,
+}
 
 pub(super) struct Visit<'a> {
     pub(super) collector: &'a Collector,
@@ -32,66 +41,83 @@ pub(super) struct Visit<'a> {
 }
 
 impl Visit<'_> {
-    pub(super) async fn collect(mut self, eager: bool, pace: &dyn Pace) -> Report {
-        self.try_collect(eager, pace).await.unwrap_or_else(|failure| {
+    pub(super) async fn collect(&mut self, purpose: Purpose, pace: &dyn Pace) -> Report {
+        self.try_collect(purpose, pace).await.unwrap_or_else(|failure| {
             error!(%failure, "cannot record the visit");
             Report { failure: Some(Cause::Store), ..Report::default() }
         })
     }
 
-    async fn try_collect(&mut self, eager: bool, pace: &dyn Pace) -> Result<Report, Failure> {
+    async fn try_collect(&mut self, purpose: Purpose, pace: &dyn Pace) -> Result<Report, Failure> {
         let (collector, meter) = (self.collector, self.meter);
         let ledger = collector.store.ledger(&meter.name)?;
         let mut contact = collector.store.contact(&meter.name)?;
-        if let Some(seconds) = self.held_for(&contact) {
+        if let Some(seconds) = self.held_for(contact.hold.as_ref(), &meter.access) {
             return Ok(Report { due_in: seconds.min(HOUR), flaw: Some(Cause::Refused), ..Report::default() });
         }
         let had_line = self.line.is_some();
         let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
         (session.failures, session.round_trip) = (self.failures, *self.round_trip);
-        let mut rounds = Rounds::new(&ledger, &mut contact, &mut session, eager)?;
+        let mut rounds = Rounds::new(&ledger, &mut contact, &mut session, purpose)?;
         if !rounds.has_work() {
-            return Ok(rounds.report());
+            let report = rounds.report();
+            // The configuration may have changed what is an alarm.
+            alarm::check_meter(&collector.store, &collector.config, &collector.clock, meter, &contact)?;
+            return Ok(report);
         }
         let result = rounds.run(pace).await;
         let mut report = rounds.report();
         session.close().await;
+        if let Some(title) = session.title.filter(|_| report.reached) {
+            collector.store.set_alias(&meter.name, Alias::SystemTitle, Some(&hex::encode(title)))?;
+        }
         (contact.habits, *self.round_trip) = (session.habits, session.round_trip);
         let failure = result.err();
+        if failure.is_some() {
+            contact.silent_since.get_or_insert(collector.clock.now());
+        }
         report.failure = failure.as_ref().map(|failure| failure.problem(meter, collector.clock.now()).cause);
         // One lost exchange with a meter that was well is no news, and nor is the end of a call.
         let is_news = match (&failure, &meter.bus.medium) {
             (Some(Failure::LineLost(_) | Failure::NoLine(_)), Medium::CallIn(_)) => !had_line,
             (Some(Failure::Protocol(_)), _) => {
-                eager || self.failures > 0 || contact.last_contact.is_none() || contact.problem.is_some()
+                purpose == Purpose::Everything
+                    || self.failures > 0
+                    || contact.last_contact.is_none()
+                    || contact.problem.is_some()
             }
             _ => true,
         };
+        let corrects = report.reached && self.is_worth_correcting(&contact)?;
+        if corrects {
+            contact.corrected = Some(collector.clock.now());
+        }
         self.record(&ledger, &mut contact, failure.as_ref().filter(|_| is_news), report.reached)?;
+        if corrects {
+            collector.commands.correct_clock(&meter.name);
+        }
         Ok(report)
     }
 
-    pub(super) async fn read(self, objects: &[Target], retry: bool) -> Outcome {
-        let (collector, meter) = (self.collector, self.meter);
-        let explain = |failure: Failure| failure.problem(meter, collector.clock.now()).to_string();
-        let stored = || Ok((collector.store.ledger(&meter.name)?, collector.store.contact(&meter.name)?));
-        let (ledger, mut contact) = stored().map_err(explain)?;
-        if let (Some(_), Some(problem), false) = (self.held_for(&contact), &contact.problem, retry) {
-            return Err(problem.to_string());
-        }
-        let family =
-            contact.serial.as_ref().and_then(|serial| collector.store.catalogue(&meter.name, serial).ok()?);
-        let family = family.and_then(|(_, catalogue)| collector.config.families.get(&catalogue.family));
-        let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
-        let result = objects::read(&mut session, family.map(|family| &**family), objects).await;
-        session.close().await;
-        contact.habits = session.habits;
-        self.record(&ledger, &mut contact, result.as_ref().err(), result.is_ok()).map_err(explain)?;
-        serde_json::value::to_raw_value(&result.map_err(explain)?).map_err(|error| error.to_string())
+    /// Once a day at most: meters log each shift, and some limit them.
+    fn is_worth_correcting(&self, contact: &Contact) -> Result<bool, Failure> {
+        let Collector { config, clock, store, commands, .. } = self.collector;
+        let band = config.clock.tolerance.whole_seconds() + 1..=config.clock.limit.whole_seconds();
+        let is_due = config.clock.correct
+            && contact.clock_error.is_some_and(|error| band.contains(&error.abs()))
+            && contact.corrected.is_none_or(|last| !(0..DAY).contains(&(clock.now().0 - last.0)))
+            && commands.is_daemon()
+            && config.commands.allow("sync_clock").is_ok()
+            && config.trusts(clock);
+        let Some(serial) = contact.serial.as_ref().filter(|_| is_due) else { return Ok(false) };
+        let family = store
+            .catalogue(&self.meter.name, serial)?
+            .and_then(|(_, known)| config.families.get(&known.family));
+        Ok(family.is_some_and(|family| family.control.shifts_clock) && !super::iec21::reads_out(self.meter))
     }
 
     /// Notes how the meter behaved, and logs what has changed.
-    fn record(
+    pub(super) fn record(
         &self,
         ledger: &Ledger,
         contact: &mut Contact,
@@ -100,21 +126,12 @@ impl Visit<'_> {
     ) -> Result<(), Failure> {
         let now = self.collector.clock.now();
         if reached {
-            (contact.last_contact, contact.hold) = (Some(now), None);
+            (contact.last_contact, contact.hold, contact.silent_since) = (Some(now), None, None);
         }
-        if let Some(Failure::Refused { error, certain }) = failure {
-            let credentials = self.credentials();
-            let before = contact
-                .hold
-                .as_ref()
-                .filter(|hold| hold.credentials == credentials)
-                .map_or(0, |hold| hold.seconds);
-            let is_likely = contact.last_contact.is_none()
-                && matches!(error, Error::Rejected { .. } | Error::AuthenticationFailed);
-            let least = if *certain || is_likely { DAY } else { HOUR };
-            contact.hold =
-                Some(Hold { credentials, since: now, seconds: (4 * before).clamp(least, LONGEST_HOLD) });
+        if let Some(hold) = self.hold_after(failure, contact, contact.hold.as_ref(), &self.meter.access) {
+            contact.hold = Some(hold);
         }
+        contact.control_hold.take_if(|hold| hold.credentials != self.credentials(&self.meter.control));
         let problem = failure.map(|failure| failure.problem(self.meter, now));
         match (&problem, &contact.problem) {
             (Some(new), Some(old)) if new.cause == old.cause => {
@@ -131,16 +148,38 @@ impl Visit<'_> {
             (None, _) => {}
         }
         ledger.save_contact(contact)?;
-        if contact.hold.is_some() {
+        if contact.hold.is_some() || (contact.control_hold.is_some() && !reached) {
             // A restart must not forget the refusal and try the password again.
             self.collector.store.commit()?;
         }
-        Ok(())
+        let Collector { store, config, clock, .. } = self.collector;
+        Ok(alarm::check_meter(store, config, clock, self.meter, contact)?)
+    }
+
+    /// How long `access` is to be left alone, if this failure is its refusal.
+    pub(super) fn hold_after(
+        &self,
+        failure: Option<&Failure>,
+        contact: &Contact,
+        before: Option<&Hold>,
+        access: &Access,
+    ) -> Option<Hold> {
+        let Some(Failure::Refused { error, certain }) = failure else { return None };
+        let credentials = self.credentials(access);
+        let before = before.filter(|hold| hold.credentials == credentials).map_or(0, |hold| hold.seconds);
+        let is_likely = contact.last_contact.is_none()
+            && matches!(error, Error::Rejected { .. } | Error::AuthenticationFailed);
+        let least = if *certain || is_likely { DAY } else { HOUR };
+        Some(Hold {
+            credentials,
+            since: self.collector.clock.now(),
+            seconds: (4 * before).clamp(least, LONGEST_HOLD),
+        })
     }
 
     /// Seconds for which refused credentials are still to be left alone.
-    fn held_for(&self, contact: &Contact) -> Option<i64> {
-        let hold = contact.hold.as_ref().filter(|hold| hold.credentials == self.credentials())?;
+    pub(super) fn held_for(&self, hold: Option<&Hold>, access: &Access) -> Option<i64> {
+        let hold = hold.filter(|hold| hold.credentials == self.credentials(access))?;
         // A unit's clock that has started in the past knows only how long it has been running.
         let age = Some(self.collector.clock.now().0 - hold.since.0).filter(|age| *age >= 0);
         let age = age.unwrap_or(self.collector.started.elapsed().as_secs().cast_signed());
@@ -148,7 +187,7 @@ impl Visit<'_> {
     }
 
     /// Short and salted, so that it gives a password away to no one who reads the store.
-    fn credentials(&self) -> String {
+    fn credentials(&self, access: &Access) -> String {
         let meter = self.meter;
         let mut place = format!(
             "{} {:?}",
@@ -158,6 +197,6 @@ impl Visit<'_> {
         if meter.bus.framing.signs_on() {
             place += &format!(" {:?}", meter.bus.sign_on);
         }
-        hex::encode(&Sha256::new_with_prefix(place).chain_update(meter.access.digest).finalize()[..3])
+        hex::encode(&Sha256::new_with_prefix(place).chain_update(access.digest).finalize()[..3])
     }
 }

@@ -1,22 +1,54 @@
 //! The `scan` operation.
 
-use crate::config::{Bus, Config, Meter};
-use serde::{Deserialize, Serialize};
+use crate::config::{Bus, Config, Framing, Medium, Meter};
+use serde::{Deserialize, Deserializer, Serialize, de::Error};
+use serde_json::Value;
 use std::{sync::Arc, time::Duration};
 
 const MAX_ADDRESSES: usize = 4096;
+const HIGHEST_ADDRESS: u16 = 16_381;
 const LEAST_TIMEOUT: Duration = Duration::from_millis(400);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Scan {
     pub(crate) bus: String,
+    #[serde(default = "usual_addresses", deserialize_with = "list_or_ranges")]
     pub(crate) addresses: Vec<u16>,
     pub(crate) baud: Option<u32>,
     pub(crate) address_width: Option<u8>,
     /// The access to ask with, in place of the public client.
     pub(crate) login: Option<String>,
     pub(crate) timeout_ms: Option<u64>,
+}
+
+fn usual_addresses() -> Vec<u16> {
+    (1..=125).collect()
+}
+
+fn list_or_ranges<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<u16>, D::Error> {
+    match Value::deserialize(input)? {
+        Value::String(text) => parse_addresses(&text).map_err(D::Error::custom),
+        list => Vec::deserialize(list).map_err(D::Error::custom),
+    }
+}
+
+/// Such as `16-40,1001`.
+pub(crate) fn parse_addresses(text: &str) -> Result<Vec<u16>, String> {
+    let number = |text: &str| text.trim().parse::<u16>().ok().filter(|number| *number <= HIGHEST_ADDRESS);
+    let mut all = std::collections::BTreeSet::new();
+    for part in text.splitn(MAX_ADDRESSES, ',') {
+        let (first, last) = part.split_once(['-', '–']).unwrap_or((part, part));
+        let range = number(first).zip(number(last)).filter(|(first, last)| first <= last);
+        let (first, last) = range.ok_or_else(|| {
+            format!("`{part}` is not an address or a range such as 16-40, up to {HIGHEST_ADDRESS}")
+        })?;
+        all.extend(first..=last);
+        if all.len() > MAX_ADDRESSES {
+            return Err(format!("a scan takes up to {MAX_ADDRESSES} addresses"));
+        }
+    }
+    Ok(all.into_iter().collect())
 }
 
 /// What answered at one address.
@@ -44,8 +76,22 @@ impl Found {
 }
 
 impl Scan {
-    pub(super) fn stand_ins(&self, config: &Config) -> Result<impl Iterator<Item = Meter>, String> {
+    pub(crate) fn check(bus: &Bus) -> Result<(), String> {
+        let name = &bus.name;
+        if matches!(bus.medium, Medium::Tcp | Medium::Udp | Medium::CallIn(_)) {
+            Err(format!("meters on bus \"{name}\" have hosts of their own, so there is no line to scan"))
+        } else if !matches!(bus.framing, Framing::Hdlc | Framing::Wrapper) {
+            Err(format!("meters on bus \"{name}\" sign on by name, which a scan cannot guess"))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn stand_ins(&self, config: &Config) -> Result<impl Iterator<Item = Meter> + use<'_>, String> {
         let bus = config.bus(&self.bus)?;
+        Self::check(bus)?;
+        // A base node lists all its meters at once.
+        let calls = if bus.is_shared() { MAX_ADDRESSES } else { 1 };
         let access = self.login.as_ref().map(|name| config.access(name)).transpose()?.cloned();
         let baud = self.baud.unwrap_or(bus.baud);
         if self.addresses.len() > MAX_ADDRESSES || baud < 300 {
@@ -61,6 +107,7 @@ impl Scan {
         Ok(self
             .addresses
             .iter()
+            .take(calls)
             .map(move |address| Meter::stand_in(bus.clone(), *address, width, access.clone())))
     }
 }

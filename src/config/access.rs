@@ -4,7 +4,7 @@ use super::{Table, secret::Source};
 use crate::{document::Mistake, family::Object};
 use dlms::{
     Obis,
-    security::{Authentication, Ciphering, Form, Keys as CipherKeys, Protection},
+    security::{Authentication, Ciphering, Form, Keys as CipherKeys, Protection, Secret},
 };
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
@@ -18,6 +18,8 @@ pub(crate) struct Access {
     pub(crate) client: u16,
     pub(crate) authentication: Authentication,
     pub(crate) ciphering: Option<Ciphering>,
+    /// New keys are sent under this one.
+    pub(crate) master_key: Option<Secret>,
     /// Where the public client finds the meter's invocation counter. The highest value counts.
     pub(crate) counter_objects: Vec<Object>,
     pub(crate) release: bool,
@@ -28,12 +30,24 @@ pub(crate) struct Access {
     pub(crate) digest: [u8; 32],
 }
 
+impl PartialEq for Access {
+    fn eq(&self, other: &Self) -> bool {
+        (self.digest, self.release) == (other.digest, other.release)
+    }
+}
+
+/// `keys` are both, the encryption key first.
+fn key_id(keys: &[u8]) -> Option<[u8; 16]> {
+    Sha256::new_with_prefix("key id").chain_update(&keys[..keys.len() / 2]).finalize()[..16].try_into().ok()
+}
+
 impl Access {
     pub(crate) fn public() -> Self {
         Self {
             client: 16,
             authentication: Authentication::None,
             ciphering: None,
+            master_key: None,
             counter_objects: Vec::new(),
             release: false,
             pre_established: false,
@@ -52,6 +66,34 @@ impl Access {
     /// Whether the meter has to show that it knows a secret, and learns none by pretending.
     pub(crate) fn proves_the_meter(&self) -> bool {
         !self.pre_established && !matches!(self.authentication, Authentication::None | Authentication::Low(_))
+    }
+
+    /// Both, the encryption key first; empty if there are none.
+    pub(crate) fn keys(&self) -> Secret {
+        match self.ciphering.as_ref().map(|ciphering| &ciphering.keys) {
+            Some(CipherKeys::Aes { encryption, authentication }) => {
+                [encryption.expose(), authentication.expose()].concat().into()
+            }
+            Some(CipherKeys::Gost { key, .. }) => key.clone(),
+            None => Secret::default(),
+        }
+    }
+
+    /// The same access with other keys. `None` if they are not of its suite.
+    pub(crate) fn with_keys(&self, keys: &Secret) -> Option<Self> {
+        let (mut own, bytes) = (self.clone(), keys.expose());
+        if *keys == self.keys() {
+            return Some(own);
+        }
+        match (&mut own.ciphering.as_mut()?.keys, bytes.len()) {
+            (CipherKeys::Aes { encryption, authentication }, 32) => {
+                (*encryption, *authentication) = (bytes[..16].into(), bytes[16..].into());
+            }
+            (CipherKeys::Gost { key, .. }, 64) => key.clone_from(keys),
+            _ => return None,
+        }
+        own.digest = Sha256::new_with_prefix(self.digest).chain_update(bytes).finalize().into();
+        Some(Self { key_id: key_id(bytes), ..own })
     }
 
     /// The same access with one meter's own password.
@@ -79,6 +121,7 @@ pub(super) struct Keys {
     password: Option<Source>,
     encryption_key: Option<Source>,
     authentication_key: Option<Source>,
+    master_key: Option<Source>,
     protection: Option<ProtectionKey>,
     ciphering: Option<FormKey>,
     counter_object: Option<String>,
@@ -166,18 +209,24 @@ impl Keys {
         let (mut ciphering, mut key_id) = (None, None);
         if let Some((keys, bytes)) = keys {
             digest.update(&bytes);
-            let encryption = &bytes[..bytes.len() / 2];
-            key_id =
-                Sha256::new_with_prefix("key id").chain_update(encryption).finalize()[..16].try_into().ok();
+            key_id = self::key_id(&bytes);
             ciphering = Some(self.ciphering(keys));
         } else {
             let unused = [
                 ("protection", self.protection.is_some()),
+                ("master_key", self.master_key.is_some()),
                 ("ciphering", self.ciphering.is_some()),
                 ("counter_object", self.counter_object.is_some()),
             ];
             table.forbid(&unused, "this needs encryption_key and authentication_key")?;
         }
+        let master_key =
+            self.master_key.as_ref().map(|source| source.key(table, "master_key")).transpose()?;
+        let master_bytes = if is_gost { 64 } else { 16 };
+        table.forbid(
+            &[("master_key", master_key.as_ref().is_some_and(|key| key.len() != master_bytes))],
+            &format!("with these keys, it takes {} hex digits", 2 * master_bytes),
+        )?;
         let counter_objects = match &self.counter_object {
             Some(text) => vec![text.parse::<Obis>().map_err(|error| table.mistake("counter_object", error))?],
             None => (0..4).map(|association| Obis([0, 0, 43, 1, association, 255])).collect(),
@@ -186,6 +235,7 @@ impl Keys {
             client: table.within("client", self.client, 1, 127)?,
             authentication,
             ciphering,
+            master_key: master_key.map(Secret::from),
             counter_objects: counter_objects.into_iter().map(|obis| Object { class: 1, obis }).collect(),
             release: self.release,
             pre_established: self.pre_established,

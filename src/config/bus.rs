@@ -28,6 +28,8 @@ pub(crate) struct Bus {
     /// For a meter's host that names none.
     pub(crate) port: u16,
     pub(crate) local_port: u16,
+    /// Lines stay open between visits, to hear pushes.
+    pub(crate) pushes: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -143,7 +145,7 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    pub(super) fn parse(text: &str, default_port: Option<u16>) -> Result<Self, String> {
+    pub(crate) fn parse(text: &str, default_port: Option<u16>) -> Result<Self, String> {
         let text = text.trim();
         let (name, port) = match text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
             Some((name, rest)) => {
@@ -208,6 +210,7 @@ pub(super) struct Keys {
     max_info: Option<u16>,
     window: Option<u8>,
     in_flight: Option<usize>,
+    pushes: Option<bool>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -226,10 +229,14 @@ impl Keys {
             Medium::Tcp | Medium::CallIn(_) => (Framing::Wrapper, 10, 8),
             Medium::Udp | Medium::Prime(_) => (Framing::Wrapper, 15, 8),
         };
+        let framing = self.framing.unwrap_or(framing);
         let bus = Bus {
+            pushes: self
+                .pushes
+                .unwrap_or(!framing.signs_on() && matches!(medium, Medium::Serial(_) | Medium::Converter(_))),
             name: name.to_owned(),
             medium,
-            framing: self.framing.unwrap_or(framing),
+            framing,
             sign_on: self.sign_on.clone().unwrap_or_default().checked(table)?,
             baud: table.within("baud", self.baud.unwrap_or(9600), 300, 4_000_000)?,
             timeout: table.period(
@@ -250,6 +257,10 @@ impl Keys {
         table.forbid(
             &[("local_port", self.local_port.is_some() && bus.medium != Medium::Udp)],
             "this needs ip = \"udp\"",
+        )?;
+        table.forbid(
+            &[("pushes", self.pushes.is_some() && !(bus.is_shared() || bus.medium == Medium::Tcp))],
+            "only `serial`, `tcp` and ip = \"tcp\" have a line to keep open; meters on UDP push to [push]",
         )?;
         if let Medium::Prime(_) = bus.medium {
             table.forbid(

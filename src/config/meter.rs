@@ -19,6 +19,7 @@ use std::{
     time::Duration,
 };
 
+#[derive(Clone, PartialEq)]
 pub(crate) struct Meter {
     pub(crate) name: String,
     /// With the meter's own framing, speed and sign-on in place of the bus's.
@@ -33,6 +34,10 @@ pub(crate) struct Meter {
     pub(crate) logical_device: u16,
     pub(crate) access: Arc<Access>,
     pub(crate) access_name: String,
+    /// For commands that write. It is `access` unless another is named.
+    pub(crate) control: Arc<Access>,
+    /// Holds the keys of its pushes, where they are not those of `access` or `control`.
+    pub(crate) push: Option<Arc<Access>>,
     /// The meter's own, where no association tells it.
     pub(crate) system_title: Option<[u8; 8]>,
     pub(crate) family: Option<String>,
@@ -52,6 +57,7 @@ impl Meter {
         address_width: Option<u8>,
         access: Option<Arc<Access>>,
     ) -> Self {
+        let access = access.unwrap_or_else(|| Arc::new(Access::public()));
         Self {
             name: format!("({address})"),
             bus,
@@ -60,7 +66,9 @@ impl Meter {
             address,
             address_width,
             logical_device: 1,
-            access: access.unwrap_or_else(|| Arc::new(Access::public())),
+            control: access.clone(),
+            push: None,
+            access,
             access_name: String::new(),
             system_title: None,
             family: None,
@@ -69,6 +77,10 @@ impl Meter {
             quiet: Duration::ZERO,
             schedule: Arc::default(),
         }
+    }
+
+    pub(crate) fn with_access(&self, access: Arc<Access>) -> Self {
+        Self { access, ..self.clone() }
     }
 }
 
@@ -80,6 +92,7 @@ pub(super) struct Keys {
     access: Option<String>,
     password: Option<Source>,
     control: Option<String>,
+    push: Option<String>,
     host: Option<String>,
     node: Option<String>,
     system_title: Option<String>,
@@ -119,9 +132,15 @@ impl Keys {
             None => return Err(table.mistake("access", "a meter needs the name of an [access.NAME]")),
         };
         super::sign_on::check_access(bus, &shared_access, table)?;
-        if let Some(control) = &self.control {
-            access("control", control)?;
-        }
+        let control = self.control.as_ref().filter(|_| self.control != self.access);
+        let control = control.map(|name| access("control", name)).transpose()?;
+        let push = self.push.as_ref().map(|name| access("push", name)).transpose()?;
+        table
+            .forbid(&[("push", push.is_some_and(|it| it.ciphering.is_none()))], "this access has no keys")?;
+        let own_access = match &self.password {
+            Some(own) => Arc::new(shared_access.with_password(own, table)?),
+            None => shared_access.clone(),
+        };
         if let Some(family) = self.family.as_ref().filter(|family| site.families.get(family).is_none()) {
             let known: Vec<&str> = site.families.iter().map(|family| family.name.as_str()).collect();
             let hint = did_you_mean(family, known.iter().copied());
@@ -143,15 +162,15 @@ impl Keys {
             bus: bus.clone(),
             host: self.host(bus, &shared_access, table)?,
             node: self.node(bus, table)?,
-            system_title: self.system_title(&shared_access, table)?,
+            system_title: self
+                .system_title(control.filter(|it| it.pre_established).unwrap_or(&shared_access), table)?,
             access_name: self.access.clone().unwrap_or_default(),
             address: self.address(bus, table)?,
             address_width: self.address_width(bus),
             logical_device: self.logical_device.unwrap_or(1),
-            access: match (shared_access, &self.password) {
-                (shared, Some(own)) => Arc::new(shared.with_password(own, table)?),
-                (shared, None) => shared,
-            },
+            control: control.unwrap_or(&own_access).clone(),
+            push: push.cloned(),
+            access: own_access,
             zone: zone
                 .cloned()
                 .ok_or_else(|| table.mistake("timezone", "neither the meter nor the unit has a zone"))?,

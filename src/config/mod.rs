@@ -2,27 +2,35 @@
 
 mod access;
 mod bus;
+mod commands;
 mod meter;
 mod mqtt;
 mod overlay;
+mod remote;
 mod schedule;
 mod secret;
 mod sign_on;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod watch;
 
 pub(crate) use access::Access;
 pub(crate) use bus::{Bus, Format, Framing, Host, Medium, Parity, Rs485, SerialPort};
 pub(crate) use meter::Meter;
 pub(crate) use mqtt::{Mqtt, Protocol};
+pub(crate) use overlay::{Change, Trial};
 pub(crate) use overlay::{Layers, Origin, Patch};
+pub(crate) use secret::hex_digits;
 pub(crate) use sign_on::SignOnParity;
+pub(crate) use tls::public_client_config;
+pub(crate) use watch::Listener;
 
 use crate::{
     document::{Bytes, Document, Mistake, Mistakes, Period},
     family::Families,
     model::{Zone, text::did_you_mean},
+    system::{Clock, log},
 };
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
@@ -45,6 +53,10 @@ pub(crate) struct Config {
     pub(crate) accesses: BTreeMap<String, Arc<Access>>,
     pub(crate) meters: BTreeMap<String, Arc<Meter>>,
     pub(crate) families: Families,
+    pub(crate) commands: commands::Rules,
+    pub(crate) alarms: watch::Thresholds,
+    pub(crate) clock: watch::ClockBand,
+    pub(crate) push: watch::Push,
     /// `None` if it was not read from disk.
     pub(crate) origin: Option<Origin>,
 }
@@ -72,13 +84,25 @@ impl Default for Retention {
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Log {
-    pub(crate) level: Option<Level>,
-    pub(crate) frames: bool,
+    level: Option<Level>,
+    frames: bool,
+}
+
+impl Log {
+    pub(crate) fn detail(self) -> log::Detail {
+        let level = self.level.map(|level| match level {
+            Level::Error => tracing::Level::ERROR,
+            Level::Warn => tracing::Level::WARN,
+            Level::Info => tracing::Level::INFO,
+            Level::Debug => tracing::Level::DEBUG,
+        });
+        log::Detail { level, frames: self.frames }
+    }
 }
 
 #[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Level {
+enum Level {
     Error,
     Warn,
     Info,
@@ -96,6 +120,14 @@ struct File {
     #[serde(default)]
     schedule: schedule::Schedule,
     mqtt: Option<mqtt::Keys>,
+    #[serde(default)]
+    commands: commands::Keys,
+    #[serde(default)]
+    alarms: watch::Thresholds,
+    #[serde(default)]
+    clock: watch::ClockBand,
+    #[serde(default)]
+    push: watch::Push,
     #[serde(default)]
     bus: BTreeMap<String, bus::Keys>,
     #[serde(default)]
@@ -134,6 +166,9 @@ impl Config {
         if file.store.max_size.0 < MIN_STORE_BYTES {
             found.0.push(root.at("store").mistake("max_size", "the store needs at least \"1MB\""));
         }
+        found.note(file.clock.check(&root.at("clock")));
+        found.note(file.push.check(&root.at("push")));
+        let commands = file.commands.resolve(&root.at("commands"))?;
         let mqtt = file.mqtt.and_then(|keys| found.note(keys.resolve(&root.at("mqtt"), &unit)));
         let buses = found.each(file.bus, &root.at("bus"), bus::Keys::resolve);
         let accesses = found.each(file.access, &root.at("access"), |keys, _, table| keys.resolve(table));
@@ -165,8 +200,29 @@ impl Config {
             accesses,
             meters,
             families,
+            commands,
+            alarms: file.alarms,
+            clock: file.clock,
+            push: file.push,
             origin: None,
         })
+    }
+
+    /// Whether the unit's clock is good enough to set others by.
+    pub(crate) fn trusts(&self, clock: &Clock) -> bool {
+        clock.is_plausible() && (self.clock.trust_unit || clock.is_trusted())
+    }
+
+    /// The uplink has been changed, and has yet to show that it works.
+    pub(crate) fn is_on_trial(&self) -> bool {
+        self.origin.as_ref().is_some_and(|origin| origin.on_trial)
+    }
+
+    /// Whether a connection to the broker that was made under `other` is still the right one.
+    pub(crate) fn has_uplink_of(&self, other: &Self) -> bool {
+        let [own, other] =
+            [self, other].map(|config| config.mqtt.as_ref().map(|mqtt| (mqtt.digest, &mqtt.root)));
+        own == other
     }
 
     pub(crate) fn bus(&self, name: &str) -> Result<&Arc<Bus>, String> {
@@ -202,11 +258,16 @@ impl UnitKeys {
 
 /// A name has to be one level of an MQTT topic.
 fn check_name(name: &str) -> Result<(), &'static str> {
+    if name.trim().is_empty() || name.chars().count() > 64 {
+        return Err("a name takes 1 to 64 characters");
+    }
+    check_topic_level(name)
+}
+
+pub(crate) fn check_topic_level(name: &str) -> Result<(), &'static str> {
     let noncharacter =
         |letter: char| matches!(letter, '\u{FDD0}'..='\u{FDEF}') || u32::from(letter) & 0xFFFE == 0xFFFE;
-    if name.trim().is_empty() || name.chars().count() > 64 {
-        Err("a name takes 1 to 64 characters")
-    } else if name.contains(['/', '+', '#'])
+    if name.contains(['/', '+', '#'])
         || name.chars().any(|letter| letter.is_control() || noncharacter(letter))
     {
         Err("a name goes into MQTT topics, so it cannot hold `/`, `+`, `#` or control characters")

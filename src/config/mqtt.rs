@@ -3,9 +3,11 @@
 use super::{Host, Table, Unit, check_name, secret::Source, tls};
 use crate::document::{Mistake, Period};
 use serde::Deserialize;
+use sha2::{Digest, Sha256};
 use std::{path::PathBuf, sync::Arc, time::Duration};
 use zeroize::Zeroizing;
 
+#[derive(Clone)]
 pub(crate) struct Mqtt {
     pub(crate) host: Host,
     pub(crate) tls: Option<Arc<rustls::ClientConfig>>,
@@ -18,6 +20,8 @@ pub(crate) struct Mqtt {
     /// Messages a second.
     pub(crate) rate: u32,
     pub(crate) once_timeout: Duration,
+    /// Changes with any of its keys, and with the files that they name.
+    pub(super) digest: [u8; 32],
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -40,6 +44,9 @@ pub(super) struct Keys {
     ca_file: Option<PathBuf>,
     cert_file: Option<PathBuf>,
     key_file: Option<PathBuf>,
+    ca_pem: Option<String>,
+    cert_pem: Option<String>,
+    key_pem: Option<String>,
     client_id: Option<String>,
     prefix: Option<String>,
     #[serde(default)]
@@ -52,14 +59,15 @@ pub(super) struct Keys {
 impl Keys {
     pub(super) fn resolve(self, table: &Table<'_>, unit: &Unit) -> Result<Mqtt, Mistake> {
         let (secure, host) = parse_url(&self.url).map_err(|cause| table.mistake("url", cause))?;
-        let files = tls::Files { ca: self.ca_file, cert: self.cert_file, key: self.key_file };
-        if !secure {
-            let tls_only = [
-                ("ca_file", files.ca.is_some()),
-                ("cert_file", files.cert.is_some()),
-                ("key_file", files.key.is_some()),
-            ];
-            table.forbid(&tls_only, "certificates are used only with an mqtts:// url")?;
+        let certificates = tls::Certificates {
+            ca: tls::Pem::of(table, ("ca_file", self.ca_file), ("ca_pem", self.ca_pem))?,
+            cert: tls::Pem::of(table, ("cert_file", self.cert_file), ("cert_pem", self.cert_pem))?,
+            key: tls::Pem::of(table, ("key_file", self.key_file), ("key_pem", self.key_pem))?,
+        };
+        let mut digest = Sha256::new_with_prefix(table.document.tree["mqtt"].to_string());
+        for pem in [&certificates.ca, &certificates.cert, &certificates.key].into_iter().flatten() {
+            table.forbid(&[(pem.key, !secure)], "certificates are used only with an mqtts:// url")?;
+            digest.update(&*pem.text(table)?);
         }
         let login = match (self.username, &self.password) {
             (Some(name), Some(password)) => Some((name, password.text(table, "password")?)),
@@ -67,13 +75,23 @@ impl Keys {
             (None, Some(_)) => return Err(table.mistake("username", "a password needs a username")),
             (None, None) => None,
         };
+        login.iter().for_each(|(_, password)| digest.update(&**password));
+        table.forbid(
+            &[(
+                "username",
+                login.as_ref().is_some_and(|(name, password)| name.len().max(password.len()) > 60_000),
+            )],
+            "this is longer than MQTT allows",
+        )?;
         let prefix = self.prefix.unwrap_or_else(|| "meterhub".to_owned());
         prefix.split('/').try_for_each(check_name).map_err(|cause| table.mistake("prefix", cause))?;
+        table.forbid(&[("prefix", prefix.len() > 300)], "this takes up to 300 bytes")?;
         let client_id = self.client_id.unwrap_or_else(|| format!("meterhub-{}", unit.id));
         table.within("client_id", client_id.len(), 1, 300)?;
         Ok(Mqtt {
             host,
-            tls: secure.then(|| files.client_config(table)).transpose()?,
+            tls: secure.then(|| certificates.client_config(table)).transpose()?,
+            digest: digest.finalize().into(),
             login,
             client_id,
             root: format!("{prefix}/{}", unit.id),

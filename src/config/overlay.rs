@@ -1,15 +1,14 @@
 //! Changes made at run time. They are kept in `data_dir` as one JSON merge patch (RFC 7386), and laid
 //! over the configuration file, which is never rewritten.
 
-use super::{Config, DEFAULT_DATA_DIR};
+use super::{Config, DEFAULT_DATA_DIR, remote};
 use crate::{
     document::{Document, MAX_FILE_BYTES, Mistake, Mistakes, encoding},
     system::{self, DataDir},
 };
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
-use sha2::{Digest, Sha256};
+use serde_json::{Map, Value, value::RawValue};
 use std::{
     io::ErrorKind,
     path::{Path, PathBuf},
@@ -25,15 +24,38 @@ struct Overlay {
     format: u32,
     revision: u64,
     patch: Patch,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    last: Option<Change>,
+}
+
+/// The command that changed the overlay last. It is written with the change, so that after a power
+/// cut the command can tell how far it came.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Change {
+    pub(crate) command: String,
+    pub(crate) trial: Option<Trial>,
+    /// Why the unit took the change back.
+    pub(crate) undone: Option<String>,
+}
+
+/// A change of the uplink that has yet to reach its broker.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Trial {
+    /// What the overlay goes back to.
+    pub(crate) previous: Patch,
+    pub(crate) seconds: u64,
+    /// How often the trial has begun.
+    pub(crate) starts: u32,
 }
 
 /// What a configuration was loaded from.
-#[derive(PartialEq, Eq)]
 pub(crate) struct Origin {
     pub(crate) file: PathBuf,
     /// How often the overlay has changed.
     pub(crate) revision: u64,
-    digest: [u8; 32],
+    /// The file with its overlay, and with secrets masked.
+    pub(crate) shown: Box<RawValue>,
+    pub(super) on_trial: bool,
 }
 
 /// The file and its overlay as they stand on disk, whether or not they are valid together.
@@ -66,6 +88,18 @@ impl Layers {
         self.overlay.revision
     }
 
+    pub(crate) fn last_change(&self) -> Option<&Change> {
+        self.overlay.last.as_ref()
+    }
+
+    pub(crate) fn trial(&self) -> Option<&Trial> {
+        self.last_change()?.trial.as_ref()
+    }
+
+    pub(super) fn directory(&self) -> &Path {
+        directory_of(&self.path)
+    }
+
     /// The meters that the overlay adds or changes.
     pub(crate) fn meters(&self) -> impl Iterator<Item = &String> {
         self.patch().get("meter").and_then(Value::as_object).into_iter().flat_map(Map::keys)
@@ -92,13 +126,17 @@ impl Layers {
     pub(crate) fn config_with(&self, patch: &Patch) -> Result<Config, Mistakes> {
         let mut document = self.file.clone();
         document.patch(&DataDir::overlay_file(&self.data_dir), patch.clone().into());
-        if document.tree["unit"]["data_dir"] != self.file.tree["unit"]["data_dir"] {
-            let cause = "only the configuration file can set this";
-            return Err(document.mistake(&["unit", "data_dir"], cause).into());
+        let differs = |path: &&&[&str]| {
+            let pointer = format!("/{}", path.join("/"));
+            document.tree.pointer(&pointer) != self.file.tree.pointer(&pointer)
+        };
+        if let Some(path) = remote::FILE_ONLY.iter().find(differs) {
+            return Err(document.mistake(path, "only the configuration file can set this").into());
         }
-        let config = Config::from_document(&document, directory_of(&self.path))?;
-        let digest = Sha256::digest(document.tree.to_string()).into();
-        let origin = Origin { file: self.path.clone(), revision: self.revision(), digest };
+        let config = Config::from_document(&document, self.directory())?;
+        let shown = serde_json::value::to_raw_value(&remote::masked(document.tree)).unwrap_or_default();
+        let on_trial = self.trial().is_some();
+        let origin = Origin { file: self.path.clone(), revision: self.revision(), shown, on_trial };
         Ok(Config { origin: Some(origin), ..config })
     }
 
@@ -129,26 +167,43 @@ impl Layers {
         if patch == *self.patch() {
             return Ok(outcome);
         }
-        let path = DataDir::overlay_file(&self.data_dir);
-        let cannot_write = || format!("cannot write {}", path.display());
-        DataDir::create(&self.data_dir).with_context(cannot_write)?;
-        let _turn = system::lock(&path.with_extension("lock")).with_context(cannot_write)?;
-        let latest = Overlay::read(&path).map_err(Mistakes::from)?;
-        if latest.revision != self.revision() {
-            self.overlay = latest;
+        let (_turn, is_overtaken) = self.take_turn()?;
+        if is_overtaken {
             (patch, outcome) = decide(self)?;
         }
+        anyhow::ensure!(
+            self.trial().is_none(),
+            "a change of the uplink is on trial, and may yet be undone; try again once the daemon has decided"
+        );
         if patch != *self.patch() {
-            let overlay = Overlay { format: FORMAT, revision: self.revision().saturating_add(1), patch };
-            let text = serde_json::to_vec_pretty(&overlay)?;
-            if text.len() as u64 > MAX_FILE_BYTES {
-                let cause = format!("this would grow past its limit of {} MiB", MAX_FILE_BYTES >> 20);
-                return Err(Mistakes::from(Mistake::in_file(&path, cause)).into());
-            }
-            system::replace_file(&path, &text).with_context(cannot_write)?;
-            self.overlay = overlay;
+            self.write(patch, self.overlay.last.clone())?;
         }
         Ok(outcome)
+    }
+
+    /// Keeps other processes from writing until the handle is dropped, and tells whether one has
+    /// written since the overlay was read.
+    pub(crate) fn take_turn(&mut self) -> anyhow::Result<(std::fs::File, bool)> {
+        let path = DataDir::overlay_file(&self.data_dir);
+        let turn = DataDir::create(&self.data_dir).and_then(|()| system::lock(&path.with_extension("lock")));
+        let turn = turn.with_context(|| format!("cannot write {}", path.display()))?;
+        let read = std::mem::replace(&mut self.overlay, Overlay::read(&path).map_err(Mistakes::from)?);
+        Ok((turn, read.revision != self.revision()))
+    }
+
+    /// For the holder of the turn. Only another patch is a new revision.
+    pub(crate) fn write(&mut self, patch: Patch, last: Option<Change>) -> anyhow::Result<()> {
+        let path = DataDir::overlay_file(&self.data_dir);
+        let revision = self.revision().saturating_add((patch != *self.patch()).into());
+        let overlay = Overlay { format: FORMAT, revision, patch, last };
+        let text = serde_json::to_vec_pretty(&overlay)?;
+        if text.len() as u64 > MAX_FILE_BYTES {
+            let cause = format!("this would grow past its limit of {} MiB", MAX_FILE_BYTES >> 20);
+            return Err(Mistakes::from(Mistake::in_file(&path, cause)).into());
+        }
+        system::replace_file(&path, &text).with_context(|| format!("cannot write {}", path.display()))?;
+        self.overlay = overlay;
+        Ok(())
     }
 }
 
@@ -162,7 +217,7 @@ impl Overlay {
         let bytes = match encoding::read_limited(path, MAX_FILE_BYTES) {
             Ok(bytes) => bytes,
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
-                return Ok(Self { format: FORMAT, revision: 0, patch: Patch::new() });
+                return Ok(Self { format: FORMAT, revision: 0, patch: Patch::new(), last: None });
             }
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 return Err(refuse(format!("{error}; run this as the owner of data_dir, or as root")));

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 const PROFILES: &str = "profiles";
 const JOURNALS: &str = "journals";
 
-#[derive(Clone, Default, Deserialize)]
+#[derive(Clone, Default, PartialEq, Deserialize)]
 pub(crate) struct Schedule(BTreeMap<String, Interval>);
 
 impl Schedule {

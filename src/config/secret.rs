@@ -68,7 +68,7 @@ impl Source {
 }
 
 /// Hex as people copy it: either case, with spaces, colons, dashes or `0x`.
-fn hex_digits(text: &str) -> Result<Vec<u8>, String> {
+pub(crate) fn hex_digits(text: &str) -> Result<Vec<u8>, String> {
     let groups = text.split(|letter: char| letter.is_whitespace() || ":-,".contains(letter));
     let digits: Zeroizing<String> = groups
         .map(|group| group.trim_start_matches("0x").trim_start_matches("0X"))

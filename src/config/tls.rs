@@ -1,41 +1,80 @@
-//! Certificates for the uplink.
+//! Certificates for the uplink and for downloads.
 
 use super::Table;
 use crate::document::{Mistake, encoding};
 use rustls::{
-    ClientConfig, RootCertStore,
+    ClientConfig, ConfigBuilder, RootCertStore,
+    client::WantsClientCert,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
-use std::{
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{path::PathBuf, sync::Arc};
+use zeroize::Zeroizing;
 
 const MAX_PEM_BYTES: u64 = 1 << 20;
 
-pub(super) struct Files {
-    pub(super) ca: Option<PathBuf>,
-    pub(super) cert: Option<PathBuf>,
-    pub(super) key: Option<PathBuf>,
+/// PEM text under one key of the configuration, or the file that holds it.
+pub(super) struct Pem {
+    pub(super) key: &'static str,
+    source: Result<Zeroizing<String>, PathBuf>,
 }
 
-impl Files {
+impl Pem {
+    pub(super) fn of(
+        table: &Table<'_>,
+        file: (&'static str, Option<PathBuf>),
+        text: (&'static str, Option<String>),
+    ) -> Result<Option<Self>, Mistake> {
+        match (file, text) {
+            ((other, Some(_)), (key, Some(_))) => {
+                Err(table.mistake(key, format!("give this or {other}, not both")))
+            }
+            ((key, Some(path)), _) => Ok(Some(Self { key, source: Err(table.directory.join(path)) })),
+            (_, (key, text)) => Ok(text.map(|text| Self { key, source: Ok(text.into()) })),
+        }
+    }
+
+    fn name(&self) -> String {
+        self.source.as_ref().map_or_else(|path| path.display().to_string(), |_| "this".to_owned())
+    }
+
+    pub(super) fn text(&self, table: &Table<'_>) -> Result<Zeroizing<String>, Mistake> {
+        self.source.as_ref().cloned().or_else(|path| {
+            let bytes = encoding::read_limited(path, MAX_PEM_BYTES)
+                .map_err(|error| table.mistake(self.key, format!("cannot read {}: {error}", self.name())))?;
+            let text = encoding::decode(&bytes).map(Zeroizing::new);
+            text.map_err(|_| table.mistake(self.key, format!("{} is not PEM text", self.name())))
+        })
+    }
+
+    fn certificates(&self, table: &Table<'_>) -> Result<Vec<CertificateDer<'static>>, Mistake> {
+        let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(self.text(table)?.as_bytes()).collect();
+        let none = || table.mistake(self.key, format!("{} holds no certificate in PEM form", self.name()));
+        found.ok().filter(|found| !found.is_empty()).ok_or_else(none)
+    }
+}
+
+pub(super) struct Certificates {
+    pub(super) ca: Option<Pem>,
+    pub(super) cert: Option<Pem>,
+    pub(super) key: Option<Pem>,
+}
+
+impl Certificates {
     pub(super) fn client_config(&self, table: &Table<'_>) -> Result<Arc<ClientConfig>, Mistake> {
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is small and builds for ARM")]
-        let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
-            .with_safe_default_protocol_versions()
-            .map_err(|error| table.mistake("url", error))?
-            .with_root_certificates(self.roots(table)?);
+        let roots = match &self.ca {
+            Some(pem) => pem.certificates(table)?,
+            None => rustls_native_certs::load_native_certs().certs,
+        };
+        let builder = trusting(roots)
+            .map_err(|cause| table.mistake("ca_file", format!("{cause}; name the broker's CA here")))?;
         let config = match (&self.cert, &self.key) {
             (Some(cert), Some(key)) => {
-                let key = PrivateKeyDer::from_pem_slice(read(table, "key_file", key)?.as_bytes()).map_err(
-                    |_| table.mistake("key_file", "this file holds no unencrypted private key in PEM form"),
-                )?;
-                builder.with_client_auth_cert(certificates(table, "cert_file", cert)?, key).map_err(
-                    |error| {
-                        table.mistake("key_file", format!("this key cannot be used with cert_file: {error}"))
-                    },
-                )?
+                let private = PrivateKeyDer::from_pem_slice(key.text(table)?.as_bytes()).map_err(|_| {
+                    table.mistake(key.key, "this holds no unencrypted private key in PEM form")
+                })?;
+                builder.with_client_auth_cert(cert.certificates(table)?, private).map_err(|error| {
+                    table.mistake(key.key, format!("this key cannot be used with {}: {error}", cert.key))
+                })?
             }
             (None, None) => builder.with_no_client_auth(),
             (Some(_), None) => return Err(table.mistake("key_file", "a client certificate needs its key")),
@@ -43,34 +82,26 @@ impl Files {
         };
         Ok(Arc::new(config))
     }
+}
 
-    fn roots(&self, table: &Table<'_>) -> Result<RootCertStore, Mistake> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(match &self.ca {
-            Some(path) => certificates(table, "ca_file", path)?,
-            None => rustls_native_certs::load_native_certs().certs,
-        });
-        if roots.is_empty() {
-            return Err(
-                table.mistake("ca_file", "there is no certificate to trust; name the broker's CA here")
-            );
-        }
-        Ok(roots)
+/// Trusts the system's roots, and shows no certificate.
+pub(crate) fn public_client_config() -> Result<Arc<ClientConfig>, String> {
+    trusting(rustls_native_certs::load_native_certs().certs)
+        .map(|builder| Arc::new(builder.with_no_client_auth()))
+}
+
+fn trusting(
+    certificates: Vec<CertificateDer<'static>>,
+) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates);
+    if roots.is_empty() {
+        return Err("there is no certificate to trust".to_owned());
     }
-}
-
-fn read(table: &Table<'_>, key: &str, path: &Path) -> Result<String, Mistake> {
-    let path = table.directory.join(path);
-    let bytes = encoding::read_limited(&path, MAX_PEM_BYTES)
-        .map_err(|error| table.mistake(key, format!("cannot read {}: {error}", path.display())))?;
-    encoding::decode(&bytes).map_err(|_| table.mistake(key, format!("{} is not PEM text", path.display())))
-}
-
-fn certificates(table: &Table<'_>, key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Mistake> {
-    let found: Result<Vec<_>, _> =
-        CertificateDer::pem_slice_iter(read(table, key, path)?.as_bytes()).collect();
-    found
-        .ok()
-        .filter(|found| !found.is_empty())
-        .ok_or_else(|| table.mistake(key, format!("{} holds no certificate in PEM form", path.display())))
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is small and builds for ARM")]
+    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    Ok(builder
+        .with_safe_default_protocol_versions()
+        .map_err(|error| error.to_string())?
+        .with_root_certificates(roots))
 }

@@ -1,7 +1,7 @@
 //! Files that people write: their encoding, their TOML, and errors that point at a line.
 
 pub(crate) mod encoding;
-mod patch;
+pub(crate) mod patch;
 mod scalars;
 mod toml_tree;
 
@@ -73,6 +73,11 @@ impl Document {
         Ok(Self { file: file.to_owned(), tree, lines, patched: None })
     }
 
+    /// For JSON, which has no lines worth naming.
+    pub(crate) fn of_tree(name: &str, tree: Value) -> Self {
+        Self { file: name.to_owned(), tree, lines: HashMap::new(), patched: None }
+    }
+
     /// Applies a merge patch. Mistakes in what it sets will name `source`.
     pub(crate) fn patch(&mut self, source: &Path, patch: Value) {
         patch::apply(&mut self.tree, &patch);
@@ -123,7 +128,11 @@ fn in_plain_words(message: &str) -> String {
         let hint = did_you_mean(typed, known.iter().copied());
         let choices = known.join(", ");
         if message.starts_with("unknown field") {
-            let hint = if hint.is_empty() { format!("; the keys here are {choices}") } else { hint };
+            let hint = if hint.is_empty() && !known.is_empty() {
+                format!("; the keys here are {choices}")
+            } else {
+                hint
+            };
             return format!("unknown key `{typed}`{hint}");
         }
         if message.starts_with("unknown variant") {
@@ -142,6 +151,9 @@ fn in_plain_words(message: &str) -> String {
         "u8" => "a whole number from 0 to 255",
         "u16" => "a whole number from 0 to 65535",
         "u32" | "u64" | "usize" => "a whole number, 0 or more",
+        "i8" => "a whole number from -128 to 127",
+        "i64" => "a whole number",
+        "a JSON number" => "a number",
         "a string" | "path string" | "string or map" => "text in quotes",
         "socket address" => "an address such as \"0.0.0.0:4061\"",
         "a boolean" => "true or false",

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 /// Tables merge, `null` removes a key, and anything else takes the place of what was there.
-pub(super) fn apply(target: &mut Value, patch: &Value) {
+pub(crate) fn apply(target: &mut Value, patch: &Value) {
     let Value::Object(changes) = patch else { return target.clone_from(patch) };
     if !target.is_object() {
         *target = Map::new().into();
@@ -16,6 +16,17 @@ pub(super) fn apply(target: &mut Value, patch: &Value) {
             apply(table.entry(key).or_insert(Value::Null), change);
         }
     }
+}
+
+/// The smallest patch that makes the table `to` of the table `from`.
+pub(crate) fn between(from: &Value, to: &Value) -> Map<String, Value> {
+    let gone = from.as_object().into_iter().flatten().filter(|(key, _)| to.get(key).is_none());
+    let changed = to.as_object().into_iter().flatten().filter(|(key, new)| from[key] != **new);
+    let change = |(key, new): (&String, &Value)| {
+        let are_tables = new.is_object() && from[key].is_object();
+        (key.clone(), if are_tables { between(&from[key], new).into() } else { new.clone() })
+    };
+    gone.map(|(key, _)| (key.clone(), Value::Null)).chain(changed.map(change)).collect()
 }
 
 /// How many keys of `path` the patch follows, and whether it settles the value where it stops.
@@ -37,5 +48,15 @@ mod tests {
         let mut tree = json!({"unit": {"id": "a", "zone": "b"}, "list": [1, 2], "text": "c", "kept": 1});
         apply(&mut tree, &json!({"unit": {"zone": null}, "list": [3], "text": {"file": "d", "no": null}}));
         assert_eq!(tree, json!({"unit": {"id": "a"}, "list": [3], "text": {"file": "d"}, "kept": 1}));
+    }
+
+    #[test]
+    fn the_patch_between_two_tables_holds_only_their_differences() {
+        let from = json!({"a": {"same": 1, "gone": 2}, "b": {"x": 1}, "c": "text"});
+        let to = json!({"a": {"same": 1, "new": {}}, "b": {"x": 1}, "c": {"file": "f"}});
+        let (patch, mut patched) = (Value::from(between(&from, &to)), from.clone());
+        assert_eq!(patch, json!({"a": {"gone": null, "new": {}}, "c": {"file": "f"}}));
+        apply(&mut patched, &patch);
+        assert_eq!(patched, to);
     }
 }

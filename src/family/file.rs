@@ -1,7 +1,8 @@
 //! The keys of a family file. docs/families.md describes them.
 
 use super::{
-    Bits, Family, ModeC, Object, Profile, Together,
+    Bits, Control, Family, ModeC, Object, Profile, Together,
+    alarms::{Alarms, Pushes},
     bits::Legend,
     fits_a_topic,
     object::{Attributes, Code, Pattern, Place, Unit},
@@ -34,6 +35,12 @@ struct File {
     ratios_applied: Vec<Switch>,
     #[serde(default)]
     mode_c: ModeC,
+    #[serde(default)]
+    control: Control,
+    #[serde(default)]
+    alarms: Alarms,
+    #[serde(default)]
+    push: Pushes,
     #[serde(default)]
     passport: BTreeMap<String, Vec<Object>>,
     #[serde(default)]
@@ -184,6 +191,19 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, Mistake> 
             ..Profile::plain(name, obis, Kind::Readings, rows)
         })?;
     }
+    let journals = || profiles.all.iter().filter(|it| it.kind == Kind::Events).map(|it| it.name.as_str());
+    if let Some(name) =
+        file.alarms.events.keys().find(|name| !file.discover && journals().all(|it| it != *name))
+    {
+        let cause = format!("there is no [journal.{name}]{}", did_you_mean(name, journals()));
+        return Err(document.mistake(&["alarms", "events", name], cause));
+    }
+    if file.control.limiters.values().any(|it| it.0.is_some())
+        && !(3..=4).contains(&file.control.limit_attribute)
+    {
+        return Err(document
+            .mistake(&["control", "limit_attribute"], "a limiter takes its limit in attribute 3 or 4"));
+    }
     let mut bits = HashMap::new();
     let legends = [
         ("bits", &file.bits, Legend::Flags),
@@ -209,6 +229,9 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, Mistake> 
         names: patterns.flat_map(|(pattern, name)| pattern.named(name)).collect(),
         recognise: file.recognise,
         mode_c: file.mode_c,
+        control: file.control,
+        alarms: file.alarms,
+        pushes: file.push,
         passport: file.passport,
         profiles: profiles.all,
         discover: file.discover,

@@ -1,12 +1,15 @@
 //! Meter families. What an OBIS code means is said in a family file, and nowhere else.
 
+mod alarms;
 mod bits;
+mod control;
 mod file;
 mod load;
 mod mode_c;
 mod object;
 
 pub(crate) use bits::{Bits, bit_is_set};
+pub(crate) use control::{Control, Feature};
 pub(crate) use file::{MAX_COLUMNS, Recognise, Rows, Switch};
 pub(crate) use load::Families;
 pub(crate) use mode_c::{Format, ModeC};
@@ -37,6 +40,9 @@ pub(crate) struct Family {
     /// Columns whose octets are a name.
     pub(crate) text: Vec<Obis>,
     pub(crate) mode_c: ModeC,
+    pub(crate) control: Control,
+    pub(crate) alarms: alarms::Alarms,
+    pub(crate) pushes: alarms::Pushes,
     names: HashMap<Obis, String>,
     /// Endings for the names of past values, by group F.
     periods: BTreeMap<u8, String>,

@@ -1,10 +1,13 @@
 //! Serial ports, TCP and UDP: bytes in, bytes out.
 
+mod http;
 mod net;
 mod packets;
 mod prime;
 mod serial;
 
+pub(crate) use http::{Url, download};
+pub(crate) use net::{connect, keep_alive, keep_binding};
 pub(crate) use packets::Packets;
 pub(crate) use prime::{BaseNode, Exchange, Node, Roll};
 

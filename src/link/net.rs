@@ -2,11 +2,12 @@
 
 use super::{Line, Port};
 use crate::config::Host;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -14,6 +15,7 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpStream, UdpSocket, lookup_host},
 };
+use tokio_rustls::{TlsConnector, client::TlsStream};
 
 /// A lost SYN is sent again after 1 s and 3 s, whatever the meters' own timeout.
 const MIN_CONNECT_TIME: Duration = Duration::from_secs(5);
@@ -22,8 +24,45 @@ pub(super) async fn tcp(host: &Host, timeout: Duration) -> io::Result<Line> {
     let connecting = TcpStream::connect((host.name.as_str(), host.port));
     let stream = tokio::time::timeout(timeout.max(MIN_CONNECT_TIME), connecting).await??;
     stream.set_nodelay(true)?;
+    keep_alive(&stream)?;
     Ok(Box::new(stream))
 }
+
+/// A converter or a modem drops an idle connection without a word.
+pub(crate) fn keep_alive(stream: &TcpStream) -> io::Result<()> {
+    let probes =
+        TcpKeepalive::new().with_time(Duration::from_secs(120)).with_interval(Duration::from_secs(20));
+    SockRef::from(stream).set_tcp_keepalive(&probes.with_retries(3))
+}
+
+/// An address may be in use, or its interface not yet up.
+pub(crate) async fn keep_binding<T, F: Future<Output = io::Result<T>>>(
+    address: SocketAddr,
+    bind: impl Fn() -> F,
+) -> T {
+    let mut has_complained = false;
+    loop {
+        match bind().await {
+            Ok(socket) => return socket,
+            Err(error) if !std::mem::replace(&mut has_complained, true) => {
+                tracing::error!("cannot listen on {address}: {error}")
+            }
+            Err(_) => {}
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+/// To a broker or a web server. The caller limits the time.
+pub(crate) async fn connect(host: &Host, tls: Option<Arc<rustls::ClientConfig>>) -> io::Result<Line> {
+    let stream = TcpStream::connect((host.name.as_str(), host.port)).await?;
+    stream.set_nodelay(true)?;
+    let Some(tls) = tls else { return Ok(Box::new(stream)) };
+    let name = host.name.clone().try_into().map_err(io::Error::other)?;
+    Ok(Box::new(TlsConnector::from(tls).connect(name, stream).await?))
+}
+
+impl Port for TlsStream<TcpStream> {}
 
 /// A name such as `fe80::1%plc0` resolves with its interface as the scope id.
 async fn resolve(host: &Host) -> io::Result<SocketAddr> {

@@ -109,20 +109,25 @@ impl BaseNode {
 struct Table {
     nodes: BTreeMap<u16, Node>,
     routes: HashMap<u16, mpsc::Sender<Vec<u8>>>,
+    /// Packets from meters that no one is talking to.
+    unasked: Vec<(Node, Vec<u8>)>,
 }
+
+/// Takes a packet that a meter has sent unasked.
+type Hear<'a> = &'a mut (dyn FnMut(&Node, &[u8]) + Send);
 
 impl Exchange {
     /// Serves one connection until it fails, and then refuses meters for `rest`.
-    pub(crate) async fn serve(&mut self, line: io::Result<Line>, rest: Duration) {
+    pub(crate) async fn serve(&mut self, line: io::Result<Line>, rest: Duration, hear: Hear<'_>) {
         let error = match line {
-            Ok(line) => self.converse(line).await.unwrap_or_else(|error| error),
+            Ok(line) => self.converse(line, hear).await.unwrap_or_else(|error| error),
             Err(error) => error,
         };
         self.roll.send_replace(Roll::Down(error.kind(), error.to_string()));
         let _ = timeout(rest, async { while self.requests.recv().await.is_some() {} }).await;
     }
 
-    async fn converse(&mut self, mut line: Line) -> io::Result<io::Error> {
+    async fn converse(&mut self, mut line: Line, hear: Hear<'_>) -> io::Result<io::Error> {
         write(&mut line, Packet { source: MANAGER, destination: BASE_NODE, apdu: vec![START_REPORTING] })
             .await?;
         let (mut table, mut deframer, mut buffer) = (Table::default(), Deframer::new(), vec![0; 4096]);
@@ -159,6 +164,7 @@ impl Exchange {
                             tell_at.get_or_insert(Instant::now() + ROLL_CALL_PAUSE);
                         }
                     }
+                    table.unasked.drain(..).for_each(|(node, packet)| hear(&node, &packet));
                 }
             }
         }
@@ -182,8 +188,10 @@ impl Table {
     /// Returns whether a meter has joined or left.
     fn take(&mut self, packet: Packet) -> bool {
         if (packet.source, packet.destination) != (BASE_NODE, MANAGER) {
-            if let Some(route) = self.routes.get(&packet.source) {
-                let _ = route.try_send(Packet { source: LOGICAL_DEVICE, ..packet }.to_bytes());
+            let (id, bytes) = (packet.source, Packet { source: LOGICAL_DEVICE, ..packet }.to_bytes());
+            match self.routes.get(&id).filter(|route| !route.is_closed()) {
+                Some(route) => drop(route.try_send(bytes)),
+                None => self.unasked.extend(self.nodes.get(&id).map(|node| (node.clone(), bytes))),
             }
             return false;
         }

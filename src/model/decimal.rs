@@ -54,6 +54,24 @@ impl Decimal {
         Self::new(self.digits, self.exponent + i32::from(scaler))
     }
 
+    /// As JSON writes a number.
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        Self::from_scientific(&if text.contains('e') { text.to_owned() } else { format!("{text}e0") })
+    }
+
+    /// How many steps of `10^scaler` this is, if that is a whole number.
+    pub(crate) fn in_steps(self, scaler: i8) -> Option<i128> {
+        let Self { digits, exponent } = self.reduced();
+        let zeros = if digits == 0 { 0 } else { u32::try_from(exponent - i32::from(scaler)).ok()? };
+        digits.checked_mul(10_i128.checked_pow(zeros)?)
+    }
+
+    /// `false` also where the two are too far apart in size to compare.
+    pub(crate) fn is_less_than(self, other: Self) -> bool {
+        let common = i8::try_from(self.exponent.min(other.exponent)).unwrap_or(i8::MIN);
+        self.in_steps(common).zip(other.in_steps(common)).is_some_and(|(own, other)| own < other)
+    }
+
     /// The same number without trailing zeros, so that equal numbers compare equal.
     pub(crate) fn reduced(mut self) -> Self {
         if self.digits == 0 {

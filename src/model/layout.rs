@@ -26,6 +26,13 @@ pub(crate) struct Layout {
 const NO_MEDIUM: u8 = 255;
 
 impl Layout {
+    /// The name of the profile of pushed values. Pushed rows of `load` go to `push_load`.
+    pub(crate) const PUSHED: &str = "push";
+
+    pub(crate) fn is_pushed(name: &str) -> bool {
+        name.strip_prefix(Self::PUSHED).is_some_and(|rest| rest.is_empty() || rest.starts_with('_'))
+    }
+
     /// The store knows profiles by their codes, so one made of listed objects gets a code from its
     /// name. These codes are stored, and the function must never change.
     pub(crate) fn code_of_listed(name: &str) -> Obis {

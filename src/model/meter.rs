@@ -23,6 +23,18 @@ pub(crate) struct Contact {
     pub(crate) replaced: Option<(String, Utc)>,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) hold: Option<Hold>,
+    /// The same for an access that only commands use.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) control_hold: Option<Hold>,
+    /// The first of the visits that have failed in a row, whatever their causes.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) silent_since: Option<Utc>,
+    /// When this device first answered, by its own clock. Older events are history, and no alarm.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) met: Option<Utc>,
+    /// When the unit last set out to correct the clock.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) corrected: Option<Utc>,
     /// Seconds by which the meter's local clock is ahead of the unit's UTC.
     pub(crate) clock_offset: Option<i64>,
     /// Seconds by which the meter's clock is fast.
@@ -152,6 +164,8 @@ pub(crate) struct Catalogue {
     pub(crate) postponed: Vec<String>,
     /// The object that holds the firmware version, and its value in A-XDR.
     pub(crate) firmware: Option<(String, Vec<u8>)>,
+    /// The alarm registers that the device has.
+    pub(crate) alarm_registers: Vec<String>,
     /// A digest of the family file and the settings that the survey went by.
     pub(crate) basis: String,
     /// There is cause to survey again before any reading is trusted.

@@ -4,6 +4,7 @@ mod decimal;
 mod jalali;
 mod layout;
 mod meter;
+pub(crate) mod operations;
 mod position;
 mod row;
 pub(crate) mod text;

@@ -26,6 +26,7 @@ impl Row {
             (quality.has(Quality::ZONE_MISMATCH), "zone_mismatch"),
             (quality.has(Quality::TIME_OF_READING), "time_of_reading"),
             (quality.has(Quality::VALUES_IMPLIED), "values_implied"),
+            (quality.has(Quality::UNAUTHENTICATED), "unauthenticated"),
         ]
         .into_iter()
         .filter_map(|(holds, name)| holds.then_some(name))
@@ -58,6 +59,8 @@ impl Quality {
 
     /// The meter left values out, which DLMS takes for "as in the row before".
     pub(crate) const VALUES_IMPLIED: Self = Self(8);
+    /// It came in a push that anyone could have sent.
+    pub(crate) const UNAUTHENTICATED: Self = Self(16);
 
     pub(crate) fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0

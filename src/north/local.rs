@@ -1,9 +1,8 @@
 //! The Unix socket through which subcommands reach a running daemon: a line of JSON each way.
 
 use crate::{
-    command::{Commands, Operation, Outcome},
-    report::{Live, Uplink},
-    store::Store,
+    command::{Commands, MAX_COMMAND_BYTES, Origin, Outcome, Submission, to_json},
+    report::{Live, Pushes},
     system::DataDir,
 };
 use serde::{Deserialize, Serialize};
@@ -11,12 +10,13 @@ use std::{io, os::unix::fs::PermissionsExt, path::Path, time::Duration};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{UnixListener, UnixStream},
-    sync::{mpsc, oneshot, watch},
+    sync::watch,
     task::JoinSet,
     time::timeout,
 };
 
-const MAX_REQUEST_BYTES: u64 = 64 << 10;
+/// A command goes as a string, in which a byte may take six.
+const MAX_REQUEST_BYTES: u64 = 6 * MAX_COMMAND_BYTES as u64 + 4096;
 const MAX_CLIENTS: usize = 32;
 const REQUEST_TIME: Duration = Duration::from_secs(10);
 
@@ -28,19 +28,16 @@ pub(crate) enum Request {
     /// Read the configuration and its overlay again. The answer is whether they are now in force: a
     /// single run keeps to what it started with.
     Reload,
-    Command(Operation),
+    /// A `read` or a `scan`, outside the queue.
+    Ask(String),
+    /// The answer is the command's final status.
+    Submit { id: String, text: String },
 }
-
-/// Where the answer to a `Request::Reload` goes.
-pub(crate) type Reload = oneshot::Sender<Result<bool, String>>;
 
 #[derive(Clone)]
 pub(crate) struct Server {
-    pub(crate) store: Store,
-    /// Each reload brings new ones.
-    pub(crate) commands: watch::Receiver<Commands>,
-    pub(crate) reloads: mpsc::UnboundedSender<Reload>,
-    pub(crate) uplink: watch::Receiver<Uplink>,
+    pub(crate) commands: Commands,
+    pub(crate) pushes: watch::Receiver<Pushes>,
 }
 
 /// The caller has claimed the directory, so a socket that lies there is left over from a crash.
@@ -77,30 +74,40 @@ impl Server {
             BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_until(b'\n', &mut line),
         )
         .await??;
-        let outcome: Outcome = match serde_json::from_slice(&line) {
-            Ok(Request::Command(operation)) => {
-                let commands = self.commands.borrow().clone();
-                commands.submit(operation).await
-            }
-            Ok(Request::Reload) => {
-                let (reply, answer) = oneshot::channel();
-                let _ = self.reloads.send(reply);
-                let in_force = answer.await.unwrap_or(Ok(false));
-                in_force
-                    .and_then(|it| serde_json::value::to_raw_value(&it).map_err(|error| error.to_string()))
-            }
-            Ok(Request::Sync) => {
-                // If the disk fails, that is logged here, and `status` is needed all the more.
-                let _ = self.store.commit().inspect_err(|error| tracing::error!("{error}"));
-                let live = Live {
-                    uplink: self.uplink.borrow().clone(),
-                    store_error: self.store.fault().borrow().clone(),
-                };
-                serde_json::value::to_raw_value(&live).map_err(|error| error.to_string())
-            }
-            Err(error) => Err(format!("not a request of up to {MAX_REQUEST_BYTES} bytes: {error}")),
+        let origin = Origin::Local { uid: stream.peer_cred()?.uid() };
+        let outcome = match serde_json::from_slice(&line) {
+            Ok(request) => tokio::select! {
+                biased;
+                outcome = self.carry_out(request, origin) => outcome,
+                // A command goes on in the queue, though whoever asked has left.
+                _ = stream.read_u8() => return Ok(()),
+            },
+            Err(_) => Err(format!("this is not a request of up to {MAX_REQUEST_BYTES} bytes")),
         };
         timeout(REQUEST_TIME, stream.write_all(&serde_json::to_vec(&outcome)?)).await?
+    }
+
+    async fn carry_out(&self, request: Request, origin: Origin) -> Outcome {
+        let (commands, around) = (&self.commands, self.commands.around());
+        match request {
+            Request::Ask(text) => commands.ask(&text).await,
+            Request::Submit { .. } if !commands.is_daemon() => {
+                Err("`run --once` is at work, and takes no commands".to_owned())
+            }
+            Request::Submit { id, text } => Ok(to_json(
+                &commands
+                    .carry_out(&Submission { id: &id, payload: Ok(text.as_bytes()), origin, retained: false })
+                    .await,
+            )),
+            Request::Reload => commands.reload().await.map(|in_force| to_json(&in_force)),
+            Request::Sync => {
+                // If the disk fails, that is logged here, and `status` is needed all the more.
+                let _ = around.store.commit().inspect_err(|error| tracing::error!("{error}"));
+                let (uplink, store_error) =
+                    (around.uplink.borrow().clone(), around.store.fault().borrow().clone());
+                Ok(to_json(&Live { uplink, store_error, pushes: *self.pushes.borrow() }))
+            }
+        }
     }
 }
 

@@ -2,8 +2,8 @@
 
 use crate::{
     config::Meter,
-    model::{Cause, Contact, DAY, Gap, Kind, Problem, Utc, text::same_serial},
-    store::{self, Store},
+    model::{Cadence, Cause, Contact, DAY, Gap, Kind, Position, Problem, Utc, text::same_serial},
+    store::{self, Condition, Store},
 };
 use serde::Serialize;
 use serde_json::value::RawValue;
@@ -28,6 +28,8 @@ pub(crate) struct MeterReport {
     /// Seconds by which the meter's clock is ahead of the unit's.
     pub(crate) clock_error: Option<i64>,
     pub(crate) problem: Option<Problem>,
+    /// The unit's own alarms about this meter.
+    pub(crate) alarms: Vec<Condition>,
     /// Every row that the meter held at the last visit is in the store.
     pub(crate) complete: bool,
     pub(crate) profiles: BTreeMap<String, ProfileReport>,
@@ -43,6 +45,10 @@ pub(crate) struct ProfileReport {
     pub(crate) complete: bool,
     /// The meter has shown rows that have no usable time or shape.
     pub(crate) unreadable_rows: bool,
+    /// Rows that the gaps would hold, where rows come at a fixed period.
+    pub(crate) missing_rows: Option<i64>,
+    /// Of the rows from `oldest` to `newest`, the share that is stored, from 0 to 1.
+    pub(crate) completeness: Option<f64>,
     pub(crate) gap_count: i64,
     /// The latest few.
     pub(crate) gaps: Vec<Gap>,
@@ -69,6 +75,7 @@ impl MeterReport {
             last_contact: contact.last_contact,
             clock_error: contact.clock_error,
             problem: problem_of(meter, &contact, now),
+            alarms: store.map(|store| store.conditions(Some(&meter.name))).transpose()?.unwrap_or_default(),
             complete: false,
             profiles: BTreeMap::new(),
             journals: BTreeMap::new(),
@@ -81,6 +88,9 @@ impl MeterReport {
                 continue;
             }
             let (gap_count, gaps) = store.gaps(&holding.source, GAPS_SHOWN)?;
+            let period = layout.cadence.period();
+            let missing_rows =
+                period.map(|period| store.missing_rows(&holding.source, period)).transpose()?;
             let was_read =
                 position.clock_offset.is_some() && !contact.profile_problems.contains_key(&layout.name);
             let profile = ProfileReport {
@@ -90,6 +100,8 @@ impl MeterReport {
                 newest: position.newest,
                 complete: was_read && !position.has_backlog(),
                 unreadable_rows: position.unreadable > 0,
+                missing_rows,
+                completeness: completeness(position, layout.cadence, missing_rows),
                 gap_count,
                 gaps,
             };
@@ -108,6 +120,15 @@ impl MeterReport {
     }
 }
 
+/// Rounded down, so that only a whole profile shows 1.
+fn completeness(position: &Position, cadence: Cadence, missing_rows: Option<i64>) -> Option<f64> {
+    let (oldest, newest) = position.oldest.zip(position.newest)?;
+    let rows = position.rows.cast_signed();
+    // Until back-fill ends, what lies between the rows held is not yet known to be a gap.
+    let unread = if position.has_backlog() { (newest.0 - oldest.0) / cadence.period()? + 1 } else { 0 };
+    Some((rows * 10_000 / (rows + missing_rows?).max(unread).max(1)) as f64 / 10_000.0)
+}
+
 /// The one thing that most needs an installer's attention.
 pub(crate) fn problem_of(meter: &Meter, contact: &Contact, now: Utc) -> Option<Problem> {
     contact
@@ -117,7 +138,7 @@ pub(crate) fn problem_of(meter: &Meter, contact: &Contact, now: Utc) -> Option<P
         .or_else(|| contact.profile_problems.values().next().cloned())
 }
 
-fn replacement(meter: &Meter, contact: &Contact, now: Utc) -> Option<Problem> {
+pub(crate) fn replacement(meter: &Meter, contact: &Contact, now: Utc) -> Option<Problem> {
     let serial = contact.serial.as_ref()?;
     let since = contact.replaced.as_ref().map(|(_, since)| *since);
     let expected = match (&meter.serial, &contact.replaced) {

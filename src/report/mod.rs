@@ -3,7 +3,7 @@
 mod meter;
 mod records;
 
-pub(crate) use meter::{MeterReport, problem_of};
+pub(crate) use meter::{MeterReport, problem_of, replacement};
 pub(crate) use records::{EventLine, ReadingLine, View, Views};
 
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,18 @@ pub(crate) struct Live {
     pub(crate) uplink: Uplink,
     /// Why the store cannot be written.
     pub(crate) store_error: Option<String>,
+    pub(crate) pushes: Pushes,
+}
+
+/// What has become of the pushes since the daemon started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Pushes {
+    pub(crate) accepted: u64,
+    /// Forged, replayed, or under keys that the unit does not have.
+    pub(crate) refused: u64,
+    /// Dropped for their sender's rate.
+    pub(crate) limited: u64,
+    pub(crate) malformed: u64,
 }
 
 /// The connection to the broker.
@@ -22,4 +34,7 @@ pub(crate) struct Uplink {
     pub(crate) connected: bool,
     /// Why it is down, or why the broker refuses messages.
     pub(crate) error: Option<String>,
+    /// On this connection the broker has taken a message, and has agreed to pass commands on.
+    #[serde(skip)]
+    pub(crate) is_proven: bool,
 }

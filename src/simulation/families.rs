@@ -1,7 +1,7 @@
 //! Each family is told from the others, collected whole, and named as its standard has it.
 
 use super::site::*;
-use crate::{command::Operation, model::Utc, report::Views};
+use crate::{model::Utc, report::Views};
 use dlms::{Data, Obis};
 use serde_json::{Value, json};
 use sim::{Category, LineSpec, Meter, MeterSpec, ScalerProfiles};
@@ -138,10 +138,7 @@ async fn mercurys_words_and_modes_are_named_hour_by_hour_and_by_read() {
     );
     assert_eq!(latest(&site, "status", "relay")["time"].as_str().unwrap()[..16], *"2026-03-02T12:00");
 
-    let objects = ["0.0.97.97.0.255", "0.0.96.3.10.255:3"].map(|it| it.parse().unwrap()).into();
-    let read = Operation::Read { meter: METER.to_owned(), objects, retry: false };
-    let result: Value =
-        serde_json::from_str(site.daemon().stand_by().carry_out(read).await.unwrap().unwrap().get()).unwrap();
+    let result = site.read(&["0.0.97.97.0.255", "0.0.96.3.10.255:3"]).await;
     assert_eq!((&result[0]["value"], &result[0]["flags"]), (&json!("210000000080"), &errors));
     assert_eq!(result[1]["flags"], json!(["connected"]));
 }

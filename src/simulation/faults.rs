@@ -2,7 +2,7 @@
 
 use super::site::*;
 use crate::{
-    command::{Operation, Reading},
+    command::Reading,
     model::Cause,
     north::local::{self, Request},
 };
@@ -153,12 +153,8 @@ async fn a_read_gets_the_line_within_one_slice_of_a_back_fill() {
     site.run_while(async {
         sleep(3 * MINUTE).await;
         let asked = Instant::now();
-        let read = Operation::Read {
-            meter: "bus-17".to_owned(),
-            objects: vec!["1.0.1.8.0.255".parse().unwrap()],
-            retry: false,
-        };
-        let result = local::ask(&data_dir, &Request::Command(read)).await.unwrap().unwrap().unwrap();
+        let read = r#"{"op": "read", "meter": "bus-17", "objects": ["1.0.1.8.0.255"]}"#.to_owned();
+        let result = local::ask(&data_dir, &Request::Ask(read)).await.unwrap().unwrap().unwrap();
         assert!(asked.elapsed().as_secs() < 12, "{:?}", asked.elapsed());
         assert_eq!(
             serde_json::from_str::<Vec<Reading>>(result.get()).unwrap()[0].unit.as_deref(),

@@ -1,7 +1,7 @@
 //! Finding a meter whose speed and address width are not known.
 
 use super::site::*;
-use crate::command::{Found, Operation, Scan};
+use crate::command::Found;
 use sim::{Category, LineSpec, MeterSpec};
 
 #[tokio::test(start_paused = true)]
@@ -17,15 +17,8 @@ async fn a_meter_is_found_only_at_its_own_speed_and_in_its_own_width() {
     for (baud, expected) in
         [(9600, vec![]), (19_200, vec![(Some(17), Some(4), Some(meter.spec().device_name()))])]
     {
-        let scan = Scan {
-            bus: "bus".to_owned(),
-            addresses: vec![16, 17, 18],
-            baud: Some(baud),
-            address_width: None,
-            login: None,
-            timeout_ms: None,
-        };
-        let result = standby.carry_out(Operation::Scan(scan)).await.unwrap().unwrap();
+        let scan = serde_json::json!({"op": "scan", "bus": "bus", "addresses": "16-18", "baud": baud});
+        let result = standby.ask(&scan.to_string()).await.unwrap().unwrap();
         let found =
             serde_json::from_str::<Vec<Found>>(result.get()).unwrap().into_iter().filter(|it| it.is_meter);
         assert_eq!(

@@ -4,7 +4,6 @@ use crate::{
     collect::Mode,
     config::{Bus, Config, Host},
     daemon::Daemon,
-    document::Document,
     link::{self, Dialer},
     model::{Cause, Utc},
     report::{MeterReport, Views},
@@ -133,8 +132,9 @@ impl Site {
     }
 
     pub(super) fn load(&self) -> Config {
-        Config::from_document(&Document::parse("site.toml", &self.config).unwrap(), self.directory.path())
-            .unwrap()
+        let path = self.directory.path().join("site.toml");
+        std::fs::write(&path, &self.config).unwrap();
+        Config::load(&path).unwrap()
     }
 
     pub(super) fn daemon(&self) -> Daemon {
@@ -163,6 +163,13 @@ impl Site {
         let summary = daemon.run(Mode::Once, tokio::time::sleep(2 * DAY)).await.unwrap();
         assert!(!summary.interrupted, "a single run did not end");
         daemon.collector.progress.failed.load(Ordering::Relaxed)
+    }
+
+    /// From the meter `bus-17`, with no daemon running.
+    pub(super) async fn read(&self, objects: &[&str]) -> serde_json::Value {
+        let read = serde_json::json!({"op": "read", "meter": "bus-17", "objects": objects});
+        serde_json::from_str(self.daemon().stand_by().ask(&read.to_string()).await.unwrap().unwrap().get())
+            .unwrap()
     }
 
     pub(super) fn store(&self) -> Store {

@@ -80,6 +80,18 @@ pub(super) fn archived_between(db: &Connection, stream: i64, from: Utc, to: Utc)
     )
 }
 
+/// From `seq` on, the first number that may belong to a row from `from` to `to`.
+pub(super) fn first_seq_between(db: &Connection, stream: i64, seq: i64, from: Utc, to: Utc) -> Result<i64> {
+    let found = db.number(
+        "SELECT ifnull(
+             (SELECT first_seq FROM archive INDEXED BY archive_by_stream
+              WHERE stream = ?1 AND last_seq >= ?2 AND newest >= ?3 AND oldest <= ?4 ORDER BY last_seq LIMIT 1),
+             (SELECT max(last_seq) + 1 FROM archive WHERE stream = ?1))",
+        [stream, seq, from.0, to.0],
+    )?;
+    Ok(found.unwrap_or(seq).max(seq))
+}
+
 /// Packs the stream's recent rows, and `fresh` after them, into the archive. The blocks in `recent`
 /// are only cut loose: deleting them one stream at a time would dirty a page for each.
 pub(super) fn seal(db: &Connection, stream: i64, fresh: Option<Run>, now: Utc) -> Result<()> {

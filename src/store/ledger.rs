@@ -107,6 +107,7 @@ impl Ledger {
     pub(crate) fn append(&self, Slice { source, rows, gaps, position }: Slice<'_>) -> Result<()> {
         let (device, profile) = (source.device, source.layout.obis.0);
         let position = serde_json::to_string(position)?;
+        self.store.commit_if_full()?;
         self.write(|state| {
             let db = &state.db;
             db.run("INSERT OR REPLACE INTO positions VALUES (?, ?, ?)", params![profile, device, position])?;
@@ -118,18 +119,37 @@ impl Ledger {
                     params![device, profile, gap.after.0, gap.before.0, overwritten],
                 )?;
             }
-            if rows.is_empty() {
-                return Ok(());
-            }
-            let key = params![self.meter, stream_name(&source.layout)];
-            db.run("INSERT OR IGNORE INTO streams (meter, name) VALUES (?, ?)", key)?;
-            let stream =
-                db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)?.unwrap_or_default();
-            state.uncommitted_rows += rows.len();
-            let records: Vec<_> = rows.into_iter().map(|row| Record { source: source.id, row }).collect();
-            let first_seq = blocks::append(db, stream, records, self.store.0.clock.now())?;
-            state.uncommitted.entry(stream).or_insert(first_seq);
-            Ok(())
+            self.add_rows(state, source, rows)
+        })
+    }
+
+    /// For rows that the meter has pushed, and that so have no position in any buffer.
+    pub(crate) fn append_pushed(&self, source: &Source, rows: Vec<Row>) -> Result<()> {
+        self.store.commit_if_full()?;
+        self.write(|state| self.add_rows(state, source, rows))
+    }
+
+    fn add_rows(&self, state: &mut State, source: &Source, rows: Vec<Row>) -> Result<()> {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let (db, key) = (&state.db, params![self.meter, stream_name(&source.layout)]);
+        db.run("INSERT OR IGNORE INTO streams (meter, name) VALUES (?, ?)", key)?;
+        let stream =
+            db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)?.unwrap_or_default();
+        state.uncommitted_rows += rows.len();
+        let records: Vec<_> = rows.into_iter().map(|row| Record { source: source.id, row }).collect();
+        let first_seq = blocks::append(db, stream, records, self.store.0.clock.now())?;
+        state.uncommitted.entry(stream).or_insert(first_seq);
+        Ok(())
+    }
+
+    /// Every layout under which rows of this device have been stored, oldest first.
+    pub(crate) fn sources(&self, device: i64) -> Result<Vec<Arc<Source>>> {
+        self.store.read(|state| {
+            let ids: Vec<(i64,)> =
+                state.db.all("SELECT id FROM sources WHERE device = ? ORDER BY id", [device])?;
+            ids.into_iter().map(|(id,)| query::Sources::default().get(state, id)).collect()
         })
     }
 

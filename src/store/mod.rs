@@ -5,19 +5,27 @@
 
 mod block;
 mod blocks;
+mod commands;
 mod counters;
 mod ledger;
+mod notices;
 mod outbox;
 mod query;
+mod replays;
 mod retention;
 mod schema;
 #[cfg(test)]
 mod tests;
+mod watch;
 
 pub(crate) use block::Record;
+pub(crate) use commands::{Part, Queued};
 pub(crate) use ledger::{Held, Ledger, Slice};
+pub(crate) use notices::{Class, Notice};
 pub(crate) use outbox::Batch;
 pub(crate) use query::{Holding, Source};
+pub(crate) use replays::{Again, Wanted};
+pub(crate) use watch::{Alias, Condition};
 
 use crate::{model::Layout, system::Clock};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params};
@@ -28,7 +36,10 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
-use tokio::sync::{Notify, watch};
+use tokio::sync::{
+    Notify,
+    watch::{Receiver, Sender},
+};
 
 /// Rows that may wait for a commit.
 const MAX_UNCOMMITTED_ROWS: usize = 5000;
@@ -81,8 +92,8 @@ struct Shared {
     clock: Clock,
     state: Mutex<State>,
     written: Notify,
-    committed: watch::Sender<()>,
-    fault: watch::Sender<Option<String>>,
+    committed: Sender<()>,
+    fault: Sender<Option<String>>,
 }
 
 struct State {
@@ -92,6 +103,12 @@ struct State {
     /// For each stream, the first `seq` that is not yet durable, and so must not be published.
     uncommitted: HashMap<i64, i64>,
     uncommitted_rows: usize,
+    /// The id of the first notice that is not yet durable.
+    uncommitted_notice: Option<i64>,
+    /// Bytes for each class of notices.
+    notice_budget: i64,
+    has_uplink: bool,
+    has_lost_notices: bool,
     changed_meters: BTreeSet<String>,
     reserved: counters::Reserved,
     layouts: RefCell<HashMap<i64, Arc<Layout>>>,
@@ -120,13 +137,17 @@ impl Store {
     }
 
     fn with(db: Connection, clock: Clock) -> Result<Self> {
-        db.set_prepared_statement_cache_capacity(48);
+        db.set_prepared_statement_cache_capacity(96);
         let id = db.query_row("SELECT value FROM meta WHERE key = 'id'", [], |row| row.get(0))?;
         let state = State {
             db,
             epoch: 0,
             uncommitted: HashMap::new(),
             uncommitted_rows: 0,
+            uncommitted_notice: None,
+            notice_budget: notices::MAX_CLASS_BYTES,
+            has_uplink: false,
+            has_lost_notices: false,
             changed_meters: BTreeSet::new(),
             reserved: counters::Reserved::new(),
             layouts: RefCell::default(),
@@ -136,8 +157,8 @@ impl Store {
             clock,
             state: Mutex::new(state),
             written: Notify::new(),
-            committed: watch::Sender::new(()),
-            fault: watch::Sender::new(None),
+            committed: Sender::new(()),
+            fault: Sender::new(None),
         })))
     }
 
@@ -160,9 +181,15 @@ impl Store {
             self.0.fault.send_if_modified(|fault| fault.take().is_some());
         }
         state.uncommitted.clear();
-        state.uncommitted_rows = 0;
+        (state.uncommitted_rows, state.uncommitted_notice) = (0, None);
         self.0.committed.send_replace(());
         Ok(())
+    }
+
+    /// Comes before rows are written and not after, so that they commit together with their alarms.
+    fn commit_if_full(&self) -> Result<()> {
+        let mut state = self.lock();
+        if state.uncommitted_rows < MAX_UNCOMMITTED_ROWS { Ok(()) } else { self.commit_locked(&mut state) }
     }
 
     /// Returns when a transaction has been opened since the last call.
@@ -170,7 +197,7 @@ impl Store {
         self.0.written.notified().await;
     }
 
-    pub(crate) fn commits(&self) -> watch::Receiver<()> {
+    pub(crate) fn commits(&self) -> Receiver<()> {
         self.0.committed.subscribe()
     }
 
@@ -192,7 +219,6 @@ impl Store {
         }
         let done = work(&mut state);
         match &done {
-            Ok(_) if state.uncommitted_rows >= MAX_UNCOMMITTED_ROWS => self.commit_locked(&mut state)?,
             // Refused before it wrote anything.
             Ok(_) | Err(Error::RolledBack | Error::CountersExhausted) => {}
             // SQLite itself drops the whole transaction on a full or failing disk; all errors go that one way.
@@ -222,7 +248,7 @@ impl Store {
 
     /// Why writes were last undone, until rows have been committed again. It cannot be kept on the
     /// disk that fails.
-    pub(crate) fn fault(&self) -> watch::Receiver<Option<String>> {
+    pub(crate) fn fault(&self) -> Receiver<Option<String>> {
         self.0.fault.subscribe()
     }
 
@@ -241,7 +267,7 @@ impl State {
         self.epoch += 1;
         self.layouts.get_mut().clear();
         self.uncommitted.clear();
-        self.uncommitted_rows = 0;
+        (self.uncommitted_rows, self.uncommitted_notice) = (0, None);
     }
 }
 

@@ -88,7 +88,7 @@ fn name_damage(state: &State, stream: i64, error: Error) -> Error {
     }
 }
 
-fn batch(
+pub(super) fn batch(
     state @ State { db, uncommitted, .. }: &State,
     stream: i64,
     from_seq: i64,

@@ -77,6 +77,11 @@ impl Store {
         Ok(names.into_iter().map(|(name,)| name).collect())
     }
 
+    /// 0 for a meter that the store does not know.
+    pub(crate) fn meter_number(&self, meter: &str) -> Result<i64> {
+        self.read(|state| Ok(meter_id(&state.db, meter)?.unwrap_or(0)))
+    }
+
     pub(crate) fn discovered(&self) -> Result<Vec<Discovered>> {
         let lists: Vec<(String,)> =
             self.read(|state| state.db.all("SELECT value FROM meta WHERE key GLOB 'discovered/*'", []))?;
@@ -133,6 +138,14 @@ impl Store {
             cause: if overwritten { GapCause::Overwritten } else { GapCause::NotRecorded },
         });
         Ok((found.first().map_or(0, |gap| gap.3), gaps.collect()))
+    }
+
+    /// How many rows a profile's gaps would hold, at one each `period` seconds.
+    pub(crate) fn missing_rows(&self, source: &Source, period: i64) -> Result<i64> {
+        let sql = "SELECT sum(max((before - after + ?3 / 2) / ?3 - 1, 0)) FROM gaps WHERE device = ?1 AND profile = ?2";
+        self.read(|state| {
+            Ok(state.db.number(sql, params![source.device, source.layout.obis.0, period])?.unwrap_or(0))
+        })
     }
 
     /// The profiles of which a meter has rows, by name.

@@ -44,6 +44,36 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE INDEX archive_by_age ON archive (stored, newest);
 
     CREATE TABLE counters (key BLOB, lane INTEGER, next INTEGER NOT NULL, PRIMARY KEY (key, lane)) WITHOUT ROWID;
+
+    -- `upto` counts the bytes of a class, so that it is cut to size without adding them up.
+    CREATE TABLE notices (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, class INTEGER NOT NULL, delivered INTEGER NOT NULL DEFAULT 0,
+        topic TEXT NOT NULL, seq INTEGER, time INTEGER NOT NULL, upto INTEGER NOT NULL, body TEXT NOT NULL);
+    CREATE INDEX notices_waiting ON notices (class, id) WHERE NOT delivered;
+    CREATE INDEX notices_by_size ON notices (class, upto);
+    CREATE TABLE lanes (topic TEXT PRIMARY KEY, last_seq INTEGER NOT NULL) WITHOUT ROWID;
+
+    CREATE TABLE commands (
+        number INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE, origin TEXT NOT NULL,
+        received INTEGER NOT NULL, lasting INTEGER NOT NULL, live INTEGER NOT NULL DEFAULT 1,
+        cancelled_by TEXT, body TEXT, status TEXT NOT NULL);
+    CREATE INDEX commands_live ON commands (number) WHERE live;
+    CREATE INDEX commands_by_kind ON commands (lasting, number);
+    CREATE TABLE parts (
+        command INTEGER, meter TEXT, progress TEXT, outcome TEXT, PRIMARY KEY (command, meter)) WITHOUT ROWID;
+    CREATE TABLE replays (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, command INTEGER NOT NULL, name TEXT NOT NULL, stream INTEGER,
+        topic TEXT NOT NULL, next_seq INTEGER NOT NULL, to_seq INTEGER NOT NULL,
+        from_time INTEGER NOT NULL, to_time INTEGER NOT NULL,
+        rows INTEGER NOT NULL DEFAULT 0, first_seq INTEGER, last_seq INTEGER, UNIQUE (command, name));
+
+    CREATE TABLE conditions (
+        meter TEXT, bus TEXT, profile TEXT, name TEXT, since INTEGER NOT NULL, detail TEXT NOT NULL,
+        PRIMARY KEY (meter, bus, profile, name)) WITHOUT ROWID;
+    CREATE TABLE alarm_memories (meter TEXT PRIMARY KEY, memory TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE aliases (meter TEXT, kind INTEGER, alias TEXT NOT NULL, PRIMARY KEY (meter, kind)) WITHOUT ROWID;
+    CREATE INDEX aliases_by_value ON aliases (alias, kind);
+    CREATE TABLE push_counters (sender BLOB PRIMARY KEY, highest INTEGER NOT NULL, seen INTEGER NOT NULL) WITHOUT ROWID;
 "];
 
 /// The file's format: 0 while it is empty. Refuses what this release must not touch.

@@ -11,6 +11,9 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
+    /// The start of 2026, before which this program did not exist.
+    pub(crate) const EARLIEST: Utc = Utc(1_767_225_600);
+
     pub(crate) fn system() -> Self {
         Self { now: Arc::new(|| Utc(jiff::Timestamp::now().as_second())), trusted: is_synchronised }
     }
@@ -20,8 +23,18 @@ impl Clock {
         Self { now: Arc::new(now), trusted: || true }
     }
 
+    #[cfg(test)]
+    pub(crate) fn unsynchronised(self) -> Self {
+        Self { trusted: || false, ..self }
+    }
+
     pub(crate) fn now(&self) -> Utc {
         (self.now)()
+    }
+
+    /// A box with no battery starts in 1970, or at the date of its firmware.
+    pub(crate) fn is_plausible(&self) -> bool {
+        self.now() >= Self::EARLIEST
     }
 
     /// Whether the time is known to be right.

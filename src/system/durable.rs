@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File, OpenOptions},
     io::{self, Write},
-    os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown},
     path::Path,
 };
 
@@ -40,14 +40,28 @@ pub(crate) fn create_for_owner(path: &Path) -> io::Result<()> {
     }
 }
 
-/// The file goes to the directory's owner, or one made under `sudo` would lock the daemon out.
-fn create_private(path: &Path) -> io::Result<File> {
-    let directory = fs::metadata(directory_of(path))?;
-    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
-    if file.metadata()?.uid() == 0 && directory.uid() != 0 {
-        fchown(&file, Some(directory.uid()), Some(directory.gid()))?;
+/// Does nothing if there is one. Its entry is durable, or the files in it would not be.
+pub(crate) fn create_private_directory(path: &Path) -> io::Result<()> {
+    match fs::DirBuilder::new().mode(0o700).create(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(()),
+        created => created?,
     }
-    Ok(file)
+    give_to_owner(&File::open(path)?, path)?;
+    File::open(directory_of(path))?.sync_all()
+}
+
+pub(crate) fn create_private(path: &Path) -> io::Result<File> {
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+    give_to_owner(&file, path).map(|()| file)
+}
+
+/// It goes to the directory's owner, or what is made under `sudo` would lock the daemon out.
+fn give_to_owner(file: &File, path: &Path) -> io::Result<()> {
+    let directory = fs::metadata(directory_of(path))?;
+    if file.metadata()?.uid() == 0 && directory.uid() != 0 {
+        fchown(file, Some(directory.uid()), Some(directory.gid()))?;
+    }
+    Ok(())
 }
 
 fn directory_of(path: &Path) -> &Path {

@@ -1,9 +1,20 @@
 //! The box that the daemon runs on.
 
+mod allowance;
 mod clock;
 mod data_dir;
 mod durable;
+pub(crate) mod log;
+pub(crate) mod machine;
 
+pub(crate) use allowance::{Allowance, Rate};
 pub(crate) use clock::Clock;
 pub(crate) use data_dir::DataDir;
-pub(crate) use durable::{create_for_owner, lock, replace_file};
+pub(crate) use durable::{create_for_owner, create_private, create_private_directory, lock, replace_file};
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// A panic ends the daemon, so poisoning would tell nothing.
+pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

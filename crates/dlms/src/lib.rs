@@ -8,7 +8,8 @@
 //! | crate root | COSEM values, names and selections |
 //! | [`client`] | Reads and writes one server; its link layer also works alone |
 //! | [`server`] | Serves a device to one client |
-//! | [`inspect`] | Decodes pushes and overheard traffic |
+//! | [`push`] | Picks pushes out of a byte stream |
+//! | [`inspect`] | Decodes overheard traffic |
 //! | [`iec21`] | IEC 62056-21 modes A to E |
 //! | [`apdu`], [`hdlc`], [`wrapper`], [`security`] | The codecs and ciphers under all of these |
 
@@ -24,6 +25,7 @@ mod joiner;
 mod notification;
 mod obis;
 mod object;
+pub mod push;
 mod reader;
 pub mod security;
 mod selection;

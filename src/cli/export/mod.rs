@@ -1,5 +1,6 @@
 //! `meterhub export`.
 
+mod notices;
 mod sink;
 
 use super::{Usage, open_to_read, terminal::Bar};
@@ -7,7 +8,7 @@ use crate::{
     config::Config,
     model::{Kind, Layout, Local, Mapping, Utc, Zone, text::did_you_mean},
     report::Views,
-    store::Store,
+    store::{Class, Store},
 };
 use clap::ValueEnum;
 use sink::Sink;
@@ -22,7 +23,8 @@ use std::{
 Examples:
   meterhub export readings > readings.jsonl
   meterhub export readings --format csv --profile daily --from 2026-03-01 --to 2026-04-01
-  meterhub export events --meter flat-12 --from 2026-03-01T08:00:00Z")]
+  meterhub export events --meter flat-12 --from 2026-03-01T08:00:00Z
+  meterhub export audit | jq 'select(.op == \"disconnect\")'")]
 pub(super) struct Args {
     what: What,
     #[arg(long, default_value = "jsonl")]
@@ -47,6 +49,12 @@ enum What {
     Readings,
     /// An event a line
     Events,
+    /// Those of meters and of the unit, as they are published
+    Alarms,
+    /// Commands that have ended
+    Audit,
+    /// Those that were forwarded as they came
+    Pushes,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -59,6 +67,10 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
     let times = args.times(config.unit.zone.as_ref())?;
     let (store, _) = open_to_read(&config.unit.data_dir).await?;
     let meters = args.meters(config, store.as_ref())?;
+    let classes = [(What::Alarms, Class::Alarm), (What::Audit, Class::Audit), (What::Pushes, Class::Push)];
+    if let Some((_, class)) = classes.into_iter().find(|(what, _)| *what == args.what) {
+        return notices::export(args, store.as_ref(), class, times);
+    }
     args.check_profiles(config)?;
     let mut sink = Sink::new(args.what, args.format, io::stdout().lock())?;
     let Some(store) = store else {
@@ -80,7 +92,7 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
             What::Readings => {
                 store.profile_names(meter)?.into_iter().filter(|name| args.may_want(name)).map(Some).collect()
             }
-            What::Events => vec![None],
+            _ => vec![None],
         };
         for stream in streams {
             let ended = store.scan(meter, stream.as_deref(), times.clone(), |source, row| {
@@ -141,11 +153,12 @@ impl Args {
         let profiles =
             config.families.iter().flat_map(|family| &family.profiles).filter(|profile| profile.kind == kind);
         let known: Vec<&str> = profiles.map(|profile| profile.name.as_str()).collect();
-        match self
-            .profile
-            .iter()
-            .find(|name| !known.contains(&name.as_str()) && name.parse::<dlms::Obis>().is_err())
-        {
+        let is_known = |name: &str| {
+            known.contains(&name)
+                || name.parse::<dlms::Obis>().is_ok()
+                || (kind == Kind::Readings && Layout::is_pushed(name))
+        };
+        match self.profile.iter().find(|name| !is_known(name)) {
             Some(name) => Err(Usage(format!("no family has a {noun} `{name}`{}", did_you_mean(name, known)))),
             None => Ok(()),
         }

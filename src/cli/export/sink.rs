@@ -63,7 +63,7 @@ impl<W: Write> Sink<W> {
     pub(super) fn write(&mut self, view: &View, meter: &str, row: &Row) -> io::Result<()> {
         match self.what {
             What::Readings => view.readings(meter, row).try_for_each(|line| self.line(&line, reading_cells)),
-            What::Events => self.line(&view.event(meter, row), event_cells),
+            _ => self.line(&view.event(meter, row), event_cells),
         }
     }
 

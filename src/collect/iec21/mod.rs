@@ -13,7 +13,7 @@ pub(super) use advice::{after_sign_on, refused};
 pub(super) use readout::read;
 
 use super::{
-    diagnosis::Failure,
+    diagnosis::{Failure, Refusal},
     session::{Answer, Session},
     survey::{self, Survey},
 };
@@ -22,7 +22,10 @@ use crate::{
     family::Family,
     store::Source,
 };
-use dlms::{AccessError, Data, Get, Obis, iec21::Client};
+use dlms::{
+    AccessError, Attribute, Data, Get, Method, Obis,
+    iec21::{Client, Command, DataSet},
+};
 use std::{collections::HashMap, ops::Range, sync::Arc};
 
 const PLAIN_FAMILY: &str = "iec62056-21";
@@ -88,9 +91,49 @@ impl Session<'_> {
         }
         Ok(answers)
     }
+
+    pub(super) async fn set_as_text(
+        &mut self,
+        attribute: Attribute,
+        value: &Data,
+    ) -> Result<Result<(), Refusal>, Failure> {
+        let command = faham::writing(attribute, value, &self.text_family()?.mode_c);
+        Ok(self.order(command).await?.map(drop))
+    }
+
+    pub(super) async fn invoke_as_text(
+        &mut self,
+        method: Method,
+        parameter: Option<&Data>,
+    ) -> Result<Answer, Failure> {
+        self.order(faham::executing(method, parameter)).await
+    }
+
+    /// It is sent once, whatever comes of it. `None` stands for a value that text cannot carry.
+    pub(super) async fn order(&mut self, command: Option<Command>) -> Result<Answer, Failure> {
+        let Some(command) = command else { return Ok(Err(Refusal::Access(AccessError::TYPE_UNMATCHED))) };
+        Ok(self.try_command(&command).await?.map(|sets| as_data(&sets)))
+    }
+}
+
+/// The values of an answer, as the text that they are.
+pub(super) fn as_data(sets: &[DataSet]) -> Data {
+    let text = |set: &DataSet| {
+        Data::Visible(set.unit.iter().fold(set.value.clone(), |text, unit| text + "*" + unit).into())
+    };
+    match sets {
+        [] => Data::Null,
+        [only] => text(only),
+        _ => Data::Array(sets.iter().map(text).collect()),
+    }
+}
+
+/// Whether text can stand in a command without ending its field, or the command.
+pub(super) fn is_plain(text: &str) -> bool {
+    text.bytes().all(|byte| (b' '..=b'~').contains(&byte) && !b"()/!".contains(&byte))
 }
 
 /// For what mode C has no way to ask.
-fn lacking() -> super::diagnosis::Refusal {
-    super::diagnosis::Refusal::Access(AccessError::OBJECT_UNDEFINED)
+fn lacking() -> Refusal {
+    Refusal::Access(AccessError::OBJECT_UNDEFINED)
 }

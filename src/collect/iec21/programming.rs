@@ -3,6 +3,7 @@
 use super::advice;
 use crate::collect::{
     diagnosis::{Failure, Refusal},
+    key_trial::KeyTrial,
     session::Session,
 };
 use dlms::{
@@ -40,8 +41,18 @@ impl Session<'_> {
             return Ok(None);
         }
         self.leave_programming().await;
+        let mut trial = KeyTrial::default();
+        loop {
+            let entered = self.sign_on_to_program().await;
+            if let Some(outcome) = trial.judge(self, entered) {
+                return outcome;
+            }
+        }
+    }
+
+    async fn sign_on_to_program(&mut self) -> Result<Option<Vec<DataSet>>, Failure> {
         let (meter, mut address) = (self.meter, self.device_address());
-        let access = match (&meter.access.ciphering, &meter.access.authentication) {
+        let access = match (&self.access.ciphering, &meter.access.authentication) {
             (Some(Ciphering { keys: Keys::Aes { encryption, authentication }, .. }), _) => {
                 let client_title = printable_title(self.collector.config.unit.system_title);
                 let client_type = if meter.access.client == PRE_ESTABLISHED_CLIENT { 2 } else { 1 };
@@ -65,7 +76,7 @@ impl Session<'_> {
     }
 
     /// For a session that cannot do with a readout.
-    async fn ensure_programming(&mut self) -> Result<(), Failure> {
+    pub(in crate::collect) async fn ensure_programming(&mut self) -> Result<(), Failure> {
         self.enter_programming().await?.map_or(Ok(()), |_| Err(advice::readout_for_commands()))
     }
 
@@ -78,7 +89,7 @@ impl Session<'_> {
     }
 
     /// A command that fails costs only itself, up to a point. One that was lost is sent once more.
-    pub(super) async fn command(
+    pub(in crate::collect) async fn command(
         &mut self,
         command: &Command,
     ) -> Result<Result<Vec<DataSet>, Refusal>, Failure> {
@@ -88,7 +99,10 @@ impl Session<'_> {
         }
     }
 
-    async fn try_command(&mut self, command: &Command) -> Result<Result<Vec<DataSet>, Refusal>, Failure> {
+    pub(super) async fn try_command(
+        &mut self,
+        command: &Command,
+    ) -> Result<Result<Vec<DataSet>, Refusal>, Failure> {
         self.ensure_programming().await?;
         self.dialogue.stage = Stage::Broken;
         let error = match self.send(Request::Command(command.clone())).await? {
@@ -114,7 +128,7 @@ impl Session<'_> {
     /// The meter names its counter without proof, and meters may share a key. So each message takes
     /// a counter from the store, and leaves the next one to the answer.
     async fn send(&mut self, request: Request) -> Result<Result<Reply, Error>, Failure> {
-        if let (Some(client), Some(key)) = (&mut self.dialogue.client, self.meter.access.key_id) {
+        if let (Some(client), Some(key)) = (&mut self.dialogue.client, self.access.key_id) {
             let ours = &mut self.dialogue.counters;
             ours.start = ours.start.max(client.next_counter().unwrap_or(0));
             while ours.len() < 2 {

@@ -160,16 +160,17 @@ impl Session<'_> {
             return Err(Failure::LineLost(io::ErrorKind::NotConnected.into()));
         };
         client.start(request);
-        let mut wire = Wire::new(line);
+        let (mut wire, mut sent_secret) = (Wire::new(line, self.hides_frames), false);
         let lost = loop {
             let moved = match client.poll(self.origin.elapsed()) {
                 Step::Finished(result) => {
-                    self.dialogue.sent_secret = wire.secret;
+                    self.dialogue.sent_secret = sent_secret;
                     self.habits.sums = client.check().map(|check| check == Check::Sum);
                     return Ok(result);
                 }
                 Step::Send { bytes, secret } => {
                     wire.secret |= secret;
+                    sent_secret |= secret;
                     wire.send(&bytes, Duration::ZERO).await
                 }
                 Step::SetLine { baud, format } => {

@@ -93,6 +93,9 @@ impl Rounds<'_, '_> {
                 .and_then(|(object, _)| Some(object.parse::<Object>().ok()?.attribute(2).into())),
         );
         let identity_items = items.len();
+        let registers =
+            self.registers_due(asks.iter().any(|(index, _)| self.tracks[*index].kind() == Kind::Events));
+        items.extend(registers.iter().map(|register| Get::from(register.attribute(2))));
         for (index, request) in &asks {
             let track = &self.tracks[*index];
             items.extend(listed::gets(&track.source.layout, || track.get(request.ask, self.contact)));
@@ -116,6 +119,9 @@ impl Rounds<'_, '_> {
         let jumped = answers.first().is_some_and(|clock| self.note_clock(clock, asked_at));
         if !std::mem::replace(&mut self.identified, true) {
             self.plan();
+        }
+        for (register, word) in registers.into_iter().zip(&mut rows) {
+            self.note_register(register, word)?;
         }
         let (now, offset) = (self.meter_now(), self.clock_offset());
         for (index, request) in asks {
@@ -157,7 +163,8 @@ impl Rounds<'_, '_> {
         let problem = self.contact.profile_problems.get(track.name());
         track.skips_bad_rows = problem
             .is_some_and(|it| it.cause == Cause::BadData && now.0 - it.since.0 >= PATIENCE_WITH_BAD_ROWS);
-        let outcome = track.take(self.ledger, request, answer, now)?;
+        let mut outcome = track.take(self.ledger, request, answer, now)?;
+        let sighted = std::mem::take(&mut outcome.sighted);
         let casts_doubt = match &outcome.refusal {
             // Without that journal, only a survey shows that the layouts hold.
             Some(refusal) if track.guards_layouts() => refusal.cause() != Cause::Denied || problem.is_none(),
@@ -173,6 +180,8 @@ impl Rounds<'_, '_> {
                 return Ok(());
             }
         }
+        self.note_sighted(index, sighted)?;
+        let track = &self.tracks[index];
         if request.bytes > 1000 && outcome.refusal.as_ref().is_some_and(Refusal::may_pass) {
             self.session.habits.halvings = (self.session.habits.halvings + 1).min(MAX_HALVINGS);
         }

@@ -4,7 +4,8 @@ use super::Rounds;
 use crate::{
     collect::{diagnosis::Failure, iec21, plan::CLOCK_JUMP, session::Answer, survey, track::Track},
     family::Object,
-    model::{Listed, Local, Utc, text},
+    model::{Catalogue, Listed, Local, Utc, text},
+    store::Alias,
 };
 use dlms::DateTime;
 use tracing::{debug, info, warn};
@@ -25,6 +26,7 @@ impl Rounds<'_, '_> {
                     text::printable(&old)
                 );
                 self.contact.replaced = Some((old, now));
+                (self.contact.met, self.contact.corrected) = (None, None);
                 self.contact.read_at.clear();
                 self.contact.profile_problems.clear();
             }
@@ -48,6 +50,8 @@ impl Rounds<'_, '_> {
         let clock = self.session.get_one(Object::CLOCK.attribute(2)).await?;
         self.note_clock(&clock, self.session.collector.clock.now());
         self.contact.last_contact = Some(now);
+        self.contact.met.get_or_insert(Utc(now.0 + self.contact.clock_error.unwrap_or(0)));
+        self.note_aliases(&found.serial, &catalogue)?;
         self.ledger.save_contact(self.contact)?;
         // The line may have got better since frames and slices were last cut down.
         if self.session.losses() == 0 {
@@ -61,6 +65,21 @@ impl Rounds<'_, '_> {
         } else {
             Ok(())
         }
+    }
+
+    /// By these its pushes are known.
+    fn note_aliases(&self, serial: &str, catalogue: &Catalogue) -> Result<(), Failure> {
+        let (store, meter) = (&self.session.collector.store, &self.session.meter.name);
+        let serial = serial.trim_start_matches('0');
+        if store.alias(meter, Alias::Serial)?.is_some_and(|before| before != serial) {
+            store.set_alias(meter, Alias::SystemTitle, None)?;
+        }
+        let name = catalogue
+            .passport
+            .get("logical_device_name")
+            .and_then(|name| serde_json::from_str::<String>(name.get()).ok());
+        store.set_alias(meter, Alias::Serial, Some(serial))?;
+        Ok(store.set_alias(meter, Alias::DeviceName, name.as_deref())?)
     }
 
     /// Returns whether the clock has jumped.

@@ -1,5 +1,6 @@
 //! The requests of one visit: who is there, then fresh rows, then old ones.
 
+mod alarms;
 mod exchange;
 mod identity;
 
@@ -10,6 +11,7 @@ use super::{
     session::Session,
     survey,
     track::Track,
+    visit::Purpose,
 };
 use crate::{
     model::{Catalogue, Cause, Contact, HOUR, Kind, Local},
@@ -22,12 +24,14 @@ pub(super) struct Rounds<'r, 'a> {
     contact: &'r mut Contact,
     session: &'r mut Session<'a>,
     eager: bool,
+    follows_up: bool,
     /// The device's number and catalogue, while there is no cause to doubt them.
     known: Option<(i64, Catalogue)>,
     tracks: Vec<Track>,
     /// The serial number and the clock have been read in this visit.
     identified: bool,
     surveyed: bool,
+    has_read_registers: bool,
     progressed: bool,
 }
 
@@ -36,9 +40,9 @@ impl<'r, 'a> Rounds<'r, 'a> {
         ledger: &'r Ledger,
         contact: &'r mut Contact,
         session: &'r mut Session<'a>,
-        eager: bool,
+        purpose: Purpose,
     ) -> Result<Self, Failure> {
-        let (collector, meter) = (session.collector, session.meter);
+        let (collector, meter, eager) = (session.collector, session.meter, purpose == Purpose::Everything);
         let stored = contact
             .serial
             .as_ref()
@@ -55,6 +59,8 @@ impl<'r, 'a> Rounds<'r, 'a> {
             contact,
             session,
             eager,
+            follows_up: purpose == Purpose::FollowUp,
+            has_read_registers: false,
             known,
             tracks: Vec::new(),
             identified: false,
@@ -62,6 +68,12 @@ impl<'r, 'a> Rounds<'r, 'a> {
             progressed: false,
         };
         rounds.load_tracks()?;
+        if rounds.follows_up {
+            // They so stay due, however this visit ends.
+            let journals = rounds.tracks.iter().filter(|track| track.kind() == Kind::Events);
+            journals.for_each(|journal| _ = rounds.contact.read_at.remove(journal.name()));
+            rounds.plan();
+        }
         Ok(rounds)
     }
 
@@ -121,6 +133,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
 
     pub(super) fn has_work(&self) -> bool {
         self.eager
+            || self.follows_up
             || self.known.is_none()
             || self.contact.problem.is_some()
             || self.tracks.iter().any(|track| track.reader.wants_fresh)

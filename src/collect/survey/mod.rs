@@ -7,7 +7,7 @@ mod listed;
 mod recognise;
 
 pub(super) use confirm::confirmed;
-pub(super) use recognise::object_list;
+pub(super) use recognise::{family, object_list};
 
 use super::{
     diagnosis::Failure,
@@ -70,7 +70,9 @@ pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure>
     let passport = surveyor.passport().await?;
     let ratios_applied = surveyor.ratios_applied().await?;
     let layouts = surveyor.layouts(ratios_applied).await?;
+    let alarm_registers = surveyor.alarm_registers().await?;
     let catalogue = Catalogue {
+        alarm_registers,
         family: family.name.clone(),
         passport,
         serial_object: serial_object.map(|object| object.to_string()).unwrap_or_default(),
@@ -84,7 +86,10 @@ pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure>
     Ok(Survey { serial, catalogue, layouts })
 }
 
-async fn identify(session: &mut Session<'_>, family: &Family) -> Result<(String, Option<Object>), Failure> {
+pub(super) async fn identify(
+    session: &mut Session<'_>,
+    family: &Family,
+) -> Result<(String, Option<Object>), Failure> {
     let mut seen = String::new();
     for object in family.passport.get("serial").into_iter().flatten() {
         let answer = session.get_one(object.attribute(2)).await?;
@@ -167,6 +172,17 @@ impl Surveyor<'_, '_> {
             );
         }
         Ok(passport)
+    }
+
+    async fn alarm_registers(&mut self) -> Result<Vec<String>, Failure> {
+        let registers = self.family.alarms.registers.clone();
+        let answers =
+            self.get(registers.iter().map(|register| register.attribute(2)).collect::<Vec<_>>()).await?;
+        let present = registers
+            .iter()
+            .zip(answers)
+            .filter(|(_, word)| word.as_ref().is_ok_and(|word| *word != Data::Null));
+        Ok(present.map(|(register, _)| register.to_string()).collect())
     }
 
     async fn ratios_applied(&mut self) -> Result<bool, Failure> {

@@ -8,7 +8,7 @@ use crate::{
 use dlms::{Data, Obis};
 use std::{cmp::Reverse, collections::HashMap, sync::Arc};
 
-pub(super) async fn family(session: &mut Session<'_>) -> Result<Arc<Family>, Failure> {
+pub(in crate::collect) async fn family(session: &mut Session<'_>) -> Result<Arc<Family>, Failure> {
     if session.is_mode_c() {
         return session.text_family();
     }

@@ -1,49 +1,36 @@
-//! One connection to the broker, in either protocol version.
-//!
-//! Each gets a new rumqttc client: one that reconnects by itself drops or replays what was in flight
-//! without a word. After a loss all packet ids are forgotten, and the store says what to send.
+//! One connection to the broker. After a loss all packet ids are forgotten, and the store says what to send.
 
-use super::messages::Message;
-use crate::config::Mqtt;
-use rumqttc::{
-    NetworkOptions, Outgoing, TlsConfiguration, TlsError, Transport,
-    v5::{
-        self,
-        mqttbytes::v5::{self as packets, PubAckReason},
-    },
+use super::{
+    messages::Message,
+    packets::{self, Packet, Reader, Received, Version, explain},
 };
-use std::io::ErrorKind;
-use tokio::sync::mpsc;
-use tokio_util::task::AbortOnDropHandle;
+use crate::{
+    config::Mqtt,
+    link::{self, Line},
+};
+use bytes::{Buf, BytesMut};
+use std::{
+    io::{self, ErrorKind},
+    time::Duration,
+};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf},
+    time::{Instant, sleep_until, timeout},
+};
 
-pub(super) const MAX_IN_FLIGHT: usize = 10;
-/// Far above any message that the unit makes; rumqttc's own limit of 10 KiB would break the connection.
+/// Far above any message but the configuration of a very large site.
 const MAX_PACKET_BYTES: usize = 4 << 20;
-const MAX_INCOMING_BYTES: u32 = 256 << 10;
-/// For connecting and for each write. Cellular links need more than rumqttc's 5.
-const NETWORK_SECONDS: u64 = 30;
-const SESSION_SECONDS: u32 = 7 * 86_400;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Version {
-    V5,
-    V311,
-}
+/// Cellular links need this long.
+const CONNECT_TIME: Duration = Duration::from_secs(30);
+/// Nothing more is read from a broker that leaves this much unread.
+const MAX_UNSENT: usize = 4 * MAX_PACKET_BYTES;
+const FAILURE: u8 = 0x80;
+const TOO_LARGE: u8 = 0x95;
 
 pub(super) enum Event {
-    Connected {
-        resumed: bool,
-        max_packet: Option<u32>,
-    },
-    /// The oldest message that had no packet id has now got this one.
-    Sent(u16),
-    Acknowledged {
-        id: u16,
-        refusal: Option<String>,
-    },
-    /// Our own goodbye has left.
-    Disconnected,
-    Lost(Lost),
+    Acknowledged { id: u16, refusal: Option<String> },
+    Subscribed { refusal: Option<String> },
+    Received(Received),
 }
 
 pub(super) struct Lost {
@@ -55,7 +42,7 @@ pub(super) struct Lost {
 pub(super) enum Loss {
     /// The broker has said that it does not speak MQTT 5.
     Version,
-    /// As older brokers do at MQTT 5, whose refusal rumqttc cannot read, and as any link may.
+    /// As some older brokers do at MQTT 5, and as any link may.
     HungUp,
     NotListening,
     Other,
@@ -66,252 +53,185 @@ impl Lost {
         Self { cause: cause.to_string(), kind }
     }
 
-    fn of_socket(error: &std::io::Error) -> Self {
+    fn of_refusal(code: u8) -> Self {
+        match code {
+            0x01 | 0x84 => Self::new(Loss::Version, "the broker does not speak this version of MQTT"),
+            0x04 | 0x05 | 0x86 | 0x87 => Self::new(
+                Loss::Other,
+                "the broker refuses this login; check `username`, `password` and the client certificate",
+            ),
+            _ => Self::new(Loss::Other, format!("the broker refuses the connection: {}", explain(code))),
+        }
+    }
+}
+
+impl From<io::Error> for Lost {
+    fn from(error: io::Error) -> Self {
         match error.kind() {
             ErrorKind::ConnectionRefused => {
                 Self::new(Loss::NotListening, "nothing listens at the broker's address")
             }
-            ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset | ErrorKind::UnexpectedEof => {
-                Self::new(Loss::HungUp, "the broker hung up")
-            }
+            ErrorKind::ConnectionAborted
+            | ErrorKind::ConnectionReset
+            | ErrorKind::UnexpectedEof
+            | ErrorKind::BrokenPipe => Self::new(Loss::HungUp, "the broker hung up"),
             _ => Self::new(Loss::Other, error),
         }
     }
-
-    fn login() -> Self {
-        Self::new(
-            Loss::Other,
-            "the broker refuses this login; check `username`, `password` and the client certificate",
-        )
-    }
-}
-
-enum Client {
-    V5(v5::AsyncClient),
-    V311(rumqttc::AsyncClient),
 }
 
 pub(super) struct Connection {
-    client: Client,
-    events: mpsc::Receiver<Event>,
+    version: Version,
+    halves: (ReadHalf<Line>, WriteHalf<Line>),
+    reader: Reader,
+    unsent: BytesMut,
+    is_flushed: bool,
+    last_id: u16,
+    keep_alive: Duration,
+    /// When bytes last came and left, and since when a ping has waited for any.
+    heard: Instant,
+    sent: Instant,
+    pinged: Option<Instant>,
     /// The broker remembers this client, and so has not lost its memory.
     pub(super) resumed: bool,
     pub(super) max_packet: usize,
-    _poller: AbortOnDropHandle<()>,
+    /// Messages that the broker lets wait for their acknowledgement.
+    pub(super) max_in_flight: usize,
 }
 
 impl Connection {
     pub(super) async fn open(mqtt: &Mqtt, version: Version, will: &Message) -> Result<Self, Lost> {
-        let (sender, events) = mpsc::channel(4 * MAX_IN_FLIGHT);
-        // rumqttc's polling must not be cancelled midway, so it has a task of its own.
-        let (client, poller) = match version {
-            Version::V5 => {
-                let (client, mut events) = v5::AsyncClient::new(options_v5(mqtt, will), 2 * MAX_IN_FLIGHT);
-                (
-                    Client::V5(client),
-                    tokio::spawn(
-                        async move { while forward(&sender, event_v5(events.poll().await)).await {} },
-                    ),
-                )
-            }
-            Version::V311 => {
-                let (client, mut events) =
-                    rumqttc::AsyncClient::new(options_v311(mqtt, will), 2 * MAX_IN_FLIGHT);
-                events.set_network_options(network());
-                (
-                    Client::V311(client),
-                    tokio::spawn(
-                        async move { while forward(&sender, event_v311(events.poll().await)).await {} },
-                    ),
-                )
-            }
-        };
+        let opened = timeout(CONNECT_TIME, Self::greet(mqtt, version, will)).await;
+        opened.unwrap_or_else(|_| Err(Lost::new(Loss::Other, "the broker does not answer")))
+    }
+
+    async fn greet(mqtt: &Mqtt, version: Version, will: &Message) -> Result<Self, Lost> {
         let mut connection = Self {
-            client,
-            events,
+            version,
+            halves: tokio::io::split(link::connect(&mqtt.host, mqtt.tls.clone()).await?),
+            reader: Reader::new(version),
+            unsent: BytesMut::new(),
+            is_flushed: true,
+            last_id: 0,
+            keep_alive: CONNECT_TIME,
+            heard: Instant::now(),
+            sent: Instant::now(),
+            pinged: None,
             resumed: false,
             max_packet: MAX_PACKET_BYTES,
-            _poller: AbortOnDropHandle::new(poller),
+            max_in_flight: usize::MAX,
         };
+        version.connect(&mut connection.unsent, mqtt, will);
+        match connection.next_packet().await? {
+            Packet::Welcome { code: 0, resumed, terms } => {
+                let terms = terms.as_deref();
+                let asked = terms.and_then(|terms| terms.server_keep_alive).filter(|seconds| *seconds > 0);
+                Ok(Self {
+                    resumed,
+                    keep_alive: asked.map_or(mqtt.keep_alive, |seconds| {
+                        mqtt.keep_alive.min(Duration::from_secs(seconds.into()))
+                    }),
+                    max_packet: terms
+                        .and_then(|terms| terms.max_packet_size)
+                        .map_or(MAX_PACKET_BYTES, |limit| MAX_PACKET_BYTES.min(limit as usize)),
+                    max_in_flight: terms
+                        .and_then(|terms| terms.receive_max)
+                        .map_or(usize::MAX, |limit| limit.max(1).into()),
+                    ..connection
+                })
+            }
+            Packet::Welcome { code, .. } => Err(Lost::of_refusal(code)),
+            _ => Err(Lost::new(Loss::Other, packets::Unreadable)),
+        }
+    }
+
+    /// It also sends what waits, and may be cancelled at any point.
+    pub(super) async fn next(&mut self) -> Result<Event, Lost> {
+        let refusal = |code| (code >= FAILURE).then(|| explain(code));
         loop {
-            match connection.next().await {
-                Event::Connected { resumed, max_packet } => {
-                    let max_packet =
-                        max_packet.map_or(MAX_PACKET_BYTES, |limit| MAX_PACKET_BYTES.min(limit as usize));
-                    return Ok(Self { resumed, max_packet, ..connection });
+            return Ok(match self.next_packet().await? {
+                // The next connection tries smaller ones.
+                Packet::Acknowledged { code: TOO_LARGE, .. } => {
+                    return Err(Lost::new(Loss::Other, "a message was too large for the broker"));
                 }
-                Event::Lost(lost) => return Err(lost),
-                _ => {}
+                Packet::Acknowledged { id, code } => Event::Acknowledged { id, refusal: refusal(code) },
+                Packet::Subscribed { code } => Event::Subscribed { refusal: refusal(code) },
+                Packet::Received(message) => Event::Received(message),
+                Packet::Dismissed { code } => {
+                    return Err(Lost::new(
+                        Loss::Other,
+                        format!("the broker ended the connection: {}", explain(code)),
+                    ));
+                }
+                Packet::Welcome { .. } | Packet::Other => continue,
+            });
+        }
+    }
+
+    async fn next_packet(&mut self) -> Result<Packet, Lost> {
+        loop {
+            if let Some(packet) = self.reader.next().map_err(|error| Lost::new(Loss::Other, error))? {
+                return Ok(packet);
+            }
+            let (input, output) = &mut self.halves;
+            // A ping waits behind whatever is still leaving.
+            let alarm = self.pinged.map_or(self.heard.min(self.sent), |pinged| pinged.max(self.sent))
+                + self.keep_alive;
+            self.reader.unread.reserve(4096);
+            let write = async {
+                if self.unsent.is_empty() {
+                    output.flush().await.map(|()| 0)
+                } else {
+                    output.write(&self.unsent).await
+                }
+            };
+            tokio::select! {
+                biased;
+                written = write, if !self.unsent.is_empty() || !self.is_flushed => {
+                    let count = written?;
+                    self.unsent.advance(count);
+                    (self.is_flushed, self.sent) = (count == 0, Instant::now());
+                }
+                read = input.read_buf(&mut self.reader.unread), if self.unsent.len() < MAX_UNSENT => {
+                    if read? == 0 {
+                        return Err(io::Error::from(ErrorKind::UnexpectedEof).into());
+                    }
+                    (self.heard, self.pinged) = (Instant::now(), None);
+                }
+                () = sleep_until(alarm) => {
+                    if self.pinged.replace(Instant::now()).is_some() {
+                        return Err(Lost::new(Loss::Other, "the broker has stopped answering"));
+                    }
+                    self.unsent.extend_from_slice(&packets::PING);
+                }
             }
         }
     }
 
-    pub(super) async fn next(&mut self) -> Event {
-        let gone = || Event::Lost(Lost::new(Loss::Other, "the connection closed"));
-        self.events.recv().await.unwrap_or_else(gone)
+    fn next_id(&mut self) -> u16 {
+        self.last_id = self.last_id.checked_add(1).unwrap_or(1);
+        self.last_id
     }
 
-    /// If the connection has just been lost, the message goes nowhere and `next` says why.
-    pub(super) fn publish(&self, Message { topic, payload, retain }: Message) {
-        let _ = match &self.client {
-            Client::V5(client) => {
-                client.try_publish(topic, v5::mqttbytes::QoS::AtLeastOnce, retain, payload).is_ok()
-            }
-            Client::V311(client) => {
-                client.try_publish(topic, rumqttc::QoS::AtLeastOnce, retain, payload).is_ok()
-            }
-        };
+    /// Returns the id under which it will be acknowledged.
+    pub(super) fn publish(&mut self, message: Message) -> u16 {
+        let id = self.next_id();
+        self.version.publish(&mut self.unsent, id, message);
+        id
     }
 
-    pub(super) fn disconnect(&self) {
-        let _ = match &self.client {
-            Client::V5(client) => client.try_disconnect().is_ok(),
-            Client::V311(client) => client.try_disconnect().is_ok(),
-        };
+    pub(super) fn subscribe(&mut self, filter: &str) {
+        let id = self.next_id();
+        self.version.subscribe(&mut self.unsent, id, filter);
     }
-}
 
-/// Whether to go on polling. Polling after an error would reconnect.
-async fn forward(sender: &mpsc::Sender<Event>, event: Option<Event>) -> bool {
-    let Some(event) = event else { return true };
-    let is_last = matches!(event, Event::Lost(_) | Event::Disconnected);
-    sender.send(event).await.is_ok() && !is_last
-}
-
-fn network() -> NetworkOptions {
-    let mut network = NetworkOptions::new();
-    network.set_connection_timeout(NETWORK_SECONDS);
-    network.set_tcp_nodelay(true);
-    network
-}
-
-fn transport(mqtt: &Mqtt) -> Transport {
-    mqtt.tls.clone().map_or(Transport::Tcp, |tls| Transport::Tls(TlsConfiguration::Rustls(tls)))
-}
-
-/// rumqttc joins host and port with a colon, so a plain IPv6 address needs its brackets.
-fn host(mqtt: &Mqtt) -> String {
-    let name = &mqtt.host.name;
-    if name.contains(':') && mqtt.tls.is_none() { format!("[{name}]") } else { name.clone() }
-}
-
-fn options_v5(mqtt: &Mqtt, will: &Message) -> v5::MqttOptions {
-    let mut options = v5::MqttOptions::new(&mqtt.client_id, host(mqtt), mqtt.host.port);
-    options
-        .set_transport(transport(mqtt))
-        .set_network_options(network())
-        .set_connection_timeout(NETWORK_SECONDS)
-        .set_keep_alive(mqtt.keep_alive)
-        .set_clean_start(false)
-        .set_session_expiry_interval(Some(SESSION_SECONDS))
-        .set_max_packet_size(Some(MAX_INCOMING_BYTES))
-        .set_outgoing_inflight_upper_limit(100)
-        .set_last_will(packets::LastWill::new(
-            &will.topic,
-            will.payload.clone(),
-            v5::mqttbytes::QoS::AtLeastOnce,
-            true,
-            None,
-        ));
-    if let Some((name, password)) = &mqtt.login {
-        options.set_credentials(name, password.as_str());
+    pub(super) fn acknowledge(&mut self, id: u16) {
+        packets::acknowledge(&mut self.unsent, id);
     }
-    options
-}
 
-fn options_v311(mqtt: &Mqtt, will: &Message) -> rumqttc::MqttOptions {
-    let mut options = rumqttc::MqttOptions::new(&mqtt.client_id, host(mqtt), mqtt.host.port);
-    options
-        .set_transport(transport(mqtt))
-        .set_keep_alive(mqtt.keep_alive)
-        .set_clean_session(false)
-        .set_max_packet_size(MAX_INCOMING_BYTES as usize, MAX_PACKET_BYTES)
-        .set_last_will(rumqttc::LastWill::new(
-            &will.topic,
-            will.payload.clone(),
-            rumqttc::QoS::AtLeastOnce,
-            true,
-        ));
-    if let Some((name, password)) = &mqtt.login {
-        options.set_credentials(name, password.as_str());
-    }
-    options
-}
-
-fn outgoing(packet: Outgoing) -> Option<Event> {
-    match packet {
-        Outgoing::Publish(id) => Some(Event::Sent(id)),
-        Outgoing::Disconnect => Some(Event::Disconnected),
-        _ => None,
-    }
-}
-
-fn event_v5(polled: Result<v5::Event, v5::ConnectionError>) -> Option<Event> {
-    use {
-        packets::ConnectReturnCode as Code,
-        v5::{ConnectionError as Error, StateError, mqttbytes::Error as Unreadable},
-    };
-    match polled {
-        Ok(v5::Event::Outgoing(packet)) => outgoing(packet),
-        // rumqttc would ping without pause.
-        Ok(v5::Event::Incoming(packets::Packet::ConnAck(ack)))
-            if ack.properties.as_ref().is_some_and(|all| all.server_keep_alive == Some(0)) =>
-        {
-            Some(Event::Lost(Lost::new(
-                Loss::Other,
-                "the broker turns keep-alive off; set protocol = \"3.1.1\"",
-            )))
-        }
-        Ok(v5::Event::Incoming(packets::Packet::ConnAck(ack))) => Some(Event::Connected {
-            resumed: ack.session_present,
-            max_packet: ack.properties.and_then(|all| all.max_packet_size),
-        }),
-        Ok(v5::Event::Incoming(packets::Packet::PubAck(ack))) => {
-            let accepted = matches!(ack.reason, PubAckReason::Success | PubAckReason::NoMatchingSubscribers);
-            Some(Event::Acknowledged {
-                id: ack.pkid,
-                refusal: (!accepted).then(|| format!("{:?}", ack.reason)),
-            })
-        }
-        Ok(v5::Event::Incoming(_)) => None,
-        Err(error) => Some(Event::Lost(match &error {
-            Error::ConnectionRefused(Code::BadUserNamePassword | Code::NotAuthorized) => Lost::login(),
-            Error::ConnectionRefused(Code::UnsupportedProtocolVersion | Code::RefusedProtocolVersion) => {
-                Lost::new(Loss::Version, error)
-            }
-            Error::Io(error)
-            | Error::Tls(TlsError::Io(error))
-            | Error::MqttState(StateError::Io(error) | StateError::Deserialization(Unreadable::Io(error))) => {
-                Lost::of_socket(error)
-            }
-            Error::MqttState(StateError::ConnectionAborted) => Lost::new(Loss::HungUp, "the broker hung up"),
-            // An acknowledgement with the reason "packet too large", which rumqttc does not know.
-            Error::MqttState(StateError::Deserialization(Unreadable::InvalidConnectReturnCode(149))) => {
-                Lost::new(Loss::Other, "a message was too large for the broker")
-            }
-
-            _ => Lost::new(Loss::Other, error),
-        })),
-    }
-}
-
-fn event_v311(polled: Result<rumqttc::Event, rumqttc::ConnectionError>) -> Option<Event> {
-    use rumqttc::{ConnectReturnCode as Code, ConnectionError as Error};
-    match polled {
-        Ok(rumqttc::Event::Outgoing(packet)) => outgoing(packet),
-        Ok(rumqttc::Event::Incoming(rumqttc::Packet::ConnAck(ack))) => {
-            Some(Event::Connected { resumed: ack.session_present, max_packet: None })
-        }
-        Ok(rumqttc::Event::Incoming(rumqttc::Packet::PubAck(ack))) => {
-            Some(Event::Acknowledged { id: ack.pkid, refusal: None })
-        }
-        Ok(rumqttc::Event::Incoming(_)) => None,
-        Err(error) => Some(Event::Lost(match &error {
-            Error::ConnectionRefused(Code::BadUserNamePassword | Code::NotAuthorized) => Lost::login(),
-            Error::Io(error)
-            | Error::Tls(TlsError::Io(error))
-            | Error::MqttState(rumqttc::StateError::Io(error)) => Lost::of_socket(error),
-            _ => Lost::new(Loss::Other, error),
-        })),
+    /// Waits for the broker to hang up, or a reset could overtake the goodbye and set off the will.
+    pub(super) async fn disconnect(&mut self) {
+        self.unsent.extend_from_slice(&packets::DISCONNECT);
+        while self.next_packet().await.is_ok() {}
     }
 }

@@ -1,12 +1,14 @@
 //! Topics and payloads. docs/mqtt.md is their reference.
 
 use crate::{
-    config::Mqtt,
+    config::{Mqtt, Origin},
     model::{Kind, Utc, Value},
-    report::{EventLine, MeterReport, Views},
-    store::{Batch, Store},
+    report::{EventLine, MeterReport, Pushes, Views},
+    store::{Batch, Notice, Store},
 };
 use serde::Serialize;
+use serde_json::value::RawValue;
+use std::collections::BTreeMap;
 
 pub(super) struct Message {
     pub(super) topic: String,
@@ -27,6 +29,30 @@ impl Message {
         Self { topic: format!("{}/{topic}", mqtt.root), payload, retain }
     }
 
+    pub(super) fn stamped(mqtt: &Mqtt, topic: &str, store: &Store, body: impl Serialize) -> Self {
+        Self::new(mqtt, topic, store, body, false)
+    }
+
+    fn of_text(mqtt: &Mqtt, topic: &str, text: String, retain: bool) -> Self {
+        Self { topic: format!("{}/{topic}", mqtt.root), payload: text.into(), retain }
+    }
+
+    /// Leaves out the fields that can be large, if the broker would otherwise take nothing of it.
+    pub(super) fn within(mut self, limit: usize) -> Self {
+        for field in ["result", "config", "command", "body", "values", "event", "raw"] {
+            if self.size() > limit
+                && let Ok(mut fields) =
+                    serde_json::from_slice::<BTreeMap<String, Box<RawValue>>>(&self.payload)
+                && fields.get(field).is_some_and(|value| value.get() != "null")
+            {
+                fields.insert(field.to_owned(), RawValue::NULL.to_owned());
+                fields.insert(format!("{field}_omitted"), RawValue::TRUE.to_owned());
+                self.payload = serde_json::to_vec(&fields).unwrap_or_default();
+            }
+        }
+        self
+    }
+
     /// With the packet's header.
     pub(super) fn size(&self) -> usize {
         self.topic.len() + self.payload.len() + 16
@@ -41,7 +67,11 @@ pub(super) struct Status {
     pub(super) health: &'static str,
     pub(super) meters: usize,
     pub(super) problems: usize,
+    /// The unit's own, that have not ended.
+    pub(super) alarms: i64,
+    pub(super) revision: u64,
     pub(super) backlog: i64,
+    pub(super) pushes: Pushes,
 }
 
 pub(super) fn status(mqtt: &Mqtt, store: &Store, status: Status, time: Utc) -> Message {
@@ -57,6 +87,24 @@ pub(super) fn status(mqtt: &Mqtt, store: &Store, status: Status, time: Utc) -> M
 pub(super) fn will(mqtt: &Mqtt, store: &Store) -> Message {
     let body = serde_json::json!({"state": "offline", "version": env!("CARGO_PKG_VERSION"), "lost": true});
     Message::new(mqtt, "status", store, body, true)
+}
+
+pub(super) fn config(mqtt: &Mqtt, store: &Store, origin: &Origin) -> Message {
+    #[derive(Serialize)]
+    struct InForce<'a> {
+        revision: u64,
+        config: &'a RawValue,
+    }
+    Message::new(mqtt, "config", store, InForce { revision: origin.revision, config: &origin.shown }, true)
+}
+
+pub(super) fn notice(mqtt: &Mqtt, store: &Store, notice: &Notice) -> Message {
+    Message::of_text(mqtt, &notice.topic, notice.to_json(store.id()), false)
+}
+
+/// Takes a meter's `info` off the broker.
+pub(super) fn no_info(mqtt: &Mqtt, meter: &str) -> Message {
+    Message::of_text(mqtt, &format!("meter/{meter}/info"), String::new(), true)
 }
 
 pub(super) fn info(mqtt: &Mqtt, store: &Store, report: &MeterReport) -> Message {

@@ -1,18 +1,23 @@
 //! The uplink. The store is its outbox, and only the broker's acknowledgement moves a cursor.
 
 mod connection;
+mod inbox;
 mod messages;
+mod outbox;
+mod packets;
 mod publisher;
 mod resend;
 mod retained;
 
 use crate::{
+    command::Commands,
     config::{Config, Mqtt, Protocol},
-    report::Uplink,
+    report::{Pushes, Uplink},
     store::Store,
     system::Clock,
 };
-use connection::{Connection, Loss, Lost, Version};
+use connection::{Connection, Loss, Lost};
+use packets::Version;
 use publisher::{Memory, Publisher};
 use std::{sync::Arc, time::Duration};
 use tokio::{
@@ -34,7 +39,11 @@ pub(crate) enum Phase {
 }
 
 pub(crate) struct Service {
-    pub(crate) config: Arc<Config>,
+    /// It keeps to the `[mqtt]` that it starts with.
+    pub(crate) configs: watch::Receiver<Arc<Config>>,
+    /// `None` for a single run, which takes none.
+    pub(crate) commands: Option<Commands>,
+    pub(crate) pushes: watch::Receiver<Pushes>,
     pub(crate) store: Store,
     pub(crate) clock: Clock,
     pub(crate) state: watch::Sender<Uplink>,
@@ -42,9 +51,13 @@ pub(crate) struct Service {
 }
 
 impl Service {
+    fn config(&self) -> Arc<Config> {
+        self.configs.borrow().clone()
+    }
+
     /// Ends when told to, or when draining has finished or has stalled for too long.
     pub(crate) async fn run(self) {
-        let Some(mqtt) = &self.config.mqtt else { return };
+        let Some(mqtt) = &self.config().mqtt.clone() else { return };
         let mut memory = Memory::new();
         let (mut phase, mut retry) = (self.phase.clone(), FIRST_RETRY);
         loop {
@@ -56,7 +69,11 @@ impl Service {
             let began = Instant::now();
             let error = match connected {
                 Ok(connection) => match Publisher::new(&self, mqtt, connection, &mut memory).run().await {
-                    Ok(()) => return self.state.send_modify(|state| state.connected = false),
+                    Ok(()) => {
+                        return self
+                            .state
+                            .send_modify(|state| (state.connected, state.is_proven) = (false, false));
+                    }
                     Err(error) => error,
                 },
                 Err(lost) => {
@@ -65,7 +82,7 @@ impl Service {
                 }
             };
             memory.was_down = true;
-            let down = Uplink { connected: false, error: Some(error.clone()) };
+            let down = Uplink { connected: false, error: Some(error.clone()), is_proven: false };
             if self.state.send_replace(down.clone()) != down {
                 warn!(broker = %mqtt.host, "the uplink is down: {error}");
             }
@@ -112,7 +129,7 @@ impl Service {
             let _ = self.store.note_mqtt_5(&broker).inspect_err(|error| warn!("{error}"));
         }
         info!(broker, mqtt = if version == Version::V5 { "5" } else { "3.1.1" }, "the uplink is up");
-        self.state.send_replace(Uplink { connected: true, error: None });
+        self.state.send_replace(Uplink { connected: true, ..Uplink::default() });
         Ok(connection)
     }
 }
@@ -123,7 +140,7 @@ struct Patience(Arc<std::sync::Mutex<Option<Instant>>>);
 
 impl Patience {
     fn since(&self) -> std::sync::MutexGuard<'_, Option<Instant>> {
-        self.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+        crate::system::locked(&self.0)
     }
 
     fn renew(&self) {

@@ -2,12 +2,17 @@
 
 use super::{
     Patience, Phase, Service,
-    connection::{Connection, Event, MAX_IN_FLIGHT},
+    connection::{Connection, Event, Lost},
     messages::{self, Message},
+    outbox::{Cargo, Feed},
     resend::Window,
     retained::Retained,
 };
-use crate::{config::Mqtt, report::Views, store};
+use crate::{
+    config::Mqtt,
+    store,
+    system::{Allowance, Rate},
+};
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
     time::Duration,
@@ -15,8 +20,10 @@ use std::{
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::warn;
 
-/// About 20 KB of JSON.
-const VALUES_IN_A_MESSAGE: usize = 1600;
+/// Of urgent messages, and as many of the others.
+const MAX_IN_FLIGHT: usize = 10;
+/// Urgent messages that may go at once, beyond the configured rate.
+const URGENT_BURST: f64 = 200.0;
 const LEAST_MESSAGE_BYTES: usize = 512;
 /// After a broker has lost its sessions, subscribers need a moment to subscribe again.
 const SUBSCRIBER_GRACE: Duration = Duration::from_secs(3);
@@ -25,7 +32,7 @@ const FAREWELL_TIME: Duration = Duration::from_secs(3);
 
 /// What outlasts a connection.
 pub(super) struct Memory {
-    retained: Retained,
+    pub(super) retained: Retained,
     window: Window,
     /// The largest message that the broker has taken, and a limit that it seems to have but does not tell.
     largest_taken: usize,
@@ -33,7 +40,8 @@ pub(super) struct Memory {
     /// Nothing listened at the broker's address since the last connection.
     pub(super) saw_it_down: bool,
     /// Messages that are not known to have arrived.
-    flights: VecDeque<Flight>,
+    pub(super) flights: VecDeque<Flight>,
+    pub(super) is_subscribed: bool,
     connections: u64,
     pub(super) was_down: bool,
     pub(super) patience: Patience,
@@ -49,6 +57,7 @@ impl Memory {
             guessed_limit: usize::MAX,
             saw_it_down: false,
             flights,
+            is_subscribed: false,
             connections: 0,
             was_down: false,
             patience,
@@ -56,40 +65,47 @@ impl Memory {
     }
 }
 
-struct Flight {
+pub(super) struct Flight {
     cargo: Cargo,
     topic: String,
     size: usize,
-    id: Option<u16>,
+    id: u16,
     since: Instant,
 }
 
-enum Cargo {
-    Rows { stream: i64, first: i64, last: i64 },
-    Info(String),
-    Status,
-}
-
 pub(super) struct Publisher<'a> {
-    service: &'a Service,
-    mqtt: &'a Mqtt,
-    connection: Connection,
-    memory: &'a mut Memory,
-    last_stream: i64,
-    /// Streams whose messages the broker has refused, and until when they rest.
-    refused: HashMap<i64, Instant>,
+    pub(super) service: &'a Service,
+    pub(super) mqtt: &'a Mqtt,
+    pub(super) connection: Connection,
+    pub(super) memory: &'a mut Memory,
+    pub(super) last_stream: i64,
+    pub(super) last_kind: usize,
+    /// A replay has yet to find its next rows.
+    pub(super) is_searching: bool,
+    /// Statuses of commands that the store did not take.
+    pub(super) refusals: VecDeque<Message>,
+    /// Those whose messages the broker has refused, and until when they rest.
+    resting: HashMap<Feed, Instant>,
     /// Topics whose last message did not get through, and why.
     complaints: BTreeMap<String, String>,
+    has_delivered: bool,
+    not_before: Instant,
     next_send: Instant,
-    info_went_last: bool,
+    urgent: Allowance,
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Error {
+pub(super) enum Error {
     #[error("{0}")]
     Lost(String),
     #[error(transparent)]
     Store(#[from] store::Error),
+}
+
+impl From<Lost> for Error {
+    fn from(lost: Lost) -> Self {
+        Self::Lost(lost.cause)
+    }
 }
 
 impl<'a> Publisher<'a> {
@@ -99,17 +115,26 @@ impl<'a> Publisher<'a> {
         connection: Connection,
         memory: &'a mut Memory,
     ) -> Self {
-        let grace = if memory.was_down && !connection.resumed { SUBSCRIBER_GRACE } else { Duration::ZERO };
+        let grace = if memory.was_down && !connection.resumed && !service.config().is_on_trial() {
+            SUBSCRIBER_GRACE
+        } else {
+            Duration::ZERO
+        };
         Self {
             service,
             mqtt,
             connection,
             memory,
             last_stream: 0,
-            refused: HashMap::new(),
+            last_kind: 0,
+            is_searching: false,
+            refusals: VecDeque::new(),
+            resting: HashMap::new(),
             complaints: BTreeMap::new(),
-            next_send: Instant::now() + grace,
-            info_went_last: false,
+            has_delivered: false,
+            not_before: Instant::now() + grace,
+            next_send: Instant::now(),
+            urgent: Allowance::default(),
         }
     }
 
@@ -135,34 +160,40 @@ impl<'a> Publisher<'a> {
 
     async fn serve(&mut self) -> Result<(), Error> {
         self.recover()?;
-        let (mut commits, mut phase) = (self.service.store.commits(), self.service.phase.clone());
-        let mut fault = self.service.store.fault();
+        self.subscribe();
+        let Service { store, phase, configs, .. } = self.service;
+        let (mut commits, mut fault, mut phase, mut configs) =
+            (store.commits(), store.fault(), phase.clone(), configs.clone());
         loop {
             let draining = *phase.borrow_and_update() == Phase::Draining;
-            self.memory.retained.look_at(self.service, self.service.store.take_changed_meters())?;
-            let exhausted = self.fill(draining)?;
-            if draining && exhausted && self.memory.flights.is_empty() {
+            self.memory.retained.follow(self.service)?;
+            self.memory.retained.look_at(self.service, store.take_changed_meters())?;
+            let paced = self.fill(draining)?;
+            if draining && paced.is_none() && self.memory.flights.is_empty() {
                 return Ok(());
             }
             let overdue = self.memory.flights.front().map(|flight| flight.since + 3 * self.mqtt.keep_alive);
-            let paced =
-                Some(self.next_send).filter(|_| !exhausted && self.memory.flights.len() < MAX_IN_FLIGHT);
-            let wake = [overdue, paced, self.refused.values().min().copied()].into_iter().flatten().min();
+            let wake = [overdue, paced, self.resting.values().min().copied()].into_iter().flatten().min();
             let mut stop = phase.clone();
             tokio::select! {
-                           biased;
-                           () = self.memory.patience.clone().run_out(&mut stop, self.mqtt.once_timeout) => return Ok(()),
-                           event = self.connection.next() => self.handle(event)?,
-                           _ = commits.changed() => {}
-            _ = fault.changed() => {}
-                           _ = phase.changed() => {}
-                           () = sleep_until(wake.unwrap_or_else(Instant::now)), if wake.is_some() => {
-                               if overdue.is_some_and(|overdue| overdue <= Instant::now()) {
-                                   return Err(Error::Lost("the broker has stopped acknowledging".to_owned()));
-                               }
-                               self.refused.retain(|_, until| *until > Instant::now());
-                           }
-                       }
+                biased;
+                () = self.memory.patience.clone().run_out(&mut stop, self.mqtt.once_timeout) => return Ok(()),
+                event = self.connection.next() => {
+                    self.handle(event?)?;
+                    // Each command is a write to the disk, and many may have come at once.
+                    tokio::task::yield_now().await;
+                }
+                _ = commits.changed() => {}
+                _ = fault.changed() => {}
+                _ = phase.changed() => {}
+                Ok(()) = configs.changed() => {}
+                () = sleep_until(wake.unwrap_or_else(Instant::now)), if wake.is_some() => {
+                    if overdue.is_some_and(|overdue| overdue <= Instant::now()) {
+                        return Err(Error::Lost("the broker has stopped acknowledging".to_owned()));
+                    }
+                    self.resting.retain(|_, until| *until > Instant::now());
+                }
+            }
         }
     }
 
@@ -171,13 +202,20 @@ impl<'a> Publisher<'a> {
         let memory = &mut *self.memory;
         memory.retained.forget_status();
         for flight in memory.flights.drain(..) {
-            if let Cargo::Info(meter) = flight.cargo {
-                memory.retained.forget_info(meter);
+            match flight.cargo {
+                Cargo::Info(meter) => memory.retained.forget_info(meter),
+                Cargo::Config => memory.retained.forget_config(),
+                _ => {}
             }
         }
         let restarted = std::mem::take(&mut memory.saw_it_down) || !self.connection.resumed;
         for (stream, seq) in memory.window.connected(restarted) {
-            self.service.store.rewind(stream, seq)?;
+            // The window knows a class of notices by the negative of its number.
+            if stream < 0 {
+                self.service.store.rewind_notices(-stream, seq)?
+            } else {
+                self.service.store.rewind(stream, seq)?
+            }
         }
         if memory.connections == 0 || restarted {
             memory.retained.start_over(self.service)?;
@@ -186,25 +224,66 @@ impl<'a> Publisher<'a> {
         Ok(())
     }
 
-    /// Sends what the pace and the window allow. Returns whether nothing is left to send.
-    fn fill(&mut self, draining: bool) -> Result<bool, Error> {
-        let gap = Duration::from_secs(1) / self.mqtt.rate;
-        while self.memory.flights.len() < MAX_IN_FLIGHT && self.next_send <= Instant::now() {
-            let Some((cargo, message)) = self.next_message(draining)? else { return Ok(true) };
+    /// What a broker that may yet be given up has taken would be lost to the one that stays.
+    pub(super) fn is_on_trial(&self) -> bool {
+        self.service.commands.is_some() && self.service.config().is_on_trial()
+    }
+
+    /// The size of the largest message worth sending.
+    pub(super) fn limit(&self) -> usize {
+        self.connection.max_packet.min(self.memory.guessed_limit)
+    }
+
+    pub(super) fn is_busy(&self, feed: &Feed) -> bool {
+        self.resting.contains_key(feed)
+            || self.memory.flights.iter().any(|flight| flight.cargo.feed().as_ref() == Some(feed))
+    }
+
+    pub(super) fn rest(&mut self, feed: Feed) {
+        self.resting.insert(feed, Instant::now() + REFUSAL_PAUSE);
+    }
+
+    fn has_room(&self, is_urgent: bool) -> bool {
+        let flights = &self.memory.flights;
+        flights.len() < self.connection.max_in_flight
+            && flights.iter().filter(|it| it.cargo.is_urgent() == is_urgent).count() < MAX_IN_FLIGHT
+    }
+
+    /// Sends what the pace and the window allow. Returns when the pace allows more, if it is that which is in the way.
+    fn fill(&mut self, draining: bool) -> Result<Option<Instant>, Error> {
+        let (now, gap) = (Instant::now(), Duration::from_secs(1) / self.mqtt.rate);
+        if now < self.not_before {
+            return Ok(Some(self.not_before));
+        }
+        let rate = Rate { burst: URGENT_BURST, per_second: self.mqtt.rate.into() };
+        while self.has_room(true) && !self.is_on_trial() {
+            let mut allowance = self.urgent;
+            if !allowance.take(rate) {
+                return Ok(Some(now + gap));
+            }
+            let Some((cargo, message)) = self.next_urgent()? else { break };
+            self.urgent = allowance;
+            self.send(cargo, message);
+        }
+        while self.has_room(false) {
+            if self.next_send > Instant::now() {
+                return Ok(Some(self.next_send));
+            }
+            let Some((cargo, message)) = self.next_routine(draining)? else { break };
             // A little catching up, since timers are coarser than high rates.
             self.next_send =
                 (self.next_send + gap).max(Instant::now() + gap - gap.min(Duration::from_millis(2)) * 2);
             self.send(cargo, message);
         }
-        Ok(false)
+        Ok(std::mem::take(&mut self.is_searching).then(|| now + Duration::from_millis(1)))
     }
 
     fn send(&mut self, cargo: Cargo, message: Message) {
-        let flight = Flight {
+        let mut flight = Flight {
             cargo,
             topic: message.topic.clone(),
             size: message.size(),
-            id: None,
+            id: 0,
             since: Instant::now(),
         };
         let limit = self.connection.max_packet;
@@ -212,126 +291,63 @@ impl<'a> Publisher<'a> {
             return self
                 .note_refusal(&flight, &format!("{} bytes are over its limit of {limit}", flight.size));
         }
-        self.connection.publish(message);
+        flight.id = self.connection.publish(message);
         self.memory.flights.push_back(flight);
-    }
-
-    /// Rows and `info` take turns, so that neither waits for a long run of the other.
-    fn next_message(&mut self, draining: bool) -> Result<Option<(Cargo, Message)>, Error> {
-        let (service, mqtt) = (self.service, self.mqtt);
-        if let Some(message) = self.memory.retained.next_status(service, mqtt, false)? {
-            return Ok(Some((Cargo::Status, message)));
-        }
-        for _ in 0..2 {
-            self.info_went_last = !self.info_went_last;
-            let next = if self.info_went_last {
-                self.memory
-                    .retained
-                    .next_info(service, mqtt, draining)?
-                    .map(|(meter, message)| (Cargo::Info(meter), message))
-            } else {
-                self.next_rows()?
-            };
-            if next.is_some() {
-                return Ok(next);
-            }
-        }
-        let is_idle = self.memory.flights.is_empty();
-        Ok(self.memory.retained.next_status(service, mqtt, is_idle)?.map(|message| (Cargo::Status, message)))
-    }
-
-    /// One message of a stream at a time, so that a refused one is never overtaken.
-    fn next_rows(&mut self) -> Result<Option<(Cargo, Message)>, Error> {
-        let Service { store, config, .. } = self.service;
-        let limit = self.connection.max_packet.min(self.memory.guessed_limit);
-        let mut batch = loop {
-            let in_flight = |wanted| {
-                self.memory
-                    .flights
-                    .iter()
-                    .any(|flight| matches!(flight.cargo, Cargo::Rows { stream, .. } if stream == wanted))
-            };
-            let is_busy = |stream| self.refused.contains_key(&stream) || in_flight(stream);
-            match store.next_batch(self.last_stream, VALUES_IN_A_MESSAGE, is_busy) {
-                Ok(Some(batch)) => break batch,
-                Ok(None) => return Ok(None),
-                // The other streams go on.
-                Err(error @ store::Error::DamagedStream { stream, .. }) => {
-                    self.refused.insert(stream, Instant::now() + REFUSAL_PAUSE);
-                    self.complain(format!("stream {stream}"), Some(error.to_string()));
-                }
-                Err(error) => return Err(error.into()),
-            }
-        };
-        self.last_stream = batch.stream;
-        let mut views = Views::new(&config.families);
-        while let Some(message) = messages::rows(self.mqtt, store, &mut views, &batch) {
-            let count = batch.rows.len();
-            if message.size() <= limit || count == 1 {
-                let cargo = Cargo::Rows {
-                    stream: batch.stream,
-                    first: batch.first_seq,
-                    last: batch.first_seq + count as i64 - 1,
-                };
-                return Ok(Some((cargo, message)));
-            }
-            batch.rows.truncate(count / 2);
-        }
-        Ok(None)
     }
 
     fn handle(&mut self, event: Event) -> Result<(), Error> {
         let flights = &mut self.memory.flights;
         match event {
-            Event::Sent(id) => flights
-                .iter_mut()
-                .filter(|flight| flight.id.is_none())
-                .take(1)
-                .for_each(|flight| flight.id = Some(id)),
             Event::Acknowledged { id, refusal } => {
-                let flight = flights
-                    .iter()
-                    .position(|flight| flight.id == Some(id))
-                    .and_then(|place| flights.remove(place));
+                let flight =
+                    flights.iter().position(|flight| flight.id == id).and_then(|place| flights.remove(place));
                 match (flight, refusal) {
                     (Some(flight), Some(reason)) => self.note_refusal(&flight, &reason),
                     (Some(flight), None) => self.note_delivery(flight)?,
                     (None, _) => {}
                 }
             }
-            Event::Lost(lost) => return Err(Error::Lost(lost.cause)),
-            Event::Connected { .. } | Event::Disconnected => {}
+            Event::Subscribed { refusal } => self.note_subscription(refusal),
+            Event::Received(message) => self.receive(message),
         }
+        let is_proven = self.has_delivered && self.memory.is_subscribed;
+        self.service
+            .state
+            .send_if_modified(|state| std::mem::replace(&mut state.is_proven, is_proven) != is_proven);
         Ok(())
     }
 
     fn note_delivery(&mut self, flight: Flight) -> Result<(), Error> {
-        self.memory.largest_taken = self.memory.largest_taken.max(flight.size);
+        let (store, memory) = (&self.service.store, &mut *self.memory);
+        (memory.largest_taken, self.has_delivered) = (memory.largest_taken.max(flight.size), true);
         // What is merely sent again is no progress, or a single run could go on for ever.
         let is_progress = match flight.cargo {
-            Cargo::Rows { stream, first, last } => {
-                self.service.store.mark_delivered(stream, last)?;
-                self.memory.window.note(stream, first, last) || self.memory.connections <= 3
+            Cargo::Rows { stream, seqs } => {
+                store.mark_delivered(stream, *seqs.end())?;
+                memory.window.note(stream, *seqs.start(), *seqs.end()) || memory.connections <= 3
             }
-            Cargo::Info(_) => self.memory.connections <= 3,
-            Cargo::Status => false,
+            Cargo::Notice { class, id, .. } => {
+                store.mark_notice_delivered(class, id)?;
+                memory.window.note(-(class as i64), id, id) || memory.connections <= 3
+            }
+            Cargo::Replayed { replay, seqs } => store.mark_replayed(replay, seqs).map(|()| true)?,
+            Cargo::Info(_) | Cargo::Config => memory.connections <= 3,
+            Cargo::Status | Cargo::Refusal => false,
         };
         if is_progress {
-            self.memory.patience.renew();
+            memory.patience.renew();
         }
         self.complain(flight.topic, None);
         Ok(())
     }
 
     fn note_refusal(&mut self, flight: &Flight, reason: &str) {
-        if let Cargo::Rows { stream, .. } = flight.cargo {
-            self.refused.insert(stream, Instant::now() + REFUSAL_PAUSE);
-        }
+        flight.cargo.feed().into_iter().for_each(|feed| self.rest(feed));
         self.complain(flight.topic.clone(), Some(format!("the broker refuses {}: {reason}", flight.topic)));
     }
 
     /// Sets or withdraws the complaint about one subject. The uplink's state shows the first.
-    fn complain(&mut self, subject: String, complaint: Option<String>) {
+    pub(super) fn complain(&mut self, subject: String, complaint: Option<String>) {
         match complaint {
             Some(complaint) => {
                 if self.complaints.is_empty() {
@@ -353,14 +369,13 @@ impl<'a> Publisher<'a> {
         let status = self.memory.retained.current_status(service, "offline")?;
         self.send(Cargo::Status, messages::status(mqtt, &service.store, status, service.clock.now()));
         self.land().await?;
-        self.connection.disconnect();
-        while !matches!(self.connection.next().await, Event::Disconnected | Event::Lost(_)) {}
+        self.connection.disconnect().await;
         Ok(())
     }
 
     async fn land(&mut self) -> Result<(), Error> {
         while !self.memory.flights.is_empty() {
-            let event = self.connection.next().await;
+            let event = self.connection.next().await?;
             self.handle(event)?;
         }
         Ok(())

@@ -1,17 +1,18 @@
-//! Which retained messages are out of date: the unit's `status`, and each meter's `info`.
+//! Which retained messages are out of date: the unit's `status` and `config`, and each meter's `info`.
 
 use super::{
     Service,
     messages::{self, Message, Status},
 };
 use crate::{
-    config::Mqtt,
+    config::{Config, Mqtt},
     report::{MeterReport, problem_of},
     store,
 };
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
     hash::{DefaultHasher, Hash, Hasher},
+    sync::Arc,
     time::Duration,
 };
 use tokio::time::Instant;
@@ -29,13 +30,43 @@ pub(super) struct Retained {
     published: HashMap<String, (u64, Instant)>,
     troubled: HashSet<String>,
     status: Option<(Status, Instant)>,
+    /// The configuration that these go by, and whether `config` is yet to show it.
+    config: Option<Arc<Config>>,
+    owes_config: bool,
 }
 
 impl Retained {
     /// For a broker that may have forgotten everything.
     pub(super) fn start_over(&mut self, service: &Service) -> store::Result<()> {
         self.published.clear();
-        self.look_at(service, service.config.meters.keys().cloned())
+        self.owes_config = true;
+        self.look_at(service, service.config().meters.keys().cloned())
+    }
+
+    /// Takes note of what a new configuration has changed.
+    pub(super) fn follow(&mut self, service: &Service) -> store::Result<()> {
+        let config = service.config();
+        let Some(before) = self.config.replace(config.clone()).filter(|before| !Arc::ptr_eq(before, &config))
+        else {
+            return Ok(());
+        };
+        let [old, new] = [&before, &config]
+            .map(|it| it.origin.as_ref().map(|origin| (origin.revision, origin.shown.get())));
+        self.owes_config |= old != new;
+        let names = before.meters.keys().chain(config.meters.keys());
+        let changed: BTreeSet<_> =
+            names.filter(|name| before.meters.get(*name) != config.meters.get(*name)).cloned().collect();
+        changed.iter().for_each(|name| self.forget_info(name.clone()));
+        self.look_at(service, changed)
+    }
+
+    pub(super) fn forget_config(&mut self) {
+        self.owes_config = true;
+    }
+
+    pub(super) fn next_config(&mut self, service: &Service, mqtt: &Mqtt) -> Option<Message> {
+        std::mem::take(&mut self.owes_config)
+            .then(|| Some(messages::config(mqtt, &service.store, service.config().origin.as_ref()?)))?
     }
 
     pub(super) fn forget_status(&mut self) {
@@ -52,9 +83,10 @@ impl Retained {
         service: &Service,
         meters: impl IntoIterator<Item = String>,
     ) -> store::Result<()> {
+        let config = service.config();
         for name in meters {
-            let Some(meter) = service.config.meters.get(&name) else { continue };
             self.troubled.remove(&name);
+            let Some(meter) = config.meters.get(&name) else { continue };
             self.troubled.extend(
                 problem_of(meter, &service.store.contact(&name)?, service.clock.now()).map(|_| name.clone()),
             );
@@ -73,8 +105,12 @@ impl Retained {
         if exact {
             self.pending.append(&mut self.behind);
         }
+        let config = service.config();
         while let Some(name) = self.pending.pop_first() {
-            let Some(meter) = service.config.meters.get(&name) else { continue };
+            let Some(meter) = config.meters.get(&name) else {
+                self.behind.remove(&name);
+                return Ok(Some((name.clone(), messages::no_info(mqtt, &name))));
+            };
             let report = MeterReport::new(meter, Some(&service.store), service.clock.now())?;
             let gist = gist(&report);
             if !exact
@@ -106,13 +142,16 @@ impl Retained {
             state,
             version: env!("CARGO_PKG_VERSION"),
             health: self.health(service),
-            meters: service.config.meters.len(),
+            meters: service.config().meters.len(),
+            alarms: service.store.count_conditions()?,
+            revision: service.config().origin.as_ref().map_or(0, |origin| origin.revision),
+            pushes: *service.pushes.borrow(),
             problems: self.troubled.len(),
             backlog: service.store.backlog()?,
         })
     }
 
-    /// A backlog that merely rises and falls is told now and then; its end is told at once.
+    /// Counts that merely rise and fall are told now and then; the end of a backlog is told at once.
     pub(super) fn next_status(
         &mut self,
         service: &Service,
@@ -126,11 +165,13 @@ impl Retained {
             return Ok(None);
         }
         let status = self.current_status(service, "online")?;
-        if let Some((known, at)) = &mut self.status
-            && (*known == status
-                || (Status { backlog: known.backlog, ..status } == *known
-                    && status.backlog > 0
-                    && at.elapsed() < STATUS_REFRESH))
+        let is_minor = |known: Status| {
+            Status { backlog: known.backlog, pushes: known.pushes, ..status } == known
+                && (status.backlog > 0 || known.backlog == 0)
+        };
+        if self
+            .status
+            .is_some_and(|(known, at)| known == status || (is_minor(known) && at.elapsed() < STATUS_REFRESH))
         {
             return Ok(None);
         }
@@ -144,6 +185,7 @@ fn gist(report: &MeterReport) -> u64 {
     let mut hasher = DefaultHasher::new();
     let problem = report.problem.as_ref().map(|problem| &problem.detail);
     (&report.serial, &report.family, report.reachable, report.complete, problem).hash(&mut hasher);
+    report.alarms.iter().for_each(|alarm| (&alarm.name, &alarm.profile).hash(&mut hasher));
     report.passport.iter().for_each(|(item, value)| (item, value.get()).hash(&mut hasher));
     report.all().for_each(|profile| (&profile.obis, profile.gap_count).hash(&mut hasher));
     hasher.finish()

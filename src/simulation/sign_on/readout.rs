@@ -1,7 +1,7 @@
 //! Plain readouts, and meters that answer named commands.
 
 use super::{DAY, HOUR, Site, changed};
-use crate::{command::Operation, model::Cause};
+use crate::model::Cause;
 use dlms::iec21::Check;
 use sim::{LineSpec, Meter, MeterSpec, Mode, Naming};
 
@@ -30,14 +30,6 @@ impl Site {
         let truth: Vec<_> = truth.collect();
         assert!(!truth.is_empty());
         assert_eq!(self.rows(name, meter, MONTHLY), truth, "{:?}", self.report(name).problem);
-    }
-
-    /// The result as JSON.
-    pub(super) async fn read(&self, objects: &[&str]) -> serde_json::Value {
-        let objects = objects.iter().map(|object| object.parse().unwrap()).collect();
-        let operation = Operation::Read { meter: "bus-17".to_owned(), objects, retry: false };
-        serde_json::from_str(self.daemon().stand_by().carry_out(operation).await.unwrap().unwrap().get())
-            .unwrap()
     }
 }
 

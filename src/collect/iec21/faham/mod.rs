@@ -1,6 +1,9 @@
 //! FAHAM-2's secured mode C: requests for attributes go as R5, and their text comes back as data.
 
+mod orders;
 mod values;
+
+pub(super) use orders::{executing, writing};
 
 use super::lacking;
 use crate::{

@@ -53,6 +53,12 @@ pub(super) fn rows(lines: Lines, layout: &Layout, formats: &ModeC) -> Data {
 
 pub(super) fn object(lines: Lines, attribute: Attribute, formats: &ModeC) -> Data {
     let text = |field: &String| value(field, None);
+    if let [line] = &lines[..]
+        && let [only] = &line[..]
+        && let Some(data) = super::orders::setting(attribute, only)
+    {
+        return data;
+    }
     match &lines[..] {
         [] => Data::Null,
         [line] if line.len() == 1 => match format_of(attribute, formats) {
@@ -70,9 +76,9 @@ pub(super) fn object(lines: Lines, attribute: Attribute, formats: &ModeC) -> Dat
     }
 }
 
-fn format_of(attribute: Attribute, formats: &ModeC) -> Option<&Format> {
+pub(super) fn format_of(attribute: Attribute, formats: &ModeC) -> Option<&Format> {
     match (attribute.class, attribute.index) {
-        (8, 2) | (3 | 4, 5) | (5, 6 | 7) => Some(&Format::Time),
+        (8, 2) | (20, 10) | (3 | 4, 5) | (5, 6 | 7) => Some(&Format::Time),
         (64, 4 | 5) => Some(&Format::Octets),
         (_, 2) | (5, 3) => formats.format(attribute.obis),
         _ => None,

@@ -1,0 +1,370 @@
+//! Picks pushes out of a byte stream, whatever else is on it, and joins their pieces. It sends
+//! nothing, and checks no link's numbering: meters keep to none when they push.
+
+use std::time::Duration;
+
+use crate::DecodeError;
+use crate::apdu::{self, Apdu, BlockReceiver, Received};
+use crate::hdlc::{self, Control, Frame};
+use crate::inspect::{Error, Route};
+use crate::joiner::Joiner;
+use crate::wrapper::{self, Packet};
+
+/// On a line, only silence shows where an APDU with no frame begins.
+const BURST_GAP: Duration = Duration::from_millis(500);
+/// What has been unfinished through this much silence will stay so.
+const STALE: Duration = Duration::from_secs(20);
+const MAX_ROUTES: usize = 8;
+const FLAG: u8 = 0x7E;
+/// Of a wrapper packet or an HDLC frame.
+const MAX_HEADER: usize = 16;
+
+/// What a stream carries besides bare APDUs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Framing {
+    /// A line that may be noisy, and that also carries requests and answers.
+    Hdlc,
+    Wrapper,
+    /// A clean connection that is there for pushes, each of which may have another framing.
+    Any,
+}
+
+/// A notification, or a ciphered APDU that may hold one.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Push {
+    pub route: Route,
+    pub apdu: Vec<u8>,
+}
+
+pub struct Receiver {
+    framing: Framing,
+    limit: usize,
+    frames: hdlc::Deframer,
+    packets: wrapper::Deframer,
+    /// With `Framing::Any`, all that is unread. Otherwise a burst that may become a bare APDU.
+    unread: Vec<u8>,
+    /// A message may begin at the start of `unread`.
+    in_step: bool,
+    last_heard: Option<Duration>,
+    /// The one heard last is at the end.
+    unfinished: Vec<Pieces>,
+    found: Vec<Result<Push, Error>>,
+}
+
+struct Pieces {
+    route: Route,
+    /// The segments, and whether they come in UI frames. An answer's I frames may lie between those.
+    segments: Option<(Joiner, bool)>,
+    blocks: BlockReceiver,
+}
+
+impl Receiver {
+    /// `limit` is the most bytes of one joined push.
+    pub fn new(framing: Framing, limit: usize) -> Self {
+        Self {
+            framing,
+            limit,
+            frames: hdlc::Deframer::new(),
+            packets: wrapper::Deframer::new(),
+            unread: Vec::new(),
+            in_step: true,
+            last_heard: None,
+            unfinished: Vec::new(),
+            found: Vec::new(),
+        }
+    }
+
+    /// The pushes that these bytes complete. Times count from any fixed instant.
+    pub fn receive(&mut self, bytes: &[u8], now: Duration) -> Vec<Result<Push, Error>> {
+        let silence = self.last_heard.replace(now).map_or(Duration::ZERO, |last| now.saturating_sub(last));
+        if silence >= STALE {
+            self.drop_unread();
+        }
+        if self.framing == Framing::Any {
+            self.unread.extend_from_slice(bytes);
+            self.cut_messages();
+        } else {
+            self.overhear(bytes, silence >= BURST_GAP);
+        }
+        std::mem::take(&mut self.found)
+    }
+
+    /// Like [`receive`](Self::receive), but no message goes on in the next datagram. Its segments may.
+    pub fn receive_datagram(&mut self, bytes: &[u8], now: Duration) -> Vec<Result<Push, Error>> {
+        let mut found = self.receive(bytes, now);
+        self.drop_unread();
+        found.append(&mut self.found);
+        found
+    }
+
+    fn drop_unread(&mut self) {
+        if self.framing == Framing::Any && self.unread.iter().any(|byte| *byte != FLAG) {
+            self.lose_step(DecodeError::Truncated.into());
+        }
+        self.unread.clear();
+        self.frames.clear();
+        self.packets.clear();
+        self.in_step = true;
+    }
+
+    fn lose_step(&mut self, error: Error) {
+        if std::mem::take(&mut self.in_step) {
+            self.found.push(Err(error));
+        }
+    }
+
+    fn cut_messages(&mut self) {
+        let unread = std::mem::take(&mut self.unread);
+        let mut rest = &unread[..];
+        while !rest.is_empty() {
+            rest = match self.cut_one(rest) {
+                Ok(after) => after,
+                Err(DecodeError::Truncated) if rest.len() <= self.limit + MAX_HEADER => break,
+                Err(DecodeError::Truncated) => {
+                    self.lose_step(Error::TooLarge);
+                    &[]
+                }
+                Err(error) => {
+                    self.lose_step(error.into());
+                    &rest[1..]
+                }
+            };
+        }
+        self.unread = rest.to_vec();
+    }
+
+    fn cut_one<'a>(&mut self, bytes: &'a [u8]) -> Result<&'a [u8], DecodeError> {
+        let rest = match bytes {
+            [FLAG] => return Err(DecodeError::Truncated),
+            [FLAG, 0xA0..=0xAF, ..] => {
+                let (frame, rest) = Frame::decode_prefix(bytes)?;
+                self.take_frame(&frame);
+                rest
+            }
+            // It has closed a frame.
+            [FLAG, rest @ ..] => return Ok(rest),
+            [0, ..] => {
+                let (packet, rest) = Packet::decode_prefix(bytes)?;
+                self.take_packet(&packet);
+                rest
+            }
+            [tag, ..] if !self.in_step || !apdu::may_be_push(bytes) => {
+                return Err(DecodeError::UnknownTag { what: "start of a push", tag: *tag });
+            }
+            _ => {
+                let (apdu, rest) = bytes.split_at(bare_length(bytes)?);
+                self.take_apdu(Route::Bare, apdu);
+                rest
+            }
+        };
+        self.in_step = true;
+        Ok(rest)
+    }
+
+    fn overhear(&mut self, bytes: &[u8], after_silence: bool) {
+        if after_silence {
+            self.unread.clear();
+            self.in_step = true;
+        }
+        if self.in_step {
+            self.unread.extend_from_slice(bytes);
+            self.cut_bare();
+        }
+        if self.framing == Framing::Hdlc {
+            self.frames.push(bytes);
+            while let Some(frame) = self.frames.next_frame() {
+                self.take_frame(&frame);
+            }
+        } else {
+            self.packets.push(bytes);
+            while let Some(packet) = self.packets.next_packet() {
+                self.take_packet(&packet);
+            }
+        }
+    }
+
+    fn cut_bare(&mut self) {
+        while self.in_step && !self.unread.is_empty() {
+            match Some(&self.unread).filter(|it| apdu::may_be_push(it)).map(|it| bare_length(it)) {
+                Some(Err(DecodeError::Truncated)) if self.unread.len() <= self.limit => return,
+                // With no checksum, only its shape tells a push from noise.
+                Some(Ok(length)) if length > MAX_HEADER || is_structured(&self.unread[..length]) => {
+                    let apdu: Vec<u8> = self.unread.drain(..length).collect();
+                    self.take_apdu(Route::Bare, &apdu);
+                    self.packets.clear();
+                }
+                _ => (self.in_step, self.unread) = (false, Vec::new()),
+            }
+        }
+    }
+
+    fn take_packet(&mut self, Packet { source, destination, apdu }: &Packet) {
+        self.take_apdu(Route::Wrapper { source: *source, destination: *destination }, apdu);
+    }
+
+    fn take_frame(&mut self, frame: &Frame) {
+        let is_ui = frame.control == Control::Ui;
+        if !is_ui && !matches!(frame.control, Control::I { .. }) {
+            return;
+        }
+        let route = Route::Hdlc { source: frame.source, destination: frame.destination };
+        let goes_on = self.unfinished.iter().any(|pieces| {
+            pieces.route == route && pieces.segments.as_ref().is_some_and(|(_, ui)| *ui == is_ui)
+        });
+        let start = if goes_on { hdlc::strip_llc } else { hdlc::pushed_apdu }(&frame.information);
+        let begins = start.is_some_and(apdu::may_be_push);
+        if !begins && !goes_on {
+            return;
+        }
+        let limit = self.limit;
+        let segments = &mut self.pieces_of(route).segments;
+        // Nobody repeats the lost end of a push, so the next message must not be joined to it.
+        let mut joiner = match segments.take() {
+            Some((joiner, _)) if start.is_none() => joiner,
+            _ if begins => Joiner::default(),
+            _ => return,
+        };
+        if let Err(error) = joiner.push(&frame.information, limit) {
+            self.found.push(Err(error.into()));
+        } else if frame.segmented {
+            *segments = Some((joiner, is_ui));
+        } else if let Some(apdu) = hdlc::pushed_apdu(joiner.bytes()) {
+            self.take_apdu(route, apdu);
+        }
+    }
+
+    fn take_apdu(&mut self, route: Route, bytes: &[u8]) {
+        let limit = self.limit;
+        let whole = match bytes
+            .first()
+            .filter(|tag| **tag == apdu::tag::GENERAL_BLOCK)
+            .map(|_| Apdu::decode(bytes))
+        {
+            None if bytes.len() > limit && apdu::may_be_push(bytes) => Err(Error::TooLarge),
+            None => Ok(bytes.to_vec()),
+            Some(Ok(Apdu::GeneralBlock(block))) => match self.pieces_of(route).blocks.push(&block, limit) {
+                Ok(Received::Whole(apdu)) => Ok(apdu),
+                Ok(Received::Gap) if block.last => Err(Error::MissingSegment),
+                Ok(_) => return,
+                Err(error) => Err(error.into()),
+            },
+            Some(decoded) => Err(decoded.err().unwrap_or(DecodeError::Invalid("general block")).into()),
+        };
+        match whole {
+            Ok(apdu) if apdu::may_be_push(&apdu) => self.found.push(Ok(Push { route, apdu })),
+            Ok(_) if self.framing == Framing::Any => {
+                self.found.push(Err(DecodeError::Invalid("push").into()))
+            }
+            Ok(_) => {}
+            Err(error) => self.found.push(Err(error)),
+        }
+    }
+
+    fn pieces_of(&mut self, route: Route) -> &mut Pieces {
+        let known = self.unfinished.iter().position(|pieces| pieces.route == route);
+        let fresh = || Pieces { route, segments: None, blocks: BlockReceiver::default() };
+        let pieces = known.map_or_else(fresh, |at| self.unfinished.remove(at));
+        if self.unfinished.len() == MAX_ROUTES {
+            self.unfinished.remove(0);
+        }
+        self.unfinished.push(pieces);
+        let last = self.unfinished.len() - 1;
+        &mut self.unfinished[last]
+    }
+}
+
+/// Of the APDU that `bytes` begin with.
+fn bare_length(bytes: &[u8]) -> Result<usize, DecodeError> {
+    match Apdu::decode(bytes) {
+        Ok(_) => Ok(bytes.len()),
+        Err(DecodeError::Trailing(left)) if left < bytes.len() => Ok(bytes.len() - left),
+        Err(error) => Err(error),
+    }
+}
+
+fn is_structured(apdu: &[u8]) -> bool {
+    matches!(Apdu::decode(apdu), Ok(Apdu::Notification(push)) if push.body.as_items().is_some())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::apdu::GeneralBlock;
+    use crate::hdlc::Address;
+
+    const ALARM: [u8; 13] = [0x0F, 0, 0, 0, 1, 0, 2, 1, 6, 0, 0, 0, 0x10];
+
+    fn long_push() -> Vec<u8> {
+        [&[0x0F, 0, 0, 0, 2, 0, 9, 100][..], &[0xE0; 100]].concat()
+    }
+
+    fn frames(apdu: &[u8]) -> Vec<Frame> {
+        Frame::unnumbered(Address::client(16).unwrap(), Address::new(1, 17, 2).unwrap(), apdu, 32)
+    }
+
+    fn wrapped(apdu: &[u8]) -> Vec<u8> {
+        Packet { source: 1, destination: 16, apdu: apdu.to_vec() }.to_bytes()
+    }
+
+    fn heard(framing: Framing, stream: &[u8], step: usize) -> Vec<Result<Vec<u8>, Error>> {
+        let mut receiver = Receiver::new(framing, 1000);
+        let all = stream.chunks(step).flat_map(|bytes| receiver.receive(bytes, Duration::ZERO));
+        all.map(|push| push.map(|push| push.apdu)).collect()
+    }
+
+    #[test]
+    fn framings_may_follow_each_other_and_be_cut_anywhere() {
+        let long = long_push();
+        let mut stream = [&ALARM[..], &wrapped(&long)].concat();
+        frames(&long).iter().for_each(|frame| frame.encode(&mut stream));
+        stream.extend(ALARM);
+        GeneralBlock::unconfirmed(&long, 40).iter().for_each(|block| stream.extend(block.encode()));
+        let expected = [&ALARM[..], &long, &long, &ALARM, &long].map(|apdu| Ok(apdu.to_vec()));
+        for step in 1..stream.len() {
+            assert_eq!(heard(Framing::Any, &stream, step), expected, "{step}");
+        }
+    }
+
+    #[test]
+    fn the_frames_of_an_answer_do_not_get_into_a_push() {
+        let (long, mut stream) = (long_push(), vec![0x55]);
+        for frame in frames(&long) {
+            frame.encode(&mut stream);
+            let control = Control::I { sequence: 0, expected: 1 };
+            Frame { control, information: vec![1, 2, 3], segmented: true, ..frame }.encode(&mut stream);
+        }
+        assert_eq!(heard(Framing::Hdlc, &stream, 7), [Ok(long)]);
+    }
+
+    #[test]
+    fn on_a_line_a_bare_push_counts_only_after_silence() {
+        let mut receiver = Receiver::new(Framing::Hdlc, 1000);
+        assert_eq!(receiver.receive(&[&[0x55][..], &ALARM].concat(), Duration::ZERO), []);
+        assert_eq!(
+            receiver.receive(&ALARM, BURST_GAP),
+            [Ok(Push { route: Route::Bare, apdu: ALARM.into() })]
+        );
+    }
+
+    #[test]
+    fn garbage_and_excess_cost_one_error_each() {
+        let stream = [&b"GET / HTTP/1.1"[..], &wrapped(&ALARM), &wrapped(&[0x0F; 1001])].concat();
+        let found = heard(Framing::Any, &stream, 2000);
+        assert!(matches!(found[..], [Err(Error::Malformed(_)), Ok(_), Err(Error::TooLarge)]), "{found:?}");
+    }
+
+    #[test]
+    fn random_bytes_are_held_within_the_limit() {
+        let mut random = fastrand::Rng::with_seed(4);
+        for framing in [Framing::Any, Framing::Hdlc, Framing::Wrapper] {
+            let mut receiver = Receiver::new(framing, 300);
+            for second in 0..20_000 {
+                let bytes = [0, 1, 2, 9, 0x0F, 0x7E, 0xA0, 0xDB, 0xE0, 0x82, random.u8(..)];
+                let burst: Vec<u8> =
+                    (0..random.usize(..40)).map(|_| bytes[random.usize(..bytes.len())]).collect();
+                receiver.receive(&burst, Duration::from_secs(second / 3));
+                assert!(receiver.unread.len() <= 300 + MAX_HEADER);
+            }
+        }
+    }
+}

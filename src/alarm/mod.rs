@@ -1,0 +1,7 @@
+//! Alarms: a meter's, each told once however the unit learns of it, and the unit's own.
+
+mod conditions;
+mod sighting;
+
+pub(crate) use conditions::{Subject, check_disk, check_meter, clear_obsolete, set};
+pub(crate) use sighting::{Sighting, Source, tell};

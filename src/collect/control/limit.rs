@@ -1,0 +1,116 @@
+//! `set_limit`: class 71.
+
+use super::job::{Job, Step, fail, fail_with, integer};
+use crate::{
+    command::{Limit, to_json, values},
+    model::{Scale, Scaling, Value, text},
+};
+use dlms::{Attribute, Data, Obis};
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+const CLASS: u16 = 71;
+const WATCHED: i8 = 2;
+const IN_FORCE: i8 = 3;
+const SECONDS_OVER: i8 = 6;
+const SECONDS_UNDER: i8 = 7;
+
+#[derive(Serialize)]
+struct Limiter<'a> {
+    limiter: &'a str,
+    value: Option<Value>,
+    /// It differs from `value` while the meter goes by an emergency limit.
+    in_force: Option<Value>,
+    unit: Option<&'static str>,
+    seconds_over: Option<i64>,
+    seconds_under: Option<i64>,
+    changed: bool,
+}
+
+pub(super) async fn set(job: &mut Job<'_, '_>, limit: &Limit) -> Step<Box<RawValue>> {
+    let (family, name) = (job.family.clone(), limit.limiter.as_deref().unwrap_or("power"));
+    let limiters = &family.control.limiters;
+    let hint = text::did_you_mean(name, limiters.keys().map(String::as_str).filter(|it| *it != name));
+    let object = job.object(
+        limiters.get(name).copied().unwrap_or_default(),
+        CLASS,
+        &format!("limiter `{}`{hint}", text::printable(name)),
+    )?;
+    let watched = job.read(object.attribute(WATCHED)).await?;
+    let scaling = scaling_of(job, &watched).await?;
+    let attributes = [family.control.limit_attribute, SECONDS_OVER, SECONDS_UNDER, IN_FORCE]
+        .map(|index| object.attribute(index));
+    let zone = &job.session.meter.zone;
+    let shown = |[value, over, under, in_force]: &[Option<Data>; 4], changed| {
+        let scaled =
+            |data: &Option<Data>| data.as_ref().map(|data| Value::of_cell(data, scaling.scaler(), zone));
+        let (seconds_over, seconds_under) = (integer(over.as_ref()), integer(under.as_ref()));
+        Limiter {
+            limiter: name,
+            value: scaled(value),
+            in_force: scaled(in_force),
+            unit: scaling.unit(),
+            seconds_over,
+            seconds_under,
+            changed,
+        }
+    };
+
+    let before = job.read_shown(attributes).await?;
+    let seconds = |seconds: Option<u32>| seconds.map(|seconds| (seconds.into(), 0));
+    let mut changes = Vec::new();
+    // The delays go first, so that a lower limit does not act under the old ones.
+    for (place, key, wanted) in [
+        (1, "seconds_over", seconds(limit.seconds_over)),
+        (2, "seconds_under", seconds(limit.seconds_under)),
+        (0, "value", Some((limit.value.clone(), scaling.scaler()))),
+    ] {
+        let Some((number, scaler)) = wanted else { continue };
+        let like = before[place]
+            .as_ref()
+            .ok_or_else(|| fail(format!("{key}: the meter does not show this to this client")))?;
+        let data = values::number(&number, like, scaler).map_err(|cause| fail(format!("{key}: {cause}")))?;
+        changes.extend((data != *like).then_some((place, data)));
+    }
+    if changes.is_empty() {
+        return Ok(to_json(&shown(&before, job.was_sent())));
+    }
+    job.prepare_to_send_fresh(&shown(&before, false)).await?;
+    for (place, data) in &changes {
+        job.write(attributes[*place], data.clone(), "set its limiter").await?;
+    }
+    let after = job.read_shown(attributes).await?;
+    if changes.into_iter().any(|(place, data)| after[place] != Some(data)) {
+        return Err(fail_with(
+            "the meter took the limit, but shows another",
+            &shown(&after, after != before),
+        ));
+    }
+    Ok(to_json(&shown(&after, true)))
+}
+
+/// A limit is kept in the steps of what is watched. A guess could be off by a thousand.
+async fn scaling_of(job: &mut Job<'_, '_>, watched: &Data) -> Step<Scaling> {
+    let attribute = || {
+        let [class, name, index] = watched.as_items()? else { return None };
+        let obis = Obis(name.as_bytes()?.try_into().ok()?);
+        Some(Attribute {
+            class: class.as_integer()?.try_into().ok()?,
+            obis,
+            index: index.as_integer()?.try_into().ok()?,
+        })
+    };
+    let attribute =
+        attribute().filter(|it| it.class != 0).ok_or_else(|| fail("this limiter watches nothing"))?;
+    let scaling = match Scale::attribute_for(attribute) {
+        Some(place) => Scale::from_data(&job.read(place).await?).map_or(Scaling::Unknown, Scaling::Known),
+        None => job.family.unstated_scaling(attribute),
+    };
+    if scaling == Scaling::Unknown {
+        return Err(fail(format!(
+            "the meter gives no scaler for {}, which this limiter watches",
+            attribute.obis
+        )));
+    }
+    Ok(scaling)
+}

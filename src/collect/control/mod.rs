@@ -1,0 +1,218 @@
+//! A command's turn on the line. Each turn begins by reading the meter, so it may follow one that was
+//! cut off anywhere.
+
+mod clock;
+mod image;
+mod job;
+mod keys;
+mod limit;
+mod raw;
+mod relay;
+mod tariff;
+
+use super::{
+    diagnosis::Failure,
+    iec21, objects,
+    pace::Pace,
+    scan,
+    session::Session,
+    survey,
+    visit::{Purpose, Visit},
+};
+use crate::{
+    command::{Errand, Operation, Turn, to_json},
+    config::Meter,
+    family::Object,
+    model::{Catalogue, Contact, text},
+    report::problem_of,
+    store::Store,
+};
+use job::{Job, Step, Stop, fail};
+use serde_json::{json, value::RawValue};
+use std::time::Duration;
+
+/// Leaves the line to the schedule, which goes on with the same back-fill.
+const COLLECT_PAUSE: Duration = Duration::from_secs(5);
+
+impl Visit<'_> {
+    /// Also tells whether the meter has answered.
+    pub(super) async fn serve(&mut self, errand: &Errand, pace: &dyn Pace) -> (Turn, bool) {
+        if !errand.begin() {
+            return (Turn::Halted, false);
+        }
+        let served = match errand.operation() {
+            Operation::Scan(_) => {
+                let found = scan::probe(self.collector, self.meter, self.line).await;
+                Ok((found.map_or_else(Turn::Unreached, Turn::Done), false))
+            }
+            Operation::Collect {} => self.collect_now(errand, pace).await,
+            _ => self.converse(errand, pace).await,
+        };
+        served.unwrap_or_else(|failure| (Turn::Unreached(failure.to_string()), false))
+    }
+
+    async fn collect_now(&mut self, errand: &Errand, pace: &dyn Pace) -> Result<(Turn, bool), Failure> {
+        let (store, name) = (&self.collector.store, &self.meter.name);
+        let rows_held = || -> Result<i64, Failure> {
+            let held = catalogue(store, name, &store.contact(name)?)?
+                .map(|(_, known)| store.holdings(&known))
+                .transpose()?;
+            Ok(held.iter().flatten().map(|holding| holding.position.rows.cast_signed()).sum())
+        };
+        let is_first = !errand.progress().begun;
+        if is_first {
+            let (mut contact, rows) = (store.contact(name)?, rows_held()?);
+            contact.read_at.clear();
+            contact
+                .hold
+                .iter_mut()
+                .filter(|_| errand.retries_credentials())
+                .for_each(|hold| hold.seconds = 0);
+            store.ledger(name)?.save_contact(&contact)?;
+            errand.note(|progress| (progress.begun, progress.before) = (true, Some(rows)))?;
+        }
+        let report = self.collect(if is_first { Purpose::Everything } else { Purpose::Due }, pace).await;
+        let result = json!({"rows": (rows_held()? - errand.progress().before.unwrap_or(0)).max(0)});
+        let problem = problem_of(self.meter, &store.contact(name)?, self.collector.clock.now());
+        let why = || {
+            problem
+                .map_or_else(|| "the meter has stopped answering".to_owned(), |problem| problem.to_string())
+        };
+        let turn = match (report.failure, report.flaw) {
+            (Some(cause), _) if cause.may_pass() => Turn::Unreached(why()),
+            (None, _) if report.unfinished => {
+                errand.report(&result);
+                Turn::Resume(COLLECT_PAUSE)
+            }
+            (None, None) => Turn::Done(to_json(&result)),
+            _ => Turn::Failed(why(), Some(to_json(&result))),
+        };
+        Ok((turn, report.reached))
+    }
+
+    async fn converse(&mut self, errand: &Errand, pace: &dyn Pace) -> Result<(Turn, bool), Failure> {
+        let (collector, store) = (self.collector, &self.collector.store);
+        let (ledger, mut contact) = (store.ledger(&self.meter.name)?, store.contact(&self.meter.name)?);
+        let is_apart =
+            !matches!(errand.operation(), Operation::Read { .. }) && self.meter.control != self.meter.access;
+        let (access, hold) = if is_apart {
+            (&self.meter.control, contact.control_hold.clone())
+        } else {
+            (&self.meter.access, contact.hold.clone())
+        };
+        let meter = &self.meter.with_access(access.clone());
+        // What has been sent stays open until the meter can be read.
+        let give_up = |why| {
+            if errand.progress().sent.is_some() { Turn::Unreached(why) } else { Turn::Failed(why, None) }
+        };
+        if self.held_for(hold.as_ref(), access).is_some()
+            && !(errand.retries_credentials() && errand.progress().sent.is_none())
+        {
+            let told = contact.problem.filter(|_| !is_apart).map(|problem| problem.to_string());
+            let why = "the meter has lately refused its `control` access, and may lock out; change that, or insist with `retry`";
+            return Ok((give_up(told.unwrap_or_else(|| why.to_owned())), false));
+        }
+        let known = catalogue(store, &meter.name, &contact)?;
+        let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
+        session.round_trip = *self.round_trip;
+        let outcome = carry_out(&mut session, errand, known, self.meter, &contact, pace).await;
+        session.close().await;
+        (contact.habits, *self.round_trip) = (session.habits, session.round_trip);
+        let (turn, failure) = match outcome {
+            Ok(result) => (Turn::Done(result), None),
+            Err(Stop::Turn(turn)) => (turn, None),
+            Err(Stop::Failure(failure)) => {
+                let problem = failure.problem(meter, collector.clock.now());
+                (
+                    if problem.cause.may_pass() {
+                        Turn::Unreached(problem.to_string())
+                    } else {
+                        give_up(problem.to_string())
+                    },
+                    Some(failure),
+                )
+            }
+        };
+        // A turn that fails may not have touched the line.
+        let reached = matches!(turn, Turn::Done(_) | Turn::Resume(_));
+        let recorded = if is_apart {
+            let held = self.hold_after(failure.as_ref(), &contact, hold.as_ref(), access);
+            contact.control_hold = held.or(hold.filter(|_| !reached));
+            // It says nothing of the access that collects.
+            self.record(&ledger, &mut contact, None, false)
+        } else {
+            self.record(&ledger, &mut contact, failure.as_ref(), reached)
+        };
+        let _ = recorded.inspect_err(|failure| tracing::error!(%failure, "cannot record the visit"));
+        Ok((turn, reached))
+    }
+}
+
+fn catalogue(store: &Store, meter: &str, contact: &Contact) -> Result<Option<(i64, Catalogue)>, Failure> {
+    Ok(contact.serial.as_ref().map(|serial| store.catalogue(meter, serial)).transpose()?.flatten())
+}
+
+/// `configured` is the meter with both its accesses, of which the session has one.
+async fn carry_out(
+    session: &mut Session<'_>,
+    errand: &Errand,
+    known: Option<(i64, Catalogue)>,
+    configured: &Meter,
+    contact: &Contact,
+    pace: &dyn Pace,
+) -> Step<Box<RawValue>> {
+    let (families, operation) = (&session.collector.config.families, errand.operation());
+    if matches!(operation, Operation::RotateKeys(_)) && errand.progress().sent.is_some() {
+        session.expect_newest_keys();
+    }
+    let named = session.meter.family.as_deref().or(known.as_ref().map(|(_, known)| &*known.family));
+    let family = match named
+        .or(matches!(operation, Operation::Read { .. }).then_some("generic"))
+        .and_then(|name| families.get(name))
+    {
+        Some(family) => family.clone(),
+        None => survey::family(session).await?,
+    };
+    session.max_list = family.max_list;
+    if let Operation::Read { objects, .. } = operation {
+        return Ok(to_json(&objects::read(session, &family, objects).await?));
+    }
+    let job = &mut Job { session, errand, family, known, pace };
+    check_identity(job, contact).await?;
+    match operation {
+        Operation::Disconnect {} => relay::switch(job, false).await,
+        Operation::Reconnect {} => relay::switch(job, true).await,
+        Operation::SetLimit(limit) => limit::set(job, limit).await,
+        Operation::SetTariff(tariff) => tariff::set(job, tariff).await,
+        Operation::SyncClock { force, within_band } => clock::synchronise(job, *force, *within_band).await,
+        Operation::Set(set) => raw::set(job, set).await,
+        Operation::Action(action) => raw::act(job, action).await,
+        Operation::RotateKeys(rotation) => keys::rotate(job, rotation, configured).await,
+        Operation::UpgradeMeter(upgrade) => image::transfer(job, upgrade).await,
+        _ => Err(fail("this operation is not for a meter")),
+    }
+}
+
+/// Another meter at the address may be another consumer's.
+async fn check_identity(job: &mut Job<'_, '_>, contact: &Contact) -> Step<()> {
+    let meter = job.session.meter;
+    let Some(expected) =
+        meter.serial.as_ref().or(contact.serial.as_ref()).filter(|_| !iec21::reads_out(meter))
+    else {
+        return Ok(());
+    };
+    let found = match job.known.as_ref().map(|(_, known)| known.serial_object.parse::<Object>()) {
+        Some(Ok(object)) => {
+            job.read_if_shown(object.attribute(2)).await?.as_ref().and_then(survey::serial_number)
+        }
+        Some(Err(_)) => None,
+        None => Some(survey::identify(job.session, &job.family).await?.0),
+    };
+    found.filter(|found| !text::same_serial(found, expected)).map_or(Ok(()), |found| {
+        Err(fail(format!(
+            "serial number {} answers in place of {}, so it is left alone",
+            text::printable(&found),
+            text::printable(expected)
+        )))
+    })
+}

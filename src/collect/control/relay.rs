@@ -1,0 +1,84 @@
+//! `disconnect` and `reconnect`: class 70.
+
+use super::job::{Job, Step, fail, fail_with, integer, method};
+use crate::{command::to_json, family::Object};
+use dlms::Data;
+use serde::Serialize;
+use serde_json::value::RawValue;
+use std::time::Duration;
+
+const CLASS: u16 = 70;
+const DISCONNECT: i8 = 1;
+const RECONNECT: i8 = 2;
+/// A second apart: some relays wait for a capacitor to charge.
+const LOOKS: u32 = 5;
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum State {
+    Disconnected,
+    Connected,
+    /// The consumer's button closes it.
+    ReadyForReconnection,
+}
+
+#[derive(Serialize)]
+struct Relay {
+    connected: bool,
+    state: State,
+    mode: Option<i64>,
+    changed: bool,
+}
+
+pub(super) async fn switch(job: &mut Job<'_, '_>, on: bool) -> Step<Box<RawValue>> {
+    let object = job.object(job.family.control.relay, CLASS, "relay")?;
+    let is_done = |relay: &Relay| match relay.state {
+        State::Disconnected => !on && !relay.connected,
+        State::Connected => on,
+        State::ReadyForReconnection => on && relay.changed,
+    };
+    let mut relay = read(job, object).await?;
+    if is_done(&relay) {
+        return Ok(to_json(&relay));
+    }
+    let before = relay.state;
+    job.prepare_to_send_fresh(&Relay { changed: false, ..relay }).await?;
+    let (index, what) = if on { (RECONNECT, "reconnect") } else { (DISCONNECT, "disconnect") };
+    job.invoke(method(object, index), Data::I8(0), what).await?;
+    for look in 0..LOOKS {
+        tokio::time::sleep(Duration::from_secs(look.min(1).into())).await;
+        relay = read(job, object).await?;
+        if is_done(&relay) {
+            return Ok(to_json(&Relay { changed: relay.state != before, ..relay }));
+        }
+    }
+    Err(fail_with(
+        "the meter took the command, but its relay has not followed; see its `mode`",
+        &Relay { changed: false, ..relay },
+    ))
+}
+
+async fn read(job: &mut Job<'_, '_>, object: Object) -> Step<Relay> {
+    let [output, state, mode] = job.read_shown([2, 3, 4].map(|index| object.attribute(index))).await?;
+    let output = match output {
+        Some(Data::Bool(closed)) => Some(closed),
+        other => integer(other.as_ref()).map(|number| number != 0),
+    };
+    let state = match (integer(state.as_ref()), output) {
+        (Some(0), _) | (None, Some(false)) => State::Disconnected,
+        (Some(1), _) | (None, Some(true)) => State::Connected,
+        (Some(2), _) => State::ReadyForReconnection,
+        _ => {
+            return Err(fail(format!(
+                "the meter shows this client no relay at {}; check its `control` access",
+                object.obis
+            )));
+        }
+    };
+    Ok(Relay {
+        connected: output.unwrap_or(state == State::Connected),
+        state,
+        mode: integer(mode.as_ref()),
+        changed: job.was_sent(),
+    })
+}

@@ -1,0 +1,57 @@
+//! Finding out which keys a meter has, after the unit has sent it new ones.
+
+use super::{diagnosis::Failure, session::Session};
+use tracing::error;
+
+#[derive(Default)]
+pub(super) struct KeyTrial {
+    /// An attempt that failed without being refused. The right keys may have met with noise.
+    doubt: Option<Failure>,
+    attempts: usize,
+}
+
+impl KeyTrial {
+    /// Takes the outcome of an attempt to get in. `None` asks for another, with the session's next keys.
+    pub(super) fn judge<T>(
+        &mut self,
+        session: &mut Session<'_>,
+        opened: Result<T, Failure>,
+    ) -> Option<Result<T, Failure>> {
+        if session.spare.is_empty() {
+            return Some(opened);
+        }
+        let failure = match opened {
+            Ok(open) => {
+                let (meter, vault) = (session.meter, &session.collector.vault);
+                // Without this record the keys are merely tried again.
+                let _ = vault
+                    .prove(meter, &meter.access, &session.access.keys())
+                    .inspect_err(|error| error!("cannot note a key: {error}"));
+                return Some(Ok(open));
+            }
+            Err(fatal @ (Failure::NoLine(_) | Failure::Store(_))) => return Some(Err(fatal)),
+            Err(failure) => failure,
+        };
+        self.attempts += 1;
+        let next = session.spare.remove(0);
+        session.spare.push(std::mem::replace(&mut session.access, next));
+        session.habits.counter_in_step = false;
+        if self.attempts > session.spare.len() {
+            return Some(Err(self.doubt.take().unwrap_or(failure)));
+        }
+        if !matches!(failure, Failure::Refused { .. }) {
+            self.doubt.get_or_insert(failure);
+        }
+        None
+    }
+}
+
+impl Session<'_> {
+    /// For the next association, where the meter has most likely taken the keys that it was sent.
+    pub(super) fn expect_newest_keys(&mut self) {
+        self.spare = self.collector.vault.accesses(self.meter, &self.meter.access);
+        self.spare.reverse();
+        self.access = self.spare.remove(0);
+        self.habits.counter_in_step = false;
+    }
+}

@@ -1,0 +1,125 @@
+//! Pushed readings. They have profiles of their own, so they never stand in for collected ones.
+
+use super::body::{Body, Item};
+use crate::{
+    collect::rows,
+    config::Meter,
+    family::Family,
+    model::{Cadence, Column, Decimal, Kind, Layout, Quality, Row, Scaling, Utc},
+    store::{Holding, Result, Store},
+};
+use dlms::Data;
+
+/// Of one device, and as many again for pushes that are authenticated. Anyone could make up more.
+const MAX_LAYOUTS: usize = 16;
+
+pub(super) struct Readings {
+    layout: Layout,
+    rows: Vec<Row>,
+}
+
+/// Where a push carries no scaler, that of the same register in a profile stands in.
+pub(super) fn scaling(item: &Item<'_>, family: &Family, held: &[Holding]) -> Scaling {
+    let attribute = item.object.attribute;
+    let mut layouts: Vec<&Layout> = held.iter().map(|holding| &*holding.source.layout).collect();
+    layouts.sort_by_key(|layout| (!layout.is_listed(), layout.cadence != Cadence::OnDemand));
+    let same = layouts
+        .into_iter()
+        .flat_map(|layout| &layout.columns)
+        .filter(|it| (it.obis, it.attribute) == (attribute.obis, attribute.index));
+    let borrowed = || same.filter_map(|column| column.scaling.scale()).next().map(Scaling::Assumed);
+    item.scale.map(Scaling::Known).or_else(borrowed).unwrap_or_else(|| family.unstated_scaling(attribute))
+}
+
+fn dated(answer: Data, layout: &Layout, now: Utc) -> Option<Vec<Row>> {
+    rows::parse(answer, layout, now, None).ok()?.into_iter().map(|heard| heard.row).collect()
+}
+
+impl Readings {
+    /// `None` if the body holds none. `time` is the push's own, if it has one.
+    pub(super) fn of_values(
+        body: &Body<'_>,
+        time: Option<Data>,
+        meter: &Meter,
+        family: &Family,
+        held: &[Holding],
+        now: Utc,
+    ) -> Option<Self> {
+        let is_measured = |item: &&Item<'_>| {
+            Decimal::from_data(item.value).is_some()
+                && (item.scale.is_some() || family.unstated_scaling(item.object.attribute) != Scaling::None)
+        };
+        let measured: Vec<_> = body.items.iter().filter(is_measured).collect();
+        measured.first()?;
+        let mut layout = Layout {
+            family: family.name.clone(),
+            name: Layout::PUSHED.to_owned(),
+            obis: Layout::code_of_listed(Layout::PUSHED),
+            kind: Kind::Readings,
+            cadence: Cadence::Irregular,
+            zone: meter.zone.clone(),
+            clock: Some((0, Column::clock())),
+            columns: measured
+                .iter()
+                .map(|item| Column { scaling: scaling(item, family, held), ..Column::new(item.object) })
+                .collect(),
+            ratios_applied: held.iter().any(|holding| holding.source.layout.ratios_applied),
+        };
+        let row = |time: Option<Data>| {
+            Data::Array(vec![Data::Structure(
+                time.into_iter().chain(measured.iter().map(|it| it.value.clone())).collect(),
+            )])
+        };
+        let rows = time.and_then(|time| dated(row(Some(time)), &layout, now)).or_else(|| {
+            layout.clock = None;
+            dated(row(None), &layout, now)
+        })?;
+        Some(Self { layout, rows })
+    }
+
+    /// `None` unless the rows fit exactly one of the meter's profiles, and that is no journal.
+    pub(super) fn of_rows(rows: &Data, held: &[Holding], now: Utc) -> Option<Self> {
+        let layouts =
+            held.iter().map(|holding| &*holding.source.layout).filter(|layout| layout.clock.is_some());
+        let mut fitting: Vec<_> =
+            layouts.filter_map(|layout| Some((layout, dated(rows.clone(), layout, now)?))).collect();
+        let (layout, rows) = fitting.pop().filter(|(layout, rows)| {
+            layout.kind == Kind::Readings && !rows.is_empty() && fitting.is_empty()
+        })?;
+        let name = format!("{}_{}", Layout::PUSHED, layout.name);
+        Some(Self { layout: Layout { obis: Layout::code_of_listed(&name), name, ..layout.clone() }, rows })
+    }
+
+    /// Returns whether they are now in the store. A row that is pushed again is kept once.
+    pub(super) fn keep(
+        mut self,
+        store: &Store,
+        meter: &str,
+        serial: &str,
+        is_authenticated: bool,
+    ) -> Result<bool> {
+        let ledger = store.ledger(meter)?;
+        let device = ledger.device(serial)?;
+        let mut sources = ledger.sources(device)?;
+        let pushed = sources.iter().filter(|source| Layout::is_pushed(&source.layout.name)).count();
+        if sources.iter().all(|source| *source.layout != self.layout)
+            && pushed < MAX_LAYOUTS * (1 + usize::from(is_authenticated))
+        {
+            ledger.source(device, &self.layout)?;
+            sources = ledger.sources(device)?;
+        }
+        let (source, times) = (sources.iter().find(|source| *source.layout == self.layout), || {
+            self.rows.iter().map(|row| row.time)
+        });
+        let Some((source, (from, to))) = source.zip(times().min().zip(times().max())) else {
+            return Ok(false);
+        };
+        self.rows
+            .iter_mut()
+            .filter(|_| !is_authenticated)
+            .for_each(|row| row.stamp.quality.set(Quality::UNAUTHENTICATED));
+        let held = ledger.held(source, from, to)?.rows;
+        self.rows.retain(|row| !held.iter().any(|(other, known)| other.id == source.id && known == row));
+        ledger.append_pushed(source, self.rows).map(|()| true)
+    }
+}

@@ -1,0 +1,105 @@
+//! The alarms of a meter that does not push: from its alarm registers, its journals and its totals.
+
+use super::Rounds;
+use crate::{
+    alarm::{self, Sighting, Source, Subject},
+    collect::{diagnosis::Failure, session::Answer, sighted::Sighted},
+    family::Object,
+    model::{DAY, Kind, Row, Utc},
+    report::Views,
+};
+use serde::Serialize;
+use serde_json::json;
+
+impl Rounds<'_, '_> {
+    /// They are read once in a visit, together with the journals.
+    pub(super) fn registers_due(&mut self, with_journal: bool) -> Vec<Object> {
+        let is_due =
+            with_journal || self.follows_up || self.tracks.iter().all(|track| track.kind() != Kind::Events);
+        if !is_due || std::mem::replace(&mut self.has_read_registers, true) {
+            return Vec::new();
+        }
+        let registers = self.known.iter().flat_map(|(_, known)| &known.alarm_registers);
+        registers.filter_map(|register| register.parse().ok()).collect()
+    }
+
+    pub(super) fn note_register(&self, register: Object, word: Answer) -> Result<(), Failure> {
+        let collector = self.session.collector;
+        let family = self.known.as_ref().and_then(|(_, known)| collector.config.families.get(&known.family));
+        let Some((family, word)) = family.zip(word.ok()) else { return Ok(()) };
+        let (names, code) = (family.alarms_in(register.obis, &word), register.obis.to_string());
+        if self.tell(
+            Source::Register,
+            names,
+            Some(code.clone()),
+            collector.clock.now(),
+            json!({"register": code}),
+        )? {
+            collector.store.commit()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn note_sighted(&self, index: usize, sighted: Sighted) -> Result<(), Failure> {
+        let (collector, meter) = (self.session.collector, &self.session.meter.name);
+        let detail = match sighted {
+            Sighted::Nothing => return Ok(()),
+            Sighted::Events { rows, is_update } => return self.note_events(index, &rows, is_update),
+            Sighted::TotalsRise => None,
+            Sighted::TotalFalls(detail) => Some(detail),
+        };
+        let subject = Subject { meter, profile: self.tracks[index].name(), ..Subject::default() };
+        Ok(alarm::set(&collector.store, subject, "register_backwards", detail, collector.clock.now())?)
+    }
+
+    fn note_events(&self, index: usize, rows: &[Row], is_update: bool) -> Result<(), Failure> {
+        #[derive(Serialize)]
+        struct Details<T> {
+            event: T,
+        }
+        let (collector, source, now) = (self.session.collector, &self.tracks[index].source, self.meter_now());
+        let Some(family) = collector.config.families.get(&source.layout.family) else { return Ok(()) };
+        // A clock may have been set back to before the unit met the meter.
+        let is_news = |row: &&Row| {
+            self.contact.met.is_some_and(|met| row.time >= met)
+                || (is_update && (now.0 - row.local().0).abs() < DAY)
+        };
+        let mut news: Vec<_> = rows.iter().filter(is_news).collect();
+        news.sort_by_key(|row| row.time);
+        let (mut views, mut has_told) = (Views::new(&collector.config.families), false);
+        for row in news {
+            let view = views.of(source);
+            let event = view.event(&self.session.meter.name, row);
+            let names: Vec<_> =
+                family.alarms.of_event(event.journal, event.code.to_string().parse().ok()).cloned().collect();
+            has_told |=
+                !names.is_empty() && self.tell(Source::Journal, names, None, row.time, Details { event })?;
+        }
+        if has_told {
+            collector.store.commit()?;
+        }
+        Ok(())
+    }
+
+    fn tell(
+        &self,
+        source: Source,
+        names: Vec<String>,
+        register: Option<String>,
+        time: Utc,
+        details: impl Serialize,
+    ) -> Result<bool, Failure> {
+        let sighting = Sighting {
+            meter: Some(&self.session.meter.name),
+            serial: self.contact.serial.as_deref(),
+            source,
+            names,
+            register,
+            is_urgent: false,
+            time,
+            clock_error: self.contact.clock_error.unwrap_or(0),
+            details,
+        };
+        Ok(alarm::tell(&self.session.collector.store, &sighting, self.session.collector.clock.now())?)
+    }
+}

@@ -1,0 +1,68 @@
+//! The alarm for a bus on which nothing answers.
+
+use super::{Mode, Worker};
+use crate::{
+    alarm::{self, Subject},
+    config::Medium,
+    link,
+    model::Cause,
+};
+use tokio::time::Instant;
+
+#[derive(Default)]
+pub(super) struct Outage {
+    since: Option<Instant>,
+    /// `None` until this worker has set it: an alarm outlasts a restart.
+    is_raised: Option<bool>,
+    /// The latest visit that used the line got an answer.
+    pub(super) has_answer: bool,
+}
+
+impl Worker {
+    /// Raises or clears the alarm. Returns when to look again.
+    pub(super) fn watch_for_outage(&mut self) -> Option<Instant> {
+        if self.mode != Mode::Forever {
+            return None;
+        }
+        let Some(detail) = self.outage_detail() else {
+            self.outage.since = None;
+            if self.outage.has_answer || self.slots.is_empty() {
+                self.set_outage(None);
+            }
+            return None;
+        };
+        let due =
+            *self.outage.since.get_or_insert_with(Instant::now) + self.collector.config.alarms.bus_down.0;
+        if due > Instant::now() {
+            return Some(due);
+        }
+        self.set_outage(Some(detail));
+        None
+    }
+
+    fn outage_detail(&self) -> Option<String> {
+        if self.outage.has_answer
+            || self.slots.is_empty()
+            || self.slots.values().any(|slot| slot.silence.is_none())
+        {
+            return None;
+        }
+        let has_one_line = self.bus.is_shared() || matches!(self.bus.medium, Medium::Prime(_));
+        if has_one_line && self.slots.values().all(|slot| slot.silence == Some(Cause::NoLine)) {
+            return Some(format!("no meter can be reached through {}", link::describe(&self.bus, None)));
+        }
+        // One silent meter says nothing of its bus.
+        (self.slots.len() > 1).then(|| format!("none of the bus's {} meters answers", self.slots.len()))
+    }
+
+    fn set_outage(&mut self, detail: Option<String>) {
+        let is_raised = Some(detail.is_some());
+        if self.outage.is_raised != is_raised {
+            let subject = Subject { bus: &self.bus.name, ..Subject::default() };
+            match alarm::set(&self.collector.store, subject, "bus_down", detail, self.collector.clock.now()) {
+                Ok(()) => self.outage.is_raised = is_raised,
+                Err(error) => tracing::debug!(%error, "cannot record the state of the bus"),
+            }
+        }
+    }
+}

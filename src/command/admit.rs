@@ -1,0 +1,140 @@
+//! Whether a command is let in: its size, its signature, and the configuration's rules.
+
+use super::{
+    Operation,
+    request::{self, Request},
+};
+use crate::{
+    config::Config,
+    model::{Utc, operations},
+};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use ring::signature::{ED25519, UnparsedPublicKey};
+use serde::Deserialize;
+use serde_json::{Value, value::RawValue};
+
+pub(crate) const MAX_COMMAND_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Mqtt,
+    /// A user of the box, who could as well edit its configuration.
+    Local {
+        uid: u32,
+    },
+    Unit,
+}
+
+pub(crate) struct Submission<'a> {
+    pub(crate) id: &'a str,
+    /// Its size, if it was too large to be read.
+    pub(crate) payload: Result<&'a [u8], usize>,
+    pub(crate) origin: Origin,
+    /// The broker has kept it for whoever subscribes, so it may be of any age.
+    pub(crate) retained: bool,
+}
+
+pub(super) struct Admitted {
+    pub(super) request: Request,
+    /// Without the signature around it.
+    pub(super) text: String,
+    pub(super) origin: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Signed<'a> {
+    #[serde(borrow)]
+    command: &'a RawValue,
+    signature: String,
+}
+
+impl Origin {
+    pub(super) fn to_text(self) -> String {
+        match self {
+            Self::Mqtt => "mqtt".to_owned(),
+            Self::Local { uid } => format!("local, uid {uid}"),
+            Self::Unit => "unit".to_owned(),
+        }
+    }
+
+    pub(super) fn is_local(text: &str) -> bool {
+        text.starts_with("local")
+    }
+}
+
+impl Submission<'_> {
+    pub(super) fn admit(&self, config: &Config) -> Result<Admitted, String> {
+        let too_large =
+            |size| format!("a command takes up to {MAX_COMMAND_BYTES} bytes, and this has {size}");
+        let bytes = self.payload.map_err(too_large)?;
+        if bytes.len() > MAX_COMMAND_BYTES {
+            return Err(too_large(bytes.len()));
+        }
+        let text = std::str::from_utf8(bytes).map_err(|_| "this is not JSON: it is not UTF-8 text")?;
+        let mut text = text.trim_start_matches('\u{FEFF}').to_owned();
+        let (mut fields, mut signer) = (request::object(&text)?, None);
+        if fields.contains_key("signature") {
+            (text, signer) = self.open(&text, config)?;
+            fields = request::object(&text)?;
+        }
+        let request = Request::parse(fields)?;
+        config.commands.allow(request.name)?;
+        let is_remote = self.origin == Origin::Mqtt;
+        if is_remote && signer.is_none() && config.commands.needs_signature(request.name) {
+            return Err(format!("this unit takes `{}` only with a signature", request.name));
+        }
+        if signer.is_some() && request.expires.is_none() {
+            return Err("a signed command needs `expires`".to_owned());
+        }
+        if self.retained && request.acts() {
+            return Err(format!(
+                "a retained `{}` may be of any age; publish it without the retain flag",
+                request.name
+            ));
+        }
+        if is_remote
+            && matches!(&request.operation, Operation::UpgradeMeter(upgrade) if upgrade.file.is_some())
+        {
+            return Err("only a user of the box can name a `file`; give a `url` or the `image`".to_owned());
+        }
+        let origin =
+            self.origin.to_text() + &signer.map_or_else(String::new, |key| format!(", signed by {key}"));
+        Ok(Admitted { request, text, origin })
+    }
+
+    /// For the audit of a command that was not let in.
+    pub(super) fn operation_name(&self) -> Option<&'static str> {
+        let fields: Value =
+            serde_json::from_slice(self.payload.ok().filter(|it| it.len() <= MAX_COMMAND_BYTES)?).ok()?;
+        operations::named(fields["op"].as_str().or(fields["command"]["op"].as_str())?).ok()
+    }
+
+    /// The command inside, and the start of the key that signed it, if this unit checks signatures.
+    fn open(&self, text: &str, config: &Config) -> Result<(String, Option<String>), String> {
+        let Signed { command, signature } = serde_json::from_str(text)
+            .map_err(|_| "a signed command has the keys `command` and `signature`, and no others")?;
+        // As a string it survives tools that would change the spacing of an object.
+        let command = serde_json::from_str(command.get()).unwrap_or_else(|_| command.get().to_owned());
+        if config.commands.signers.is_empty() {
+            return Ok((command, None));
+        }
+        let signature: String = signature.split_whitespace().collect();
+        let signature =
+            hex::decode(&signature).or_else(|_| BASE64_STANDARD.decode(&signature)).unwrap_or_default();
+        let message = format!("meterhub/{}/cmd/{}\n{command}", config.unit.id, self.id);
+        let has_signed = |key: &&Vec<u8>| {
+            UnparsedPublicKey::new(&ED25519, key).verify(message.as_bytes(), &signature).is_ok()
+        };
+        let signer = config.commands.signers.iter().find(has_signed);
+        let signer =
+            signer.ok_or("the signature is not that of a known key over this unit, id and command")?;
+        Ok((command, Some(hex::encode(&signer[..4]))))
+    }
+}
+
+/// When a command that names no expiry is given up.
+pub(super) fn usual_expiry(request: &Request, received: Utc) -> Utc {
+    let days = if request.name == "upgrade_meter" { 7 } else { 1 };
+    Utc(received.0 + days * crate::model::DAY)
+}

@@ -1,0 +1,159 @@
+//! The `configure` operation, and the trial of a new uplink.
+
+use super::{Commands, Origin, Status, operation::Configure, run::Run};
+use crate::{
+    config::{Change, Layers, Patch, Trial},
+    document::{Mistake, Mistakes},
+    system::DataDir,
+};
+use serde_json::json;
+use std::{path::Path, time::Duration};
+use tracing::{error, warn};
+
+const TRIAL_SECONDS: u64 = 60;
+/// A unit that keeps restarting would never see its time run out.
+const MAX_STARTS: u32 = 3;
+const MISTAKES_SHOWN: usize = 20;
+
+fn read_layers(commands: &Commands) -> Result<Layers, Status> {
+    let config = commands.config();
+    let origin =
+        config.origin.as_ref().ok_or_else(|| Status::rejected("the configuration comes from no file"))?;
+    Layers::read(&origin.file).map_err(Status::rejected)
+}
+
+fn unwritten(error: anyhow::Error) -> Status {
+    Status::failed(format!("{error:#}"))
+}
+
+pub(super) async fn carry_out(run: &Run, change: &Configure) -> Result<Status, Status> {
+    let commands = &run.commands;
+    let mut layers = read_layers(commands)?;
+    let is_applied = layers.last_change().is_some_and(|last| last.command == run.queued.id);
+    let changed = is_applied || apply(run, change, &mut layers).await?;
+    let mut in_force = commands
+        .reload()
+        .await
+        .map_err(|why| Status::failed(format!("it is saved, but not in force: {why}")))?;
+    if changed && layers.trial().is_some() {
+        in_force = judge(commands, &mut layers).await?;
+    }
+    let status =
+        Status::done(&json!({"revision": layers.revision(), "changed": changed, "in_force": in_force}));
+    match layers.last_change().and_then(|last| last.undone.as_ref()).filter(|_| changed) {
+        Some(why) => Err(Status {
+            result: Status::done(&json!({"revision": layers.revision(), "undone": true})).result,
+            ..Status::failed(format!("the change was undone: {why}"))
+        }),
+        None => Ok(status),
+    }
+}
+
+/// Returns whether anything has changed.
+async fn apply(
+    run: &Run,
+    Configure { patch, if_revision, trial }: &Configure,
+    layers: &mut Layers,
+) -> Result<bool, Status> {
+    run.halt().map_or(Ok(()), Err)?;
+    let current = run.commands.config();
+    current.commands.allow(run.request.name).map_err(Status::rejected)?;
+    let decide = |layers: &Layers| {
+        if let Some(wanted) = if_revision.filter(|wanted| *wanted != layers.revision()) {
+            return Err(Status::rejected(format!("the revision is {}, not {wanted}", layers.revision())));
+        }
+        if layers.trial().is_some() {
+            return Err(Status::rejected(
+                "a change of the uplink is on trial; start the daemon, which decides it",
+            ));
+        }
+        let patch = layers.with_change(patch).map_err(|mistakes| explain(&mistakes, layers))?;
+        let next = layers.config_with(&patch).map_err(|mistakes| explain(&mistakes, layers))?;
+        if next.mqtt.is_none() && current.mqtt.is_some() && !Origin::is_local(&run.queued.origin) {
+            return Err(Status::rejected("without [mqtt] the unit could not be reached again"));
+        }
+        Ok((patch, next.mqtt.is_some() && !next.has_uplink_of(&current)))
+    };
+    let (mut patch, mut moves_uplink) = decide(layers)?;
+    if patch == *layers.patch() {
+        return Ok(false);
+    }
+    if moves_uplink {
+        run.announce_and_flush().await;
+    }
+    let (_turn, is_overtaken) = layers.take_turn().map_err(unwritten)?;
+    if is_overtaken {
+        (patch, moves_uplink) = decide(layers)?;
+    }
+    let trial = (moves_uplink && run.commands.is_daemon()).then(|| Trial {
+        previous: layers.patch().clone(),
+        seconds: trial.map_or(TRIAL_SECONDS, |trial| trial.0.as_secs()),
+        starts: 1,
+    });
+    layers
+        .write(patch, Some(Change { command: run.queued.id.clone(), trial, undone: None }))
+        .map_err(unwritten)?;
+    Ok(true)
+}
+
+/// Mistakes in the patch are named by their key alone.
+fn explain(Mistakes(mistakes): &Mistakes, layers: &Layers) -> Status {
+    let overlay = DataDir::overlay_file(&layers.data_dir);
+    let line = |mistake: &Mistake| match Path::new(&mistake.file) {
+        file if file == overlay => Mistake { file: "patch".to_owned(), ..mistake.clone() }.to_string(),
+        _ => mistake.to_string(),
+    };
+    let lines = mistakes
+        .iter()
+        .take(MISTAKES_SHOWN)
+        .map(|mistake| line(mistake).chars().take(500).collect::<String>());
+    Status::rejected(lines.collect::<Vec<_>>().join("\n"))
+}
+
+/// For a daemon that has started in the middle of a trial.
+pub(super) async fn resume_trial(commands: &Commands) {
+    let judged = async {
+        let mut layers = read_layers(commands)?;
+        let _ = amend(&mut layers, |last, _| last.trial.iter_mut().for_each(|trial| trial.starts += 1));
+        judge(commands, &mut layers).await
+    };
+    if let Err(status) = judged.await {
+        error!("cannot end the trial of the uplink: {}", status.error.unwrap_or_default());
+    }
+}
+
+/// Keeps the new uplink or goes back to the old one. Returns whether that is in force.
+async fn judge(commands: &Commands, layers: &mut Layers) -> Result<bool, Status> {
+    let Some(&Trial { seconds, starts, .. }) = layers.trial() else { return Ok(true) };
+    let mut uplink = commands.around().uplink.clone();
+    let time = Duration::from_secs(if starts > MAX_STARTS { 0 } else { seconds });
+    let is_proven = matches!(tokio::time::timeout(time, uplink.wait_for(|it| it.is_proven)).await, Ok(Ok(_)));
+    let undone = (!is_proven).then(|| match &uplink.borrow().error {
+        _ if starts > MAX_STARTS => "the unit kept restarting before it reached the new broker".to_owned(),
+        Some(error) => format!("the new broker was not reached within {seconds} s: {error}"),
+        None => format!("the new broker was not reached within {seconds} s"),
+    });
+    undone.iter().for_each(|why| warn!("going back to the old configuration: {why}"));
+    // Whatever the disk does, a unit that cannot be reached must not stay so.
+    while let Err(error) = amend(layers, |last, patch| {
+        let previous = last.trial.take().filter(|_| undone.is_some()).map(|trial| trial.previous);
+        *patch = previous.unwrap_or_else(|| patch.clone());
+        last.undone.clone_from(&undone);
+    }) {
+        error!("{error:#}");
+        tokio::time::sleep(Duration::from_secs(10)).await;
+    }
+    commands
+        .reload()
+        .await
+        .map_err(|why| Status::failed(format!("the trial has ended, but its outcome is not in force: {why}")))
+}
+
+fn amend(layers: &mut Layers, change: impl FnOnce(&mut Change, &mut Patch)) -> anyhow::Result<()> {
+    let _turn = layers.take_turn()?;
+    let (Some(mut last), mut patch) = (layers.last_change().cloned(), layers.patch().clone()) else {
+        return Ok(());
+    };
+    change(&mut last, &mut patch);
+    layers.write(patch, Some(last))
+}

@@ -1,0 +1,165 @@
+//! A command for meters: a part for each, tried until it has a true outcome.
+
+use super::{Errand, Operation, State, Status, Turn, errand::Progress, image, lanes::Ticket, run::Run};
+use crate::store::Part;
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, sleep},
+};
+
+/// Of a command that names no expiry.
+const ATTEMPTS: u32 = 3;
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(300);
+/// How long a meter is tried in order to learn what became of something that was sent to it.
+const READ_BACK_TIME: Duration = Duration::from_secs(86_400);
+const UNCERTAIN: &str = "it was sent and may have taken effect, but the meter could not be read back";
+
+pub(super) async fn carry_out(
+    run: &Arc<Run>,
+    mut tickets: HashMap<String, Ticket>,
+) -> Result<Status, Status> {
+    let (config, number) = (run.commands.config(), run.queued.number);
+    let parts = if number > 0 {
+        run.store().parts(number)?
+    } else {
+        let unstored = |meter| Part { meter, progress: None, outcome: None };
+        run.request.parts(&config).map_err(Status::rejected)?.into_iter().map(unstored).collect()
+    };
+    run.obey_rules(&config);
+    if let Operation::UpgradeMeter(upgrade) = &run.request.operation
+        && let Err(status) = image::fetch(run, upgrade).await
+    {
+        // What has been sent already must still be read back.
+        run.cancellation.give_up_as(status);
+    }
+    // So many of its meters at once, that another command waits for no more than one turn.
+    let gates: HashMap<_, _> =
+        config.buses.values().map(|bus| (bus.name.clone(), Semaphore::new(bus.in_flight))).collect();
+    let (is_single, mut outcomes, mut open) = (parts.len() == 1, BTreeMap::new(), FuturesUnordered::new());
+    for Part { meter, progress, outcome } in parts {
+        if let Some(status) = outcome.and_then(|text| serde_json::from_str::<Status>(&text).ok()) {
+            outcomes.insert(meter, status);
+            continue;
+        }
+        let progress: Progress =
+            progress.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
+        let (ticket, gate) =
+            (tickets.remove(&meter), config.meters.get(&meter).and_then(|it| gates.get(&it.bus.name)));
+        let errand = Arc::new(Errand { run: run.clone(), meter, progress: progress.into() });
+        open.push(async move { (see_through(&errand, ticket.as_ref(), gate).await, errand, ticket) });
+    }
+    drop(config);
+    while let Some((status, errand, _ticket)) = open.next().await {
+        // It is durable before the next command for this meter may begin.
+        if run.request.acts() || (number > 0 && !is_single && run.request.name != "read") {
+            let noted = run.store().note_outcome(number, &errand.meter, super::to_json(&status).get());
+            let _ = noted.inspect_err(|error| tracing::error!("{error}"));
+        }
+        outcomes.insert(errand.meter.clone(), status);
+    }
+    Ok(sum_up(outcomes, run.request.aim.meter.is_some()))
+}
+
+fn sum_up(mut outcomes: BTreeMap<String, Status>, is_for_one: bool) -> Status {
+    if is_for_one && let Some((_, status)) = outcomes.pop_first() {
+        return status;
+    }
+    let count = |state| outcomes.values().filter(|status| status.state == state).count();
+    let (all, whole) = (outcomes.len(), Status::done(&outcomes));
+    let state = match count(State::Done) {
+        done if done == all => return whole,
+        _ if count(State::Expired) == all => State::Expired,
+        _ => State::Failed,
+    };
+    Status {
+        result: whole.result,
+        ..Status::because(state, format!("it was done for {} of {all} meters", count(State::Done)))
+    }
+}
+
+async fn see_through(errand: &Arc<Errand>, ticket: Option<&Ticket>, gate: Option<&Semaphore>) -> Status {
+    let run = &errand.run;
+    let is_relay = matches!(errand.operation(), Operation::Disconnect {} | Operation::Reconnect {});
+    if let Some(ticket) = ticket
+        && let Err(status) = wait(errand, ticket.first()).await
+    {
+        return status;
+    }
+    let (mut failures, mut last_reached, mut obstacle) = (0, Instant::now(), None);
+    loop {
+        let with_obstacle = |status: Status| match (&obstacle, status.error) {
+            (Some(obstacle), Some(error)) => {
+                Status::because(status.state, format!("{error}; until then: {obstacle}"))
+            }
+            (_, error) => Status { error, ..status },
+        };
+        let permit = match wait(errand, async { gate?.acquire().await.ok() }).await {
+            Ok(permit) => permit,
+            Err(status) => return with_obstacle(status),
+        };
+        let turn = match run.commands.config().meter(&errand.meter).cloned() {
+            Ok(meter) => run.commands.order(meter, errand.clone()).await,
+            Err(gone) if errand.progress().sent.is_some() => {
+                return Status::failed(format!("{UNCERTAIN}: {gone}"));
+            }
+            Err(gone) => return Status::failed(gone),
+        };
+        let why = match turn {
+            Turn::Done(result) => return Status::done(&result),
+            Turn::Failed(error, result) => return Status { result, ..Status::failed(error) },
+            Turn::Halted => return with_obstacle(run.halt().unwrap_or_else(|| Status::new(State::Expired))),
+            Turn::Resume(pause) => {
+                (failures, last_reached, obstacle) = (0, Instant::now(), None);
+                // A transfer keeps its place through the pause, or the next meter's would fill it.
+                let _kept = permit.filter(|_| matches!(errand.operation(), Operation::UpgradeMeter(_)));
+                let _ = wait(errand, sleep(pause)).await;
+                continue;
+            }
+            Turn::Unreached(why) => why,
+        };
+        drop(permit);
+        failures += 1;
+        let Progress { sent, begun, .. } = errand.progress();
+        let attempts = if run.request.acts() { ATTEMPTS } else { 1 };
+        let is_patient = run.request.expires.is_some() || (begun && run.request.acts());
+        match sent {
+            Some(_) if last_reached.elapsed() >= READ_BACK_TIME => {
+                return Status::failed(format!("{UNCERTAIN}: {why}"));
+            }
+            None if failures >= attempts && !is_patient => return Status::failed(why),
+            _ => {}
+        }
+        // Carried out late, it would switch the consumer twice.
+        let is_overtaken = || is_relay && ticket.is_some_and(Ticket::is_followed);
+        if !is_overtaken() {
+            let pause = FIRST_RETRY.saturating_mul(1 << (failures - 1).min(16)).min(LONGEST_RETRY);
+            let stirred = async {
+                ticket?.stirred().await;
+                Some(())
+            };
+            let _ = wait(errand, async {
+                tokio::select! { () = sleep(pause) => {}, Some(()) = stirred => {} }
+            })
+            .await;
+        }
+        if is_overtaken() {
+            let before = if sent.is_some() { UNCERTAIN } else { &why };
+            return Status::failed(format!(
+                "a later command for the relay has taken its place; until then: {before}"
+            ));
+        }
+        obstacle = Some(why);
+    }
+}
+
+/// Once something has been sent, neither expiry nor cancellation can end a part without a look at the meter.
+async fn wait<T>(errand: &Errand, work: impl Future<Output = T>) -> Result<T, Status> {
+    if errand.progress().sent.is_some() { Ok(work.await) } else { errand.run.unless_halted(work).await }
+}

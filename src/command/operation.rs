@@ -1,0 +1,217 @@
+//! The operations and their fields.
+
+use super::{Scan, Target, tariff::Tariff, values};
+use crate::{
+    config::{Patch, hex_digits},
+    document::Period,
+    link::Url,
+    model::Utc,
+    system::log::KEPT_LINES,
+};
+use dlms::security::Secret;
+use serde::{Deserialize, Deserializer, de::Error};
+use serde_json::{Number, Value};
+use std::path::PathBuf;
+
+const MAX_OBJECTS: usize = 256;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub(crate) enum Operation {
+    Configure(Configure),
+    ListMeters {
+        bus: Option<String>,
+        after: Option<String>,
+        limit: Option<u16>,
+    },
+    Scan(Scan),
+    Replay(Replay),
+    Logs {
+        lines: Option<usize>,
+    },
+    Reboot {},
+    Cancel {
+        id: String,
+    },
+
+    Read {
+        objects: Vec<Target>,
+    },
+    Collect {},
+    Disconnect {},
+    Reconnect {},
+    SetLimit(Limit),
+    SetTariff(Tariff),
+    SyncClock {
+        #[serde(default)]
+        force: bool,
+        /// Only shift, only within the configured band, and only where no interval ends meanwhile.
+        #[serde(default)]
+        within_band: bool,
+    },
+    Set(Set),
+    Action(Action),
+    RotateKeys(Rotation),
+    UpgradeMeter(Upgrade),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Configure {
+    pub(super) patch: Patch,
+    pub(super) if_revision: Option<u64>,
+    pub(super) trial: Option<Period>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Replay {
+    pub(super) meter: Option<String>,
+    pub(super) profile: Option<String>,
+    pub(super) from_seq: Option<i64>,
+    pub(super) to_seq: Option<i64>,
+    pub(super) from: Option<Utc>,
+    pub(super) to: Option<Utc>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Limit {
+    pub(crate) limiter: Option<String>,
+    /// In the unit of what the limiter watches.
+    pub(crate) value: Number,
+    pub(crate) seconds_over: Option<u32>,
+    pub(crate) seconds_under: Option<u32>,
+}
+
+/// `object` is for DLMS and FAHAM-2, and `address` for a maker's own commands in mode C.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Set {
+    pub(crate) object: Option<Target>,
+    pub(crate) address: Option<String>,
+    pub(crate) value: Value,
+    #[serde(default)]
+    secret: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Action {
+    pub(crate) object: Option<Target>,
+    pub(crate) method: Option<i8>,
+    pub(crate) address: Option<String>,
+    /// Left out, it is the integer 0 that most methods take; `null` is none at all.
+    #[serde(default, deserialize_with = "given")]
+    pub(crate) parameter: Option<Value>,
+    /// What to read afterwards.
+    #[serde(default)]
+    pub(crate) read: Vec<Target>,
+    #[serde(default)]
+    secret: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Rotation {
+    #[serde(default, deserialize_with = "key")]
+    pub(crate) encryption_key: Option<Secret>,
+    #[serde(default, deserialize_with = "key")]
+    pub(crate) authentication_key: Option<Secret>,
+    #[serde(default, deserialize_with = "key")]
+    pub(crate) master_key: Option<Secret>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Upgrade {
+    /// The name under which the meter expects the image.
+    pub(crate) identifier: String,
+    pub(super) url: Option<Url>,
+    /// The image itself, in base64.
+    pub(super) image: Option<String>,
+    pub(super) file: Option<PathBuf>,
+    pub(super) sha256: Option<String>,
+    pub(crate) activate: Option<bool>,
+}
+
+fn given<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Value>, D::Error> {
+    Value::deserialize(input).map(Some)
+}
+
+/// No message here repeats what it was given.
+fn key<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Secret>, D::Error> {
+    let bytes = Value::deserialize(input)?.as_str().and_then(|text| hex_digits(text).ok());
+    let key = bytes.filter(|bytes| matches!(bytes.len(), 16 | 32 | 64)).map(|bytes| Some(bytes.into()));
+    key.ok_or_else(|| D::Error::custom("a key is text of 32 hex digits, or of 64 or 128 for the GOST suite"))
+}
+
+impl Operation {
+    /// Whether its value or parameter is to be kept out of results, traces and the audit journal.
+    pub(crate) fn is_secret(&self) -> bool {
+        match self {
+            Self::Set(Set { object, secret, .. }) | Self::Action(Action { object, secret, .. }) => {
+                *secret || object.is_some_and(|object| object.may_hold_secrets())
+            }
+            Self::RotateKeys(_) => true,
+            _ => false,
+        }
+    }
+
+    /// What can be told without a meter.
+    pub(super) fn check(&self) -> Result<(), String> {
+        let unless = |holds: bool, cause: &str| if holds { Ok(()) } else { Err(cause.to_owned()) };
+        let one_of = |object: &Option<Target>, address: &Option<String>| {
+            unless(
+                object.is_some() != address.is_some(),
+                "name an `object`, or for plain mode C an `address`",
+            )
+        };
+        match self {
+            Self::Read { objects } if !(1..=MAX_OBJECTS).contains(&objects.len()) => {
+                Err(format!("a read takes 1 to {MAX_OBJECTS} objects"))
+            }
+            Self::Configure(Configure { trial: Some(trial), .. }) => {
+                unless((1..=3600).contains(&trial.0.as_secs()), "trial: this takes \"1s\" to \"1h\"")
+            }
+            Self::Logs { lines: Some(lines) } if *lines > KEPT_LINES => {
+                Err(format!("lines: up to {KEPT_LINES} are kept"))
+            }
+            Self::Replay(Replay { meter, profile, from_seq, to_seq, from, to }) => {
+                unless(meter.is_some() || profile.as_deref() == Some("alarm"), "the key `meter` is missing")?;
+                unless(
+                    from_seq.zip(*to_seq).is_none_or(|(from, to)| from <= to),
+                    "to_seq is less than from_seq",
+                )?;
+                unless(from.zip(*to).is_none_or(|(from, to)| from <= to), "`to` lies before `from`")
+            }
+            Self::SetTariff(tariff) => tariff.check(),
+            Self::Set(Set { object, address, value, .. }) => {
+                one_of(object, address)?;
+                unless(!value.is_null(), "the key `value` is missing")?;
+                values::check(value).map_err(|cause| format!("value: {cause}"))
+            }
+            Self::Action(Action { object, method, address, parameter, read, .. }) => {
+                one_of(object, address)?;
+                unless(
+                    object.is_some() == method.is_some(),
+                    "an `object` needs a `method`, and an `address` takes none",
+                )?;
+                unless(read.len() <= MAX_OBJECTS, "read: this names too many objects")?;
+                parameter.iter().try_for_each(values::check).map_err(|cause| format!("parameter: {cause}"))
+            }
+            Self::UpgradeMeter(Upgrade { identifier, url, image, file, sha256, .. }) => {
+                unless((1..=64).contains(&identifier.len()), "identifier: this takes 1 to 64 bytes")?;
+                let sources = [url.is_some(), image.is_some(), file.is_some()];
+                unless(
+                    sources.iter().filter(|it| **it).count() == 1,
+                    "give exactly one of `url`, `image` and `file`",
+                )?;
+                unless(url.is_none() || sha256.is_some(), "a `url` needs the `sha256` of the image")?;
+                let is_digest = |text: &String| hex_digits(text).is_ok_and(|bytes| bytes.len() == 32);
+                unless(sha256.iter().all(is_digest), "sha256: this takes 64 hex digits")
+            }
+            _ => Ok(()),
+        }
+    }
+}

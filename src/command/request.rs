@@ -1,0 +1,157 @@
+//! A command's JSON: its operation, the meters that it is for, and its expiry.
+
+use super::Operation;
+use crate::{
+    config::Config,
+    document::Document,
+    model::{Utc, operations, text},
+};
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::{Map, Value, json};
+
+const MAX_SUMMARY_BYTES: usize = 4096;
+const MAX_CHANGES_SHOWN: usize = 50;
+
+pub(super) struct Request {
+    pub(super) name: &'static str,
+    pub(super) operation: Operation,
+    pub(super) expires: Option<Utc>,
+    pub(super) aim: Aim,
+    /// For the audit journal: the command without its secrets.
+    pub(super) summary: Value,
+}
+
+/// The fields that all operations on meters share.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Aim {
+    pub(super) meter: Option<String>,
+    meters: Option<Vec<String>>,
+    bus: Option<String>,
+    /// Try the credentials even though the meter has lately refused them.
+    pub(super) retry: bool,
+}
+
+/// Its errors never quote the text, which may hold a secret.
+pub(super) fn object(text: &str) -> Result<Map<String, Value>, String> {
+    match serde_json::from_str(text) {
+        Ok(Value::Object(fields)) => Ok(fields),
+        Ok(_) => Err("a command is a JSON object, such as {\"op\":\"list_meters\"}".to_owned()),
+        Err(error) => Err(format!("this is not JSON: {error}")),
+    }
+}
+
+fn read<T: DeserializeOwned>(tree: Value) -> Result<T, String> {
+    Document::of_tree("", tree).deserialize().map_err(|mistake| {
+        let is_plain = mistake.key.is_empty() || mistake.cause.starts_with("unknown key");
+        let told = if is_plain { mistake.cause } else { format!("{}: {}", mistake.key, mistake.cause) };
+        text::printable(&told).chars().take(500).collect()
+    })
+}
+
+impl Request {
+    pub(super) fn parse(mut fields: Map<String, Value>) -> Result<Self, String> {
+        let name = match fields.shift_remove("op") {
+            Some(Value::String(name)) => operations::named(&name)?,
+            _ => return Err("a command needs the name of an operation in `op`".to_owned()),
+        };
+        if name == "upgrade" {
+            return Err("this release cannot upgrade the unit".to_owned());
+        }
+        let summary = summary(&fields);
+        let expires = fields.shift_remove("expires").filter(|time| !time.is_null());
+        let expires = expires.map(|time| time.as_str().and_then(|text| text.parse().ok()));
+        let expires = expires
+            .map(|time| time.ok_or("expires: expected a time such as \"2027-03-01T21:00:00Z\""))
+            .transpose()?;
+        let mut aim = Aim::default();
+        if Self::is_for_meters(name) {
+            let shared =
+                ["meter", "meters", "bus", "retry"].iter().filter_map(|key| fields.shift_remove_entry(*key));
+            aim = read(shared.collect::<Map<_, _>>().into())?;
+        }
+        let operation: Operation = read(json!({ name: fields }))?;
+        operation.check()?;
+        let mut request = Self { name, operation, expires, aim, summary };
+        request.hide_secrets();
+        Ok(request)
+    }
+
+    fn is_for_meters(name: &str) -> bool {
+        operations::WRITING.contains(&name) || matches!(name, "read" | "collect")
+    }
+
+    pub(super) fn concerns_meters(&self) -> bool {
+        Self::is_for_meters(self.name)
+    }
+
+    /// Whether it would do harm to run it late, or twice.
+    pub(super) fn acts(&self) -> bool {
+        operations::WRITING.contains(&self.name) || self.name == "reboot"
+    }
+
+    /// Whether its text must stay out of the store.
+    pub(super) fn may_hold_secrets(&self) -> bool {
+        use Operation::{Action, Configure, RotateKeys, Set, UpgradeMeter};
+        matches!(self.operation, Configure(_) | Set(_) | Action(_) | RotateKeys(_) | UpgradeMeter(_))
+    }
+
+    /// The meters that it is for; a single empty name if it is for the unit.
+    pub(super) fn parts(&self, config: &Config) -> Result<Vec<String>, String> {
+        let on_bus = |bus: Option<&String>| {
+            let meters = config.meters.values().filter(|meter| bus.is_none_or(|bus| meter.bus.name == *bus));
+            meters.map(|meter| meter.name.clone()).collect::<Vec<_>>()
+        };
+        let Aim { meter, meters, bus, .. } = &self.aim;
+        let mut names = match (meter, meters, bus) {
+            _ if !self.concerns_meters() => return Ok(vec![String::new()]),
+            (Some(name), None, None) => vec![name.clone()],
+            (None, Some(names), None) => names.clone(),
+            (None, None, Some(bus)) => config.bus(bus).map(|bus| on_bus(Some(&bus.name)))?,
+            (None, None, None) if self.name == "collect" => on_bus(None),
+            _ => return Err("name exactly one of `meter`, `meters` and `bus`".to_owned()),
+        };
+        names.sort();
+        names.dedup();
+        names.iter().try_for_each(|name| config.meter(name).map(drop))?;
+        if names.is_empty() { Err("this names no meter".to_owned()) } else { Ok(names) }
+    }
+
+    fn hide_secrets(&mut self) {
+        let hidden: &[&str] = match &self.operation {
+            Operation::RotateKeys(_) => &["encryption_key", "authentication_key", "master_key"],
+            Operation::UpgradeMeter(upgrade) => {
+                upgrade.url.iter().for_each(|url| self.summary["url"] = url.shown().into());
+                &["image"]
+            }
+            operation if operation.is_secret() => &["value", "parameter"],
+            _ => &[],
+        };
+        for key in hidden {
+            self.summary.get_mut(key).into_iter().for_each(|value| *value = "***".into());
+        }
+    }
+}
+
+/// A patch is told by the tables that it touches: under a misspelt key, any value may be a secret.
+fn summary(fields: &Map<String, Value>) -> Value {
+    let shortened = |(key, value): (&String, &Value)| {
+        let value = match value.as_object().filter(|_| key == "patch") {
+            Some(patch) => patch.iter().flat_map(tables_in).take(MAX_CHANGES_SHOWN).collect(),
+            None if value.to_string().len() > MAX_SUMMARY_BYTES => "…".into(),
+            None => value.clone(),
+        };
+        (key.clone(), value)
+    };
+    fields.iter().map(shortened).collect::<Map<_, _>>().into()
+}
+
+fn tables_in((table, keys): (&String, &Value)) -> Vec<String> {
+    let short = |path: String| path.chars().take(80).collect();
+    match keys.as_object() {
+        Some(keys) => {
+            keys.keys().take(MAX_CHANGES_SHOWN).map(|key| short(format!("{table}.{key}"))).collect()
+        }
+        None => vec![short(table.clone())],
+    }
+}

@@ -1,0 +1,241 @@
+//! One command, from its admission to its end.
+
+use super::{
+    Commands, Operation, State, Status, admit::usual_expiry, configure, image::Image, lanes::Ticket, meters,
+    request::Request, unit,
+};
+use crate::{
+    config::Config,
+    model::{Utc, text},
+    store::{Queued, Store},
+    system::{Clock, locked},
+};
+use serde::Serialize;
+use serde_json::{Value, json, value::RawValue};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, OnceLock},
+    time::Duration,
+};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::{error, info};
+
+/// How long a command that acts waits for a unit that has just started to learn the time.
+const WAIT_FOR_CLOCK: Duration = Duration::from_secs(3600);
+const REPORT_INTERVAL: Duration = Duration::from_secs(60);
+const FLUSH_TIME: Duration = Duration::from_secs(3);
+const STORE_RETRY: Duration = Duration::from_secs(10);
+const MAX_AUDITED_RESULT: usize = 2048;
+
+pub(super) struct Run {
+    pub(super) commands: Commands,
+    /// Its number is 0 if it is a mere question, which is not stored.
+    pub(super) queued: Queued,
+    pub(super) request: Request,
+    pub(super) cancellation: Arc<Cancellation>,
+    pub(super) image: OnceLock<Image>,
+    /// When the sender was last told that it is running.
+    told: Mutex<Option<Instant>>,
+}
+
+#[derive(Default)]
+pub(super) struct Cancellation {
+    end: OnceLock<Status>,
+    signal: CancellationToken,
+}
+
+impl Cancellation {
+    pub(super) fn cancel(&self, by: &str) {
+        self.give_up_as(Status::failed(format!("cancelled by command `{by}`")));
+    }
+
+    pub(super) fn give_up_as(&self, status: Status) {
+        let _ = self.end.set(status);
+        self.signal.cancel();
+    }
+}
+
+#[derive(Serialize)]
+pub(super) struct Audit<'a> {
+    pub(super) time: Utc,
+    pub(super) id: &'a str,
+    pub(super) origin: &'a str,
+    pub(super) received: Utc,
+    pub(super) op: Option<&'a str>,
+    pub(super) command: Option<&'a Value>,
+    pub(super) state: State,
+    pub(super) result: Option<&'a RawValue>,
+    pub(super) error: Option<&'a str>,
+}
+
+impl Audit<'_> {
+    pub(super) fn to_text(&self) -> String {
+        super::to_json(self).get().to_owned()
+    }
+}
+
+impl Run {
+    pub(super) fn new(commands: Commands, queued: Queued, request: Request) -> Arc<Self> {
+        let cancellation = Arc::<Cancellation>::default();
+        queued.cancelled_by.iter().for_each(|by| cancellation.cancel(by));
+        Arc::new(Self {
+            commands,
+            queued,
+            request,
+            cancellation,
+            image: OnceLock::new(),
+            told: Mutex::new(None),
+        })
+    }
+
+    pub(super) fn store(&self) -> &Store {
+        &self.commands.around().store
+    }
+
+    pub(super) fn now(&self) -> Utc {
+        self.commands.around().clock.now()
+    }
+
+    fn expiry(&self) -> Utc {
+        self.request.expires.unwrap_or_else(|| usual_expiry(&self.request, self.queued.received))
+    }
+
+    /// The file may have come to forbid it while it waited for a restart.
+    pub(super) fn obey_rules(&self, config: &Config) {
+        if let Err(cause) = config.commands.allow(self.request.name) {
+            self.cancellation.give_up_as(Status::failed(cause));
+        }
+    }
+
+    /// How it ends, if it may no longer act.
+    pub(super) fn halt(&self) -> Option<Status> {
+        match self.cancellation.end.get() {
+            Some(status) => Some(status.clone()),
+            None if self.now() > self.expiry() => {
+                Some(Status::because(State::Expired, format!("it expired at {}", self.expiry())))
+            }
+            None => None,
+        }
+    }
+
+    pub(super) async fn halted(&self) -> Status {
+        loop {
+            if let Some(status) = self.halt() {
+                return status;
+            }
+            // The clock may be set meanwhile.
+            let wait = Duration::from_secs((self.expiry().0 + 1 - self.now().0).clamp(1, 60).unsigned_abs());
+            let _ = timeout(wait, self.cancellation.signal.cancelled()).await;
+        }
+    }
+
+    pub(super) async fn unless_halted<T>(&self, work: impl Future<Output = T>) -> Result<T, Status> {
+        tokio::select! {
+            biased;
+            status = self.halted() => Err(status),
+            done = work => Ok(done),
+        }
+    }
+
+    fn tell(&self, status: &Status) {
+        *locked(&self.told) = Some(Instant::now());
+        if self.queued.number > 0
+            && let Err(error) = self.store().tell_command(&self.queued.id, &status.to_text(&self.queued.id))
+        {
+            error!("{error}");
+        }
+    }
+
+    /// Says once that it is running.
+    pub(super) fn announce(&self) {
+        if locked(&self.told).is_none() {
+            self.tell(&Status::new(State::Running));
+        }
+    }
+
+    /// For a command that is about to take the uplink away.
+    pub(super) async fn announce_and_flush(&self) {
+        self.announce();
+        let is_waiting = || self.store().is_command_status_waiting(&self.queued.id).unwrap_or(false);
+        let flushed = async {
+            while self.commands.around().uplink.borrow().connected && is_waiting() {
+                sleep(Duration::from_millis(20)).await;
+            }
+        };
+        let _ = timeout(FLUSH_TIME, flushed).await;
+    }
+
+    pub(super) fn report(&self, meter: &str, progress: &impl Serialize) {
+        if locked(&self.told).is_none_or(|told| told.elapsed() >= REPORT_INTERVAL) {
+            self.tell(&Status {
+                state: State::Running,
+                ..Status::done(&json!({"meter": meter, "progress": progress}))
+            });
+        }
+    }
+
+    /// `tickets` are by meter. That of the unit is given up only once the end is durable.
+    pub(super) async fn complete(self: Arc<Self>, mut tickets: HashMap<String, Ticket>) {
+        let own = tickets.remove("");
+        let status = self.carry_out(own.as_ref(), tickets).await.unwrap_or_else(|status| status);
+        let Queued { id, origin, received, .. } = &self.queued;
+        let is_fit = |result: &&RawValue| {
+            result.get().len() <= MAX_AUDITED_RESULT && !self.request.operation.is_secret()
+        };
+        let audit = Audit {
+            time: self.now(),
+            id,
+            origin,
+            received: *received,
+            op: Some(self.request.name),
+            command: Some(&self.request.summary),
+            state: status.state,
+            result: status.result.as_deref().filter(is_fit),
+            error: status.error.as_deref(),
+        };
+        while let Err(error) = self.store().end_command(&self.queued, &status.to_text(id), &audit.to_text()) {
+            error!("{error}");
+            sleep(STORE_RETRY).await;
+        }
+        let error = status.error.as_deref().map(text::printable);
+        info!(id, op = self.request.name, origin, state = ?status.state, error, "a command has ended");
+        self.commands.release(id);
+    }
+
+    pub(super) async fn carry_out(
+        self: &Arc<Self>,
+        own: Option<&Ticket>,
+        tickets: HashMap<String, Ticket>,
+    ) -> Result<Status, Status> {
+        self.wait_for_clock().await;
+        if self.request.concerns_meters() {
+            return meters::carry_out(self, tickets).await;
+        }
+        if let Some(ticket) = own {
+            ticket.first().await;
+        }
+        match &self.request.operation {
+            Operation::Configure(change) => configure::carry_out(self, change).await,
+            _ => unit::carry_out(self).await,
+        }
+    }
+
+    /// A clock that stands in 1970 would take a stale command for fresh.
+    async fn wait_for_clock(&self) {
+        let is_blind = || {
+            self.request.acts()
+                && self.expiry() >= Clock::EARLIEST
+                && !self.commands.around().clock.is_plausible()
+        };
+        let began = Instant::now();
+        while is_blind() && self.halt().is_none() {
+            if began.elapsed() >= WAIT_FOR_CLOCK {
+                self.cancellation.give_up_as(Status::failed(
+                    "the unit's clock is not set, so it cannot tell whether this has expired",
+                ));
+            }
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+}

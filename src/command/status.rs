@@ -1,0 +1,67 @@
+//! The states of a command.
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum State {
+    Queued,
+    Running,
+    Done,
+    Failed,
+    /// Nothing was done, and the id may be used again.
+    Rejected,
+    Expired,
+}
+
+/// Of a command, or of its part for one meter.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub(crate) state: State,
+    pub(crate) result: Option<Box<RawValue>>,
+    pub(crate) error: Option<String>,
+}
+
+impl Status {
+    pub(super) fn new(state: State) -> Self {
+        Self { state, result: None, error: None }
+    }
+
+    pub(super) fn done(result: &impl Serialize) -> Self {
+        Self { result: Some(super::to_json(result)), ..Self::new(State::Done) }
+    }
+
+    pub(super) fn because(state: State, error: impl ToString) -> Self {
+        Self { error: Some(error.to_string()), ..Self::new(state) }
+    }
+
+    pub(super) fn failed(error: impl ToString) -> Self {
+        Self::because(State::Failed, error)
+    }
+
+    pub(super) fn rejected(error: impl ToString) -> Self {
+        Self::because(State::Rejected, error)
+    }
+
+    /// As it is published.
+    pub(crate) fn named<'a>(&'a self, id: &'a str) -> impl Serialize + 'a {
+        #[derive(Serialize)]
+        struct Named<'a> {
+            id: &'a str,
+            #[serde(flatten)]
+            status: &'a Status,
+        }
+        Named { id, status: self }
+    }
+
+    pub(crate) fn to_text(&self, id: &str) -> String {
+        super::to_json(&self.named(id)).get().to_owned()
+    }
+}
+
+impl From<crate::store::Error> for Status {
+    fn from(error: crate::store::Error) -> Self {
+        Self::failed(error)
+    }
+}

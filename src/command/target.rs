@@ -1,0 +1,88 @@
+//! Objects as commands name them, and their values as results show them.
+
+use crate::model::deserialize_from_text;
+use dlms::Obis;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use std::{fmt, str::FromStr};
+
+/// An attribute as people name it: `[CLASS/]OBIS[:ATTRIBUTE]`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Target {
+    pub(crate) class: Option<u16>,
+    pub(crate) obis: Obis,
+    pub(crate) attribute: i8,
+}
+
+impl Target {
+    /// Associations, security setups and the logins of modems, by class or by code.
+    pub(crate) fn may_hold_secrets(&self) -> bool {
+        matches!(self.class, Some(12 | 15 | 44 | 45 | 46 | 64))
+            || matches!(self.obis.0, [0, _, 40, ..] | [0, _, 43, 0, ..])
+    }
+}
+
+impl FromStr for Target {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let with_class =
+            text.split_once('/').and_then(|(class, rest)| Some((Some(class.parse().ok()?), rest)));
+        let (class, rest) = with_class.unwrap_or((None, text));
+        // In `1-0:1.8.0` the colon belongs to the code.
+        let with_attribute =
+            rest.rsplit_once(':').and_then(|(obis, index)| Some((obis, index.parse().ok()?)));
+        let (obis, attribute) = with_attribute.unwrap_or((rest, 2));
+        Ok(Self { class, obis: obis.parse::<Obis>().map_err(|error| error.to_string())?, attribute })
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let class = self.class.map_or_else(String::new, |class| format!("{class}/"));
+        write!(out, "{class}{}:{}", self.obis, self.attribute)
+    }
+}
+
+impl Serialize for Target {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_str(self)
+    }
+}
+
+deserialize_from_text!(Target);
+
+/// One item of the result of `read`.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Reading {
+    pub(crate) obis: String,
+    pub(crate) attribute: i8,
+    pub(crate) name: Option<String>,
+    pub(crate) value: Box<RawValue>,
+    pub(crate) unit: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) quality: Vec<String>,
+    /// The bits that are set, for a status word; the name of the value, for an enumeration.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) flags: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) error: Option<String>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_attribute_is_told_from_the_colon_in_a_code() {
+        for (typed, meant) in [
+            ("1.0.1.8.0.255", "1.0.1.8.0.255:2"),
+            ("1.0.1.8.0.255:3", "1.0.1.8.0.255:3"),
+            ("1-0:1.8.0", "1.0.1.8.0.255:2"),
+            ("1-0:1.8.0*255:3", "1.0.1.8.0.255:3"),
+            ("70/0.0.96.3.10.255:4", "70/0.0.96.3.10.255:4"),
+        ] {
+            assert_eq!(typed.parse::<Target>().unwrap().to_string(), meant);
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! The operations that concern the unit as a whole.
+
+use super::{Errand, Found, Operation, Scan, Status, Turn, operation::Replay, run::Run};
+use crate::{
+    model::{Problem, Utc, text::did_you_mean},
+    report::MeterReport,
+    store::Wanted,
+    system::{log, machine},
+};
+use serde::Serialize;
+use serde_json::json;
+use std::{sync::Arc, time::Duration};
+use tokio::time::sleep;
+
+const USUAL_LOG_LINES: usize = 100;
+const USUAL_METERS_LISTED: u16 = 1000;
+const REBOOT_TIME: Duration = Duration::from_secs(300);
+/// A program that is killed by the shutdown which it began has not failed.
+const SHUTDOWN_TIME: Duration = Duration::from_secs(3);
+
+pub(super) async fn carry_out(run: &Arc<Run>) -> Result<Status, Status> {
+    let (operation, config) = (&run.request.operation, run.commands.config());
+    if !run.commands.is_daemon()
+        && matches!(operation, Operation::Replay(_) | Operation::Logs { .. } | Operation::Reboot {})
+    {
+        return Err(Status::rejected(format!("`{}` needs the running daemon", run.request.name)));
+    }
+    if let Operation::Reboot {} = operation {
+        return reboot(run).await;
+    }
+    run.obey_rules(&config);
+    run.unless_halted(async {
+        match operation {
+            Operation::ListMeters { bus, after, limit } => {
+                list_meters(run, bus.as_deref(), after.as_deref(), *limit)
+            }
+            Operation::Scan(wanted) => scan(run, wanted).await,
+            Operation::Replay(wanted) => replay(run, wanted).await,
+            Operation::Logs { lines } => Ok(Status::done(&log::latest(lines.unwrap_or(USUAL_LOG_LINES)))),
+            Operation::Cancel { id } => cancel(run, id),
+            _ => Err(Status::rejected("this operation needs a meter")),
+        }
+    })
+    .await?
+}
+
+#[derive(Serialize)]
+struct Listed {
+    name: String,
+    bus: String,
+    address: u16,
+    serial: Option<String>,
+    family: Option<String>,
+    reachable: bool,
+    last_contact: Option<Utc>,
+    complete: bool,
+    problem: Option<Problem>,
+}
+
+fn list_meters(
+    run: &Run,
+    bus: Option<&str>,
+    after: Option<&str>,
+    limit: Option<u16>,
+) -> Result<Status, Status> {
+    let config = run.commands.config();
+    bus.map(|bus| config.bus(bus)).transpose().map_err(Status::rejected)?;
+    let wanted = config
+        .meters
+        .values()
+        .filter(|it| bus.is_none_or(|bus| it.bus.name == bus) && Some(&*it.name) > after);
+    let mut listed = Vec::new();
+    for meter in wanted.take(limit.unwrap_or(USUAL_METERS_LISTED).into()) {
+        let MeterReport {
+            name,
+            bus,
+            address,
+            serial,
+            family,
+            reachable,
+            last_contact,
+            complete,
+            problem,
+            ..
+        } = MeterReport::new(meter, Some(run.store()), run.now())?;
+        listed.push(Listed {
+            name,
+            bus,
+            address,
+            serial,
+            family,
+            reachable,
+            last_contact,
+            complete,
+            problem,
+        });
+    }
+    Ok(Status::done(&listed))
+}
+
+/// An order for each address, so that collection goes on in between.
+async fn scan(run: &Arc<Run>, scan: &Scan) -> Result<Status, Status> {
+    let errand = Arc::new(Errand { run: run.clone(), meter: String::new(), progress: Default::default() });
+    let mut found: Vec<Found> = Vec::new();
+    for stand_in in scan.stand_ins(&run.commands.config()).map_err(Status::rejected)? {
+        match run.commands.order(Arc::new(stand_in), errand.clone()).await {
+            Turn::Done(result) => {
+                found.extend(serde_json::from_str::<Vec<Found>>(result.get()).map_err(Status::failed)?)
+            }
+            Turn::Failed(error, _) | Turn::Unreached(error) => return Err(Status::failed(error)),
+            Turn::Resume(_) | Turn::Halted => return Err(run.halted().await),
+        }
+    }
+    Ok(Status::done(&found))
+}
+
+async fn replay(
+    run: &Run,
+    Replay { meter, profile, from_seq, to_seq, from, to }: &Replay,
+) -> Result<Status, Status> {
+    let (config, store) = (run.commands.config(), run.store());
+    if config.mqtt.is_none() {
+        return Err(Status::rejected("there is no [mqtt] to publish to"));
+    }
+    if let Some(meter) = meter {
+        // One that has left the configuration keeps its history.
+        if store.meter_number(meter)? == 0 {
+            config.meter(meter).map_err(Status::rejected)?;
+        }
+        let known = store.replayable(meter)?;
+        if let Some(profile) = profile.as_ref().filter(|profile| !known.contains(profile)) {
+            let hint = did_you_mean(profile, known.iter().map(String::as_str));
+            return Err(Status::rejected(format!(
+                "of this meter, only {} are stored{hint}",
+                known.join(", ")
+            )));
+        }
+    }
+    let wanted = Wanted {
+        meter: meter.as_deref(),
+        profile: profile.as_deref(),
+        seqs: from_seq.unwrap_or(1).max(1)..=to_seq.unwrap_or(i64::MAX),
+        times: from.unwrap_or(Utc::MIN)..=to.map_or(Utc::MAX, |to| Utc(to.0 - 1)),
+    };
+    run.announce();
+    store.begin_replay(run.queued.number, wanted)?;
+    loop {
+        let topics = store.replayed(run.queued.number)?;
+        if topics.iter().all(|topic| topic.is_finished) {
+            return Ok(Status::done(&topics));
+        }
+        let is_connected = run.commands.around().uplink.borrow().connected;
+        sleep(Duration::from_millis(if is_connected { 100 } else { 5000 })).await;
+    }
+}
+
+/// The other command tells by its own status whether it was stopped in time.
+fn cancel(run: &Run, id: &str) -> Result<Status, Status> {
+    if id != run.queued.id && run.commands.cancel(id, &run.queued.id)? {
+        return Ok(Status::done(&json!({"id": id})));
+    }
+    Err(match run.commands.status(id)? {
+        Some(_) if id == run.queued.id => Status::rejected("a command cannot cancel itself"),
+        Some(status) => Status {
+            result: Status::done(&json!({"id": id, "state": status.state})).result,
+            ..Status::failed("it has ended already")
+        },
+        None => Status::rejected("there is no command with this id"),
+    })
+}
+
+/// It is begun only once, and the next start tells whether it worked.
+async fn reboot(run: &Run) -> Result<Status, Status> {
+    let (config, store, number) = (run.commands.config(), run.store(), run.queued.number);
+    let boot =
+        machine::boot_id().map_err(|error| Status::failed(format!("the system has no boot id: {error}")))?;
+    match store.parts(number)?.pop().and_then(|part| part.progress) {
+        Some(before) if before == boot => {
+            return Err(Status::failed("the daemon has restarted, but the box has not"));
+        }
+        Some(_) => return Ok(Status::done(&json!({"rebooted": true}))),
+        None => run.obey_rules(&config),
+    }
+    run.announce_and_flush().await;
+    run.halt().map_or(Ok(()), Err)?;
+    store.note_progress(number, "", &boot)?;
+    store.commit()?;
+    let begun =
+        tokio::time::timeout(REBOOT_TIME, machine::run(&config.commands.reboot)).await.unwrap_or(Ok(()));
+    sleep(if begun.is_ok() { REBOOT_TIME } else { SHUTDOWN_TIME }).await;
+    Err(Status::failed(begun.err().unwrap_or_else(|| "the box has not restarted".to_owned())))
+}

@@ -1,0 +1,82 @@
+//! `[commands]`: which operations the unit takes, and from whom. Only the file can set these.
+
+use super::{Table, secret::hex_bytes};
+use crate::{document::Mistake, model::operations};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use serde::Deserialize;
+
+/// The DER of an Ed25519 public key, up to the key itself (RFC 8410).
+const KEY_HEADER: [u8; 12] = [0x30, 0x2A, 0x30, 0x05, 0x06, 0x03, 0x2B, 0x65, 0x70, 0x03, 0x21, 0x00];
+
+pub(crate) struct Rules {
+    forbidden: Vec<&'static str>,
+    /// Ed25519 public keys. With any, a remote command needs the signature of one.
+    pub(crate) signers: Vec<Vec<u8>>,
+    unsigned: Vec<&'static str>,
+    pub(crate) reboot: Vec<String>,
+}
+
+impl Rules {
+    pub(crate) fn allow(&self, operation: &str) -> Result<(), String> {
+        let is_raw = matches!(operation, "set" | "action");
+        let bypassed = |name: &&&str| {
+            is_raw && operations::WRITING.contains(name) && !matches!(**name, "set" | "action")
+        };
+        if self.forbidden.contains(&operation) {
+            Err(format!("the configuration file forbids `{operation}`"))
+        } else if let Some(name) = self.forbidden.iter().find(bypassed) {
+            Err(format!("the configuration file forbids `{name}`, and `{operation}` could do the same"))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(crate) fn needs_signature(&self, operation: &str) -> bool {
+        !self.signers.is_empty() && !self.unsigned.contains(&operation)
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(super) struct Keys {
+    forbid: Vec<String>,
+    signed_by: Option<Vec<String>>,
+    unsigned: Vec<String>,
+    reboot: Option<Vec<String>>,
+}
+
+impl Keys {
+    pub(super) fn resolve(self, table: &Table<'_>) -> Result<Rules, Mistake> {
+        let named = |key, names: &[String]| {
+            let known = names.iter().map(|name| operations::named(name.trim()));
+            known.collect::<Result<Vec<_>, _>>().map_err(|cause| table.mistake(key, cause))
+        };
+        let is_empty = |list: &Option<Vec<String>>| list.as_ref().is_some_and(Vec::is_empty);
+        table.forbid(&[("signed_by", is_empty(&self.signed_by))], "name a public key, or leave this out")?;
+        table.forbid(&[("reboot", is_empty(&self.reboot))], "name a program, such as [\"/sbin/reboot\"]")?;
+        table.forbid(
+            &[("unsigned", !self.unsigned.is_empty() && self.signed_by.is_none())],
+            "this needs `signed_by`",
+        )?;
+        let signers = self.signed_by.iter().flatten().map(|key| public_key(key)).collect::<Option<_>>();
+        Ok(Rules {
+            forbidden: named("forbid", &self.forbid)?,
+            signers: signers.ok_or_else(|| {
+                table.mistake(
+                    "signed_by",
+                    "an Ed25519 public key is 64 hex digits, or what `openssl pkey -pubout` prints",
+                )
+            })?,
+            unsigned: named("unsigned", &self.unsigned)?,
+            reboot: self.reboot.unwrap_or_else(|| ["systemctl", "reboot"].map(str::to_owned).into()),
+        })
+    }
+}
+
+fn public_key(text: &str) -> Option<Vec<u8>> {
+    hex_bytes(text, 32).ok().or_else(|| {
+        let bare = text.replace("-----BEGIN PUBLIC KEY-----", "").replace("-----END PUBLIC KEY-----", "");
+        let bytes = BASE64_STANDARD.decode(bare.split_whitespace().collect::<String>()).ok()?;
+        Some(bytes.strip_prefix(&KEY_HEADER).unwrap_or(&bytes).to_vec()).filter(|key| key.len() == 32)
+    })
+}

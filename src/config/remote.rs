@@ -1,0 +1,97 @@
+//! The configuration as it is seen and changed from afar.
+
+use super::{Layers, Patch};
+use crate::document::{Mistake, Mistakes, patch};
+use serde_json::Value;
+use std::path::{Component, Path};
+
+/// Stands for a secret. In a patch it keeps the secret, so that what was published can be sent back.
+const MASK: &str = "***";
+const SECRETS: [&str; 5] = ["password", "encryption_key", "authentication_key", "master_key", "key_pem"];
+const PATHS: [&str; 3] = ["ca_file", "cert_file", "key_file"];
+const SERIAL_PORTS: [&str; 4] = ["/dev/tty", "/dev/serial/", "/dev/pts/", "/dev/rs485"];
+
+/// With its id, a unit would take commands that were signed for another.
+pub(super) const FILE_ONLY: [&[&str]; 4] =
+    [&["unit", "id"], &["unit", "data_dir"], &["unit", "families_dir"], &["commands"]];
+
+/// The name of a file that holds a secret is none itself.
+pub(super) fn masked(mut tree: Value) -> Value {
+    let mut tables = vec![&mut tree];
+    while let Some(table) = tables.pop() {
+        for (key, value) in table.as_object_mut().into_iter().flatten() {
+            if SECRETS.contains(&key.as_str())
+                && (value.is_string() || value.get("hex").is_some_and(Value::is_string))
+            {
+                *value = MASK.into();
+            } else {
+                tables.push(value);
+            }
+        }
+    }
+    tree
+}
+
+impl Layers {
+    /// The overlay's patch with `change` worked in. It holds only what differs from the file.
+    pub(crate) fn with_change(&self, change: &Patch) -> Result<Patch, Mistakes> {
+        let mut before = self.file.tree.clone();
+        patch::apply(&mut before, &self.patch().clone().into());
+        let mut change = Value::from(change.clone());
+        self.vet(&mut change, &before, &mut Vec::new())?;
+        let mut after = before.clone();
+        patch::apply(&mut after, &change);
+        Ok(if after == before { self.patch().clone() } else { patch::between(&self.file.tree, &after) })
+    }
+
+    /// Takes masks out of `change`, and refuses what names a local file.
+    fn vet(&self, change: &mut Value, before: &Value, path: &mut Vec<String>) -> Result<(), Mistake> {
+        let refuse = |path: &[String], cause: &str| {
+            Err(Mistake { key: path.join("."), ..Mistake::in_file(Path::new("patch"), cause) })
+        };
+        if change == before {
+            return Ok(());
+        }
+        let keys: Vec<&str> = path.iter().map(String::as_str).collect();
+        match (&keys[..], &*change) {
+            (_, Value::String(text)) if text == MASK => {
+                return refuse(path, "there is no secret here to keep");
+            }
+            ([.., secret, "file"], Value::String(_)) if SECRETS.contains(secret) => {
+                return refuse(path, "a patch cannot name a file; give the secret itself");
+            }
+            (["mqtt", key], Value::String(_)) if PATHS.contains(key) => {
+                return refuse(path, "a patch cannot name a file; use ca_pem, cert_pem and key_pem");
+            }
+            (["bus", _, "serial"], Value::String(port)) if !is_serial_port(&self.directory().join(port)) => {
+                return refuse(
+                    path,
+                    "a patch can name only a serial port, such as /dev/ttyS1 or one under /dev/serial",
+                );
+            }
+            _ => {}
+        }
+        let Some(table) = change.as_object_mut() else { return Ok(()) };
+        table.retain(|key, value| {
+            !(*value == MASK && SECRETS.contains(&key.as_str()) && before.get(key).is_some())
+        });
+        for (key, value) in table {
+            path.push(key.clone());
+            self.vet(value, &before[key], path)?;
+            path.pop();
+        }
+        Ok(())
+    }
+}
+
+/// Opening some devices is enough to set them off. An adapter may be plugged in later.
+fn is_serial_port(path: &Path) -> bool {
+    let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    let name = path.to_string_lossy();
+    let is_console =
+        name.strip_prefix("/dev/tty").is_some_and(|rest| rest.bytes().all(|it| it.is_ascii_digit()));
+    SERIAL_PORTS.iter().any(|start| name.starts_with(start))
+        && !is_console
+        && !name.ends_with("ptmx")
+        && path.components().all(|part| part != Component::ParentDir)
+}

@@ -1,0 +1,55 @@
+//! What the daemon does now and then: commits, retention, and a look at the disk.
+
+use crate::{alarm, collect::Collector};
+use std::time::Duration;
+use tokio::time::{Instant, sleep, timeout};
+use tracing::error;
+
+/// The longest that collected rows wait for their commit, and so for the broker.
+const COMMIT_INTERVAL: Duration = Duration::from_secs(30);
+/// Lets buses that finish together share a commit.
+const COMMIT_DELAY: Duration = Duration::from_millis(200);
+const TIDY_INTERVAL: Duration = Duration::from_secs(10);
+const WATCH_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Commits when a bus has finished its round, and otherwise seldom, to spare the flash.
+pub(super) async fn keep_house(collector: Collector) {
+    // Short at first, so that an installer sees readings arrive.
+    let mut interval = Duration::from_secs(1);
+    let mut tidied: Option<Instant> = None;
+    loop {
+        collector.store.written().await;
+        let _ = timeout(interval, collector.idle.notified()).await;
+        sleep(COMMIT_DELAY).await;
+        interval = interval.mul_f32(1.25).min(COMMIT_INTERVAL);
+        if let Err(error) = collector.store.commit() {
+            error!("{error}");
+        }
+        if tidied.is_none_or(|tidied| tidied.elapsed() >= TIDY_INTERVAL) {
+            if let Err(error) = tidy(&collector).await {
+                error!("{error}");
+            }
+            tidied = Some(Instant::now());
+        }
+    }
+}
+
+pub(super) async fn tidy(Collector { store, commands, .. }: &Collector) -> anyhow::Result<()> {
+    let config = commands.config();
+    while store.tidy(config.retention, config.mqtt.is_some())? {
+        tokio::task::yield_now().await;
+    }
+    Ok(())
+}
+
+pub(super) async fn keep_watch(Collector { store, clock, commands, intake, .. }: Collector) {
+    let mut configs = commands.around().config.clone();
+    loop {
+        let config = configs.borrow_and_update().clone();
+        if let Err(error) = alarm::check_disk(&store, &config, clock.now()).and_then(|()| intake.tidy()) {
+            error!("{error}");
+        }
+        drop(config);
+        let _ = timeout(WATCH_INTERVAL, configs.changed()).await;
+    }
+}

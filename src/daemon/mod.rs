@@ -1,0 +1,144 @@
+//! Wires the parts together, and starts and stops them in order.
+
+mod chores;
+mod parts;
+
+use crate::{
+    collect::{Collector, Mode},
+    command::{Commands, Origin, Outcome, Status, Submission, Surroundings},
+    config::Config,
+    link::Dialer,
+    north::local,
+    report::Uplink,
+    store::Store,
+    system::{Clock, DataDir, create_for_owner},
+    vault::Vault,
+};
+use anyhow::Context;
+use parts::Parts;
+use std::{pin::pin, sync::Arc};
+use tokio::{
+    sync::{mpsc, oneshot, watch},
+    task::JoinSet,
+};
+use tracing::warn;
+
+pub(crate) struct Daemon {
+    pub(crate) collector: Collector,
+    directory: DataDir,
+    configs: watch::Sender<Arc<Config>>,
+    uplink: watch::Sender<Uplink>,
+}
+
+/// How a run ended.
+pub(crate) struct Summary {
+    /// It was told to stop.
+    pub(crate) interrupted: bool,
+    pub(crate) uplink: Uplink,
+}
+
+impl Daemon {
+    /// `None` while another process has the data directory.
+    pub(crate) fn open(
+        config: Arc<Config>,
+        clock: Clock,
+        dialer: Arc<dyn Dialer>,
+    ) -> anyhow::Result<Option<Self>> {
+        let path = &config.unit.data_dir;
+        let claimed =
+            DataDir::claim(path).with_context(|| format!("cannot use {} as data_dir", path.display()))?;
+        let Some(directory) = claimed else { return Ok(None) };
+        let file = DataDir::store_file(path);
+        create_for_owner(&file).with_context(|| format!("cannot make {}", file.display()))?;
+        let store =
+            Store::open(&file, clock.clone()).with_context(|| format!("cannot open {}", file.display()))?;
+        store.limit_notices(config.retention.max_size.0, config.mqtt.is_some());
+        let vault =
+            Vault::open(path).with_context(|| format!("cannot read the keys in {}", path.display()))?.into();
+        let (configs, uplink) = (watch::Sender::new(config), watch::Sender::default());
+        let commands = Commands::new(Surroundings {
+            config: configs.subscribe(),
+            store,
+            clock,
+            vault,
+            uplink: uplink.subscribe(),
+        });
+        Ok(Some(Self { collector: Collector::new(commands, dialer), directory, configs, uplink }))
+    }
+
+    pub(crate) fn stand_by(self) -> Standby {
+        Standby { _parts: Parts::start(&self, Mode::OrdersOnly), daemon: self }
+    }
+
+    pub(crate) async fn run(&self, mode: Mode, stop: impl Future<Output = ()>) -> anyhow::Result<Summary> {
+        let listener = local::listen(&self.directory).context("cannot make the socket in data_dir")?;
+        let Collector { store, commands, intake, .. } = &self.collector;
+        let (mut parts, mut steady, mut stop) = (Parts::start(self, mode), JoinSet::new(), pin!(stop));
+        let (reloads, mut asked) = mpsc::unbounded_channel();
+        if mode == Mode::Forever {
+            // An import that ended while this process was starting found no socket to tell.
+            let _ = reloads.send(oneshot::channel().0);
+            steady.spawn(commands.serve(Some(reloads))?);
+            steady.spawn(chores::keep_watch(self.collector.clone()));
+        }
+        steady.spawn(local::Server { commands: commands.clone(), pushes: intake.counts() }.serve(listener));
+        steady.spawn(chores::keep_house(self.collector.clone()));
+        let interrupted = loop {
+            tokio::select! {
+                biased;
+                () = &mut stop => break true,
+                Some(reply) = asked.recv() => {
+                    let outcome = self.reload(&mut parts).await.inspect_err(|why| warn!("the configuration stays as it was: {why}"));
+                    let _ = reply.send(outcome);
+                }
+                done = parts.work(self) => break done.map(|()| false)?,
+                Some(ended) = steady.join_next() => break ended.map(|()| true)?,
+            }
+        };
+        // A visit or a command may be cut off anywhere: each of its writes is whole.
+        steady.shutdown().await;
+        parts.stop().await?;
+        store.commit()?;
+        let _ = std::fs::remove_file(self.directory.socket());
+        Ok(Summary { interrupted, uplink: self.uplink.borrow().clone() })
+    }
+
+    /// Returns whether what is on disk is now in force.
+    async fn reload(&self, parts: &mut Parts) -> Result<bool, String> {
+        let current = self.configs.borrow().clone();
+        let Some(origin) = &current.origin else { return Ok(false) };
+        let next = Config::load(&origin.file).map_err(|mistakes| mistakes.to_string())?;
+        if next.unit.data_dir != current.unit.data_dir {
+            return Err("another data_dir takes a restart".to_owned());
+        }
+        parts.change_to(self, next.into()).await.map(|()| true).map_err(|error| error.to_string())
+    }
+}
+
+/// Carries out operations without collecting or publishing.
+pub(crate) struct Standby {
+    _parts: Parts,
+    daemon: Daemon,
+}
+
+impl Standby {
+    pub(crate) async fn ask(&self, text: &str) -> anyhow::Result<Outcome> {
+        let outcome = self.daemon.collector.commands.ask(text).await;
+        self.daemon.collector.store.commit()?;
+        Ok(outcome)
+    }
+
+    /// Commands that have been left in the queue run too, as this one may have to follow them.
+    pub(crate) async fn carry_out(&self, id: &str, text: &str) -> anyhow::Result<Status> {
+        let (commands, origin) =
+            (&self.daemon.collector.commands, Origin::Local { uid: nix::unistd::getuid().as_raw() });
+        let submission = Submission { id, payload: Ok(text.as_bytes()), origin, retained: false };
+        let status = tokio::select! {
+            biased;
+            () = commands.serve(None)? => anyhow::bail!("the queue has stopped"),
+            status = commands.carry_out(&submission) => status,
+        };
+        self.daemon.collector.store.commit()?;
+        Ok(status)
+    }
+}

@@ -1,0 +1,140 @@
+//! The tasks that the configuration calls for. A change restarts only those that it concerns.
+
+use super::{Daemon, chores};
+use crate::{
+    alarm,
+    collect::{self, Mode, Worker},
+    config::{Bus, Config, Listener},
+    north::mqtt::{Phase, Service},
+    report::Uplink,
+    system::log,
+};
+use std::{collections::BTreeMap, sync::Arc};
+use tokio::{
+    sync::watch,
+    task::{AbortHandle, JoinError, JoinSet},
+};
+use tokio_util::task::AbortOnDropHandle;
+use tracing::{error, info};
+
+pub(super) struct Parts {
+    mode: Mode,
+    /// Workers and listeners.
+    tasks: JoinSet<()>,
+    workers: BTreeMap<String, (Arc<Bus>, AbortHandle)>,
+    listeners: BTreeMap<Listener, AbortHandle>,
+    publisher: Option<AbortOnDropHandle<()>>,
+    phase: watch::Sender<Phase>,
+}
+
+impl Parts {
+    pub(super) fn start(daemon: &Daemon, mode: Mode) -> Self {
+        let (tasks, workers, listeners) = Default::default();
+        let mut parts = Self {
+            mode,
+            tasks,
+            workers,
+            listeners,
+            publisher: None,
+            phase: watch::Sender::new(Phase::Running),
+        };
+        parts.start_missing(daemon);
+        parts
+    }
+
+    fn start_missing(&mut self, Daemon { collector, configs, uplink, .. }: &Daemon) {
+        let (config, is_daemon) = (configs.borrow().clone(), self.mode == Mode::Forever);
+        for bus in config.buses.values() {
+            let start =
+                || (bus.clone(), self.tasks.spawn(Worker::new(collector, bus.clone(), self.mode).run()));
+            self.workers.entry(bus.name.clone()).or_insert_with(start);
+        }
+        for listener in config.push.listen.iter().filter(|_| is_daemon) {
+            self.listeners
+                .entry(*listener)
+                .or_insert_with(|| self.tasks.spawn(collect::listen(collector.intake.clone(), *listener)));
+        }
+        if self.publisher.is_none() && self.mode != Mode::OrdersOnly {
+            self.phase = watch::Sender::new(Phase::Running);
+            let service = Service {
+                configs: configs.subscribe(),
+                commands: is_daemon.then(|| collector.commands.clone()),
+                pushes: collector.intake.counts(),
+                store: collector.store.clone(),
+                clock: collector.clock.clone(),
+                state: uplink.clone(),
+                phase: self.phase.subscribe(),
+            };
+            self.publisher = Some(AbortOnDropHandle::new(tokio::spawn(service.run())));
+        }
+    }
+
+    /// A worker whose bus stays sees to its meters itself.
+    pub(super) async fn change_to(&mut self, daemon: &Daemon, next: Arc<Config>) -> Result<(), JoinError> {
+        let (current, store) = (daemon.configs.borrow().clone(), &daemon.collector.store);
+        if !next.has_uplink_of(&current) {
+            self.stop_publisher().await?;
+            daemon.uplink.send_replace(Uplink::default());
+        }
+        let workers = self
+            .workers
+            .extract_if(.., |name, (bus, _)| next.buses.get(name) != Some(bus))
+            .map(|(_, (_, task))| task);
+        let listeners = self
+            .listeners
+            .extract_if(.., |listener, _| !next.push.listen.contains(listener))
+            .map(|(_, task)| task);
+        // Their ports have to be free for those that take their place.
+        for _ in 0..workers.chain(listeners).inspect(AbortHandle::abort).count() {
+            self.tasks
+                .join_next()
+                .await
+                .and_then(Result::err)
+                .filter(JoinError::is_panic)
+                .map_or(Ok(()), Err)?;
+        }
+        let [old, new] = [&current, &next]
+            .map(|config| config.origin.as_ref().map(|origin| (origin.revision, origin.shown.get())));
+        if old != new {
+            info!(meters = next.meters.len(), "the configuration has changed");
+        }
+        log::configure(next.log.detail());
+        store.limit_notices(next.retention.max_size.0, next.mqtt.is_some());
+        let _ = alarm::clear_obsolete(store, &next, daemon.collector.clock.now())
+            .inspect_err(|error| error!("{error}"));
+        daemon.configs.send_replace(next);
+        self.start_missing(daemon);
+        Ok(())
+    }
+
+    /// Returns when a single run has collected and published all it can.
+    pub(super) async fn work(&mut self, daemon: &Daemon) -> anyhow::Result<()> {
+        while let Some(ended) = self.tasks.join_next().await {
+            ended?;
+        }
+        if self.mode == Mode::Forever {
+            std::future::pending::<()>().await;
+        }
+        daemon.collector.store.commit()?;
+        self.phase.send_replace(Phase::Draining);
+        self.await_publisher().await?;
+        chores::tidy(&daemon.collector).await
+    }
+
+    pub(super) async fn stop(&mut self) -> Result<(), JoinError> {
+        self.tasks.shutdown().await;
+        self.stop_publisher().await
+    }
+
+    async fn stop_publisher(&mut self) -> Result<(), JoinError> {
+        self.phase.send_replace(Phase::Stopping);
+        self.await_publisher().await
+    }
+
+    async fn await_publisher(&mut self) -> Result<(), JoinError> {
+        let Some(publisher) = &mut self.publisher else { return Ok(()) };
+        let ended = publisher.await;
+        self.publisher = None;
+        ended
+    }
+}

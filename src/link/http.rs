@@ -1,0 +1,156 @@
+//! Downloads over HTTP and HTTPS that go on where they broke off.
+
+use super::net;
+use crate::{
+    config::{Host, public_client_config},
+    system::create_private,
+};
+use http_body_util::{BodyExt, Empty};
+use hyper::{
+    Request, Response, StatusCode, Uri,
+    body::{Bytes, Incoming},
+    header::{CONTENT_LENGTH, CONTENT_RANGE, HOST, LOCATION, RANGE, USER_AGENT},
+};
+use std::{
+    fs::OpenOptions,
+    io::{self, Write},
+    path::Path,
+    str::FromStr,
+    time::Duration,
+};
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+const MAX_REDIRECTS: usize = 5;
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub(crate) struct Url(Uri);
+
+impl FromStr for Url {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_fit = |uri: &Uri| {
+            matches!(uri.scheme_str(), Some("http" | "https"))
+                && uri.authority().is_some_and(|it| !it.as_str().contains('@'))
+        };
+        text.trim()
+            .parse()
+            .ok()
+            .filter(is_fit)
+            .map(Self)
+            .ok_or("expected an http:// or https:// address with no login in it")
+    }
+}
+
+crate::model::deserialize_from_text!(Url);
+
+impl Url {
+    /// Without its query, which may hold a token.
+    pub(crate) fn shown(&self) -> String {
+        self.with_path(self.0.path())
+    }
+
+    fn with_path(&self, path: &str) -> String {
+        format!("{}://{}{path}", self.0.scheme_str().unwrap_or_default(), self.authority())
+    }
+
+    fn authority(&self) -> &str {
+        self.0.authority().map_or("", |authority| authority.as_str())
+    }
+
+    fn follow(&self, location: &str) -> Result<Self, &'static str> {
+        let folder = self.0.path().rsplit_once('/').map_or("", |(folder, _)| folder);
+        match location {
+            _ if location.starts_with("http://") || location.starts_with("https://") => location.parse(),
+            _ if location.starts_with("//") => {
+                format!("{}:{location}", self.0.scheme_str().unwrap_or_default()).parse()
+            }
+            _ if location.starts_with('/') => self.with_path(location).parse(),
+            _ => self.with_path(&format!("{folder}/{location}")).parse(),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+pub(crate) struct DownloadError {
+    cause: String,
+    pub(crate) may_pass: bool,
+}
+
+fn passing(cause: impl ToString) -> DownloadError {
+    DownloadError { cause: cause.to_string(), may_pass: true }
+}
+
+fn lasting(cause: impl ToString) -> DownloadError {
+    DownloadError { cause: cause.to_string(), may_pass: false }
+}
+
+/// Adds to `file` what it lacks. The caller checks the whole against a digest.
+pub(crate) async fn download(url: &Url, file: &Path, limit: u64) -> Result<(), DownloadError> {
+    let unwritable = |error: io::Error| lasting(format!("cannot write {}: {error}", file.display()));
+    if !file.exists() {
+        create_private(file).map_err(unwritable)?;
+    }
+    let mut out = OpenOptions::new().append(true).open(file).map_err(unwritable)?;
+    let mut size = out.metadata().map_err(unwritable)?.len();
+    let (mut response, _connection) = get(url.clone(), size).await?;
+    let header =
+        |name| response.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    match response.status() {
+        StatusCode::PARTIAL_CONTENT if header(CONTENT_RANGE).starts_with(&format!("bytes {size}-")) => {}
+        StatusCode::RANGE_NOT_SATISFIABLE if size > 0 => return Ok(()),
+        StatusCode::OK => size = out.set_len(0).map(|()| 0).map_err(unwritable)?,
+        status => {
+            let may_pass = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
+            return Err(DownloadError { cause: format!("the server answers {status}"), may_pass });
+        }
+    }
+    let too_large = || lasting(format!("it is larger than {} MiB", limit >> 20));
+    if size.saturating_add(header(CONTENT_LENGTH).parse().unwrap_or(0)) > limit {
+        return Err(too_large());
+    }
+    while let Some(frame) =
+        timeout(PATIENCE, response.frame()).await.map_err(|_| passing("the server has gone silent"))?
+    {
+        let bytes = frame.map_err(passing)?.into_data().unwrap_or_default();
+        size += bytes.len() as u64;
+        if size > limit {
+            return Err(too_large());
+        }
+        out.write_all(&bytes).map_err(unwritable)?;
+    }
+    out.sync_all().map_err(unwritable)
+}
+
+async fn get(mut url: Url, from: u64) -> Result<(Response<Incoming>, AbortOnDropHandle<()>), DownloadError> {
+    for _ in 0..=MAX_REDIRECTS {
+        let asked = timeout(PATIENCE, ask(&url, from)).await;
+        let (response, connection) = asked.map_err(|_| passing("the server does not answer"))??;
+        match response.headers().get(LOCATION).filter(|_| response.status().is_redirection()) {
+            Some(location) => url = url.follow(location.to_str().unwrap_or_default()).map_err(lasting)?,
+            None => return Ok((response, connection)),
+        }
+    }
+    Err(lasting(format!("the server redirects more than {MAX_REDIRECTS} times")))
+}
+
+async fn ask(url: &Url, from: u64) -> Result<(Response<Incoming>, AbortOnDropHandle<()>), DownloadError> {
+    let is_secure = url.0.scheme_str() == Some("https");
+    let host = Host::parse(url.authority(), Some(if is_secure { 443 } else { 80 })).map_err(lasting)?;
+    let tls = is_secure.then(public_client_config).transpose().map_err(lasting)?;
+    let stream = net::connect(&host, tls).await.map_err(|error| passing(format!("{host}: {error}")))?;
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(hyper_util::rt::TokioIo::new(stream)).await.map_err(passing)?;
+    let connection = AbortOnDropHandle::new(tokio::spawn(async { drop(connection.await) }));
+    let mut request = Request::get(url.0.path_and_query().map_or("/", |path| path.as_str()))
+        .header(HOST, url.authority())
+        .header(USER_AGENT, concat!("meterhub/", env!("CARGO_PKG_VERSION")));
+    if from > 0 {
+        request = request.header(RANGE, format!("bytes={from}-"));
+    }
+    let response = sender.send_request(request.body(Empty::<Bytes>::new()).map_err(lasting)?).await;
+    Ok((response.map_err(passing)?, connection))
+}

@@ -1,0 +1,28 @@
+//! The names of the operations, which the configuration's rules refer to.
+
+/// These act on a meter, and so on a consumer.
+pub(crate) const WRITING: [&str; 9] = [
+    "disconnect",
+    "reconnect",
+    "set_limit",
+    "set_tariff",
+    "sync_clock",
+    "set",
+    "action",
+    "rotate_keys",
+    "upgrade_meter",
+];
+
+const OTHERS: [&str; 10] =
+    ["configure", "list_meters", "scan", "read", "collect", "replay", "upgrade", "logs", "reboot", "cancel"];
+
+pub(crate) fn all() -> impl Iterator<Item = &'static str> {
+    WRITING.into_iter().chain(OTHERS)
+}
+
+pub(crate) fn named(name: &str) -> Result<&'static str, String> {
+    all().find(|known| *known == name).ok_or_else(|| {
+        let shown: String = super::text::printable(name).chars().take(40).collect();
+        format!("there is no operation `{shown}`{}", super::text::did_you_mean(&shown, all()))
+    })
+}

@@ -1,0 +1,171 @@
+//! The durable queue of commands. Each change of state commits together with the message that tells it.
+
+use super::{Class, Result, Sql, State, Store};
+use crate::model::Utc;
+use rusqlite::params;
+
+/// Ended commands that are remembered with their results, with their ids, and with their ids if
+/// running them again could do harm.
+const KEPT_RESULTS: i64 = 100;
+const KEPT_IDS: i64 = 10_000;
+const KEPT_LASTING_IDS: i64 = 200_000;
+/// Larger results are published, and then not kept for long.
+const SMALL_RESULT: i64 = 512;
+
+pub(crate) struct Queued {
+    pub(crate) number: i64,
+    pub(crate) id: String,
+    pub(crate) origin: String,
+    pub(crate) received: Utc,
+    /// `None` if it is in the vault, for the secrets that it may hold.
+    pub(crate) body: Option<String>,
+    pub(crate) cancelled_by: Option<String>,
+}
+
+/// What a command does for one meter; for the unit itself, the name is empty.
+pub(crate) struct Part {
+    pub(crate) meter: String,
+    pub(crate) progress: Option<String>,
+    pub(crate) outcome: Option<String>,
+}
+
+fn topic(id: &str) -> String {
+    format!("cmd/{id}/status")
+}
+
+impl Store {
+    fn write_durably<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        let done = self.write(work)?;
+        self.commit().map(|()| done)
+    }
+
+    /// The latest status of a command, as JSON.
+    pub(crate) fn command_status(&self, id: &str) -> Result<Option<String>> {
+        let found = self.read(|state| state.db.one("SELECT status FROM commands WHERE id = ?", [id]))?;
+        Ok(found.map(|(status,)| status))
+    }
+
+    /// Takes the place of a rejected command with the same id. Returns its number.
+    pub(crate) fn queue_command(
+        &self,
+        command: &Queued,
+        meters: &[String],
+        lasting: bool,
+        status: &str,
+    ) -> Result<i64> {
+        self.write_durably(|state| {
+            let number = state.insert_command(command, lasting, status)?;
+            for meter in meters {
+                state.db.run(
+                    "INSERT OR IGNORE INTO parts (command, meter) VALUES (?, ?)",
+                    params![number, meter],
+                )?;
+            }
+            state.post(Class::Status, &topic(&command.id), status, command.received)?;
+            Ok(number)
+        })
+    }
+
+    pub(crate) fn reject_command(&self, command: &Queued, status: &str, audit: &str) -> Result<()> {
+        self.write_durably(|state| {
+            let number = state.insert_command(command, false, status)?;
+            state.end_command(number, &command.id, status, audit, command.received)
+        })
+    }
+
+    pub(crate) fn tell_command(&self, id: &str, status: &str) -> Result<()> {
+        self.write_durably(|state| {
+            state.db.run("UPDATE commands SET status = ?2 WHERE id = ?1 AND status != ?2", [id, status])?;
+            state.post(Class::Status, &topic(id), status, self.0.clock.now())
+        })
+    }
+
+    pub(crate) fn is_command_status_waiting(&self, id: &str) -> Result<bool> {
+        self.is_waiting(Class::Status, &topic(id))
+    }
+
+    pub(crate) fn end_command(&self, command: &Queued, status: &str, audit: &str) -> Result<()> {
+        self.write_durably(|state| {
+            state.end_command(command.number, &command.id, status, audit, self.0.clock.now())
+        })
+    }
+
+    /// Whether there was such a command, and it had not ended.
+    pub(crate) fn cancel_command(&self, id: &str, by: &str) -> Result<bool> {
+        let sql = "UPDATE commands SET cancelled_by = ifnull(cancelled_by, ?) WHERE id = ? AND live";
+        self.write_durably(|state| Ok(state.db.run(sql, [by, id])? > 0))
+    }
+
+    /// Those that have not ended, oldest first.
+    pub(crate) fn live_commands(&self) -> Result<Vec<Queued>> {
+        let sql =
+            "SELECT number, id, origin, received, body, cancelled_by FROM commands INDEXED BY commands_live
+                   WHERE live ORDER BY number";
+        let found = self.read(|state| state.db.all(sql, []))?.into_iter();
+        Ok(found
+            .map(|(number, id, origin, received, body, cancelled_by)| Queued {
+                number,
+                id,
+                origin,
+                received: Utc(received),
+                body,
+                cancelled_by,
+            })
+            .collect())
+    }
+
+    pub(crate) fn parts(&self, command: i64) -> Result<Vec<Part>> {
+        let sql = "SELECT meter, progress, outcome FROM parts WHERE command = ? ORDER BY meter";
+        let found = self.read(|state| state.db.all(sql, [command]))?.into_iter();
+        Ok(found.map(|(meter, progress, outcome)| Part { meter, progress, outcome }).collect())
+    }
+
+    /// It is durable only after the next commit.
+    pub(crate) fn note_progress(&self, command: i64, meter: &str, progress: &str) -> Result<()> {
+        let sql = "UPDATE parts SET progress = ? WHERE command = ? AND meter = ?";
+        self.write(|state| state.db.run(sql, params![progress, command, meter]).map(drop))
+    }
+
+    pub(crate) fn note_outcome(&self, command: i64, meter: &str, outcome: &str) -> Result<()> {
+        let sql = "UPDATE parts SET outcome = ? WHERE command = ? AND meter = ?";
+        self.write_durably(|state| state.db.run(sql, params![outcome, command, meter]).map(drop))
+    }
+}
+
+impl State {
+    fn insert_command(&self, command: &Queued, lasting: bool, status: &str) -> Result<i64> {
+        let Queued { id, origin, received, body, .. } = command;
+        self.db.run(
+            "INSERT OR REPLACE INTO commands (id, origin, received, lasting, body, status) VALUES (?, ?, ?, ?, ?, ?)",
+            params![id, origin, received.0, lasting, body, status],
+        )?;
+        Ok(self.db.last_insert_rowid())
+    }
+
+    fn end_command(&mut self, number: i64, id: &str, status: &str, audit: &str, now: Utc) -> Result<()> {
+        let db = &self.db;
+        db.run(
+            "UPDATE commands SET live = 0, body = NULL, status = ? WHERE number = ?",
+            params![status, number],
+        )?;
+        db.run("DELETE FROM parts WHERE command = ?", [number])?;
+        db.run("DELETE FROM replays WHERE command = ?", [number])?;
+        // Each limit counts commands of its own kind, so no flood of harmless ones pushes the others out.
+        for (lasting, kept) in
+            [(false, KEPT_IDS), (true, KEPT_LASTING_IDS)].into_iter().filter(|_| number % 64 == 0)
+        {
+            db.run(
+                "DELETE FROM commands WHERE lasting = ?1 AND NOT live AND number < (
+                     SELECT number FROM commands WHERE lasting = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2)",
+                params![lasting, kept],
+            )?;
+        }
+        db.run(
+            "UPDATE commands SET status = json_set(status, '$.result', NULL, '$.result_omitted', json('true'))
+             WHERE number BETWEEN ?1 - 2 * ?2 AND ?1 - ?2 AND NOT live AND length(status -> 'result') > ?3",
+            [number, KEPT_RESULTS, SMALL_RESULT],
+        )?;
+        self.post(Class::Status, &topic(id), status, now)?;
+        self.post(Class::Audit, "audit", audit, now)
+    }
+}

@@ -1,0 +1,148 @@
+//! The outbox of whole messages: alarms, the states of commands, the audit journal and raw pushes.
+
+use super::{Result, Sql, State, Store};
+use crate::model::Utc;
+use rusqlite::params;
+use std::ops::{ControlFlow, RangeInclusive};
+
+/// The most that one class of notices may take, where the store's budget allows as much.
+pub(super) const MAX_CLASS_BYTES: i64 = 16 << 20;
+/// What a row and its indexes take besides their text.
+const OVERHEAD: usize = 48;
+
+/// In order of urgency. The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Class {
+    Alarm = 1,
+    /// Has no `seq`, and is not kept once delivered.
+    Status = 2,
+    Audit = 3,
+    Push = 4,
+}
+
+pub(crate) struct Notice {
+    pub(crate) id: i64,
+    /// Below the unit's root.
+    pub(crate) topic: String,
+    pub(crate) seq: Option<i64>,
+    /// A JSON object with at least one field.
+    body: String,
+}
+
+impl Notice {
+    pub(crate) fn to_json(&self, store: &str) -> String {
+        let seq = self.seq.map_or_else(String::new, |seq| format!("\"seq\":{seq},"));
+        let fields = self.body.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).unwrap_or_default();
+        format!("{{{seq}{fields},\"store\":\"{store}\"}}")
+    }
+}
+
+pub(super) type Stored = (i64, String, Option<i64>, String);
+
+impl From<Stored> for Notice {
+    fn from((id, topic, seq, body): Stored) -> Self {
+        Self { id, topic, seq, body }
+    }
+}
+
+impl Store {
+    /// It is published once it has been committed.
+    pub(crate) fn post(&self, class: Class, topic: &str, body: &impl serde::Serialize) -> Result<()> {
+        let body = serde_json::to_string(body)?;
+        self.write(|state| state.post(class, topic, &body, self.0.clock.now()))
+    }
+
+    /// So that no flood of notices takes the room of readings.
+    pub(crate) fn limit_notices(&self, store_budget: u64, has_uplink: bool) {
+        let mut state = self.lock();
+        (state.notice_budget, state.has_uplink) =
+            ((store_budget / 32).min(MAX_CLASS_BYTES as u64) as i64, has_uplink);
+    }
+
+    /// The oldest undelivered one whose topic is not busy.
+    pub(crate) fn next_notice(&self, class: Class, is_busy: impl Fn(&str) -> bool) -> Result<Option<Notice>> {
+        self.read(|state| {
+            let mut waiting = state.db.prepare_cached(
+                "SELECT id, topic FROM notices INDEXED BY notices_waiting
+                 WHERE class = ? AND id < ? AND NOT delivered ORDER BY id",
+            )?;
+            let mut rows = waiting.query([class as i64, state.uncommitted_notice.unwrap_or(i64::MAX)])?;
+            while let Some(row) = rows.next()? {
+                if !is_busy(row.get_ref(1)?.as_str().unwrap_or_default()) {
+                    let sql = "SELECT id, topic, seq, body FROM notices WHERE id = ?";
+                    return Ok(state.db.one::<Stored>(sql, [row.get::<_, i64>(0)?])?.map(Notice::from));
+                }
+            }
+            Ok(None)
+        })
+    }
+
+    pub(crate) fn is_waiting(&self, class: Class, topic: &str) -> Result<bool> {
+        Ok(self.next_notice(class, |other| other != topic)?.is_some())
+    }
+
+    pub(crate) fn mark_notice_delivered(&self, class: Class, id: i64) -> Result<()> {
+        let sql = if class == Class::Status {
+            "DELETE FROM notices WHERE id = ?"
+        } else {
+            "UPDATE notices SET delivered = 1 WHERE id = ?"
+        };
+        self.write(|state| state.db.run(sql, [id]).map(drop))
+    }
+
+    /// Sends the notices of a class, given by its number, again from `id` on.
+    pub(crate) fn rewind_notices(&self, class: i64, id: i64) -> Result<()> {
+        let sql = "UPDATE notices SET delivered = 0 WHERE id >= ? AND class = ? AND delivered";
+        self.write(|state| state.db.run(sql, [id, class]).map(drop))
+    }
+
+    /// Oldest first, by the time at which they were stored.
+    pub(crate) fn scan_notices<B>(
+        &self,
+        class: Class,
+        times: RangeInclusive<Utc>,
+        mut visit: impl FnMut(Notice) -> ControlFlow<B>,
+    ) -> Result<ControlFlow<B>> {
+        self.read(|state| {
+            let mut all = state.db.prepare_cached(
+                "SELECT id, topic, seq, body FROM notices WHERE class = ? AND time BETWEEN ? AND ? ORDER BY upto",
+            )?;
+            for notice in all.query_map([class as i64, times.start().0, times.end().0], |row| Stored::try_from(row))? {
+                if let stop @ ControlFlow::Break(_) = visit(notice?.into()) {
+                    return Ok(stop);
+                }
+            }
+            Ok(ControlFlow::Continue(()))
+        })
+    }
+}
+
+impl State {
+    pub(super) fn post(&mut self, class: Class, topic: &str, body: &str, now: Utc) -> Result<()> {
+        let db = &self.db;
+        let numbering = "INSERT INTO lanes VALUES (?, 1) ON CONFLICT DO UPDATE SET last_seq = last_seq + 1 RETURNING last_seq";
+        let seq = if class == Class::Status { None } else { db.number(numbering, [topic])? };
+        let before = db.number("SELECT max(upto) FROM notices WHERE class = ?", [class as i64])?.unwrap_or(0);
+        db.run(
+            "INSERT INTO notices (class, topic, seq, time, upto, body) VALUES (?, ?, ?, ?, ?, ?)",
+            params![
+                class as i64,
+                topic,
+                seq,
+                now.0,
+                before + (topic.len() + body.len() + OVERHEAD) as i64,
+                body
+            ],
+        )?;
+        self.uncommitted_notice.get_or_insert(db.last_insert_rowid());
+        let removed: Vec<(bool,)> = db.all(
+            "DELETE FROM notices WHERE class = ? AND upto < ? RETURNING delivered",
+            [class as i64, before - self.notice_budget],
+        )?;
+        let is_loss = removed.iter().any(|(delivered,)| !delivered);
+        if is_loss && self.has_uplink && !std::mem::replace(&mut self.has_lost_notices, true) {
+            tracing::error!(?class, "too many messages wait for the broker, so the oldest are lost");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,128 @@
+//! What the unit remembers in order to raise alarms once, and to know who pushes.
+
+use super::{Result, Sql, Store};
+use crate::model::Utc;
+use rusqlite::params;
+use serde::{Serialize, de::DeserializeOwned};
+
+/// One of the unit's own alarms, while it lasts.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Condition {
+    pub(crate) name: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub(crate) meter: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub(crate) bus: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub(crate) profile: String,
+    pub(crate) since: Utc,
+    pub(crate) detail: String,
+}
+
+/// What a meter is known by. The numbers are stored.
+#[derive(Clone, Copy)]
+pub(crate) enum Alias {
+    Serial = 1,
+    DeviceName = 2,
+    SystemTitle = 3,
+}
+
+/// Pushes may overtake each other by this many counters.
+const REPLAY_WINDOW: u32 = 63;
+
+impl Store {
+    /// All of them, or those of one meter; with an empty name, those of no meter.
+    pub(crate) fn conditions(&self, meter: Option<&str>) -> Result<Vec<Condition>> {
+        const ALL: &str = "SELECT name, meter, bus, profile, since, detail FROM conditions";
+        let found = self.read(|state| match meter {
+            Some(meter) => state.db.all(&format!("{ALL} WHERE meter = ?"), [meter]),
+            None => state.db.all(ALL, []),
+        })?;
+        let condition = |(name, meter, bus, profile, since, detail)| Condition {
+            name,
+            meter,
+            bus,
+            profile,
+            since: Utc(since),
+            detail,
+        };
+        Ok(found.into_iter().map(condition).collect())
+    }
+
+    pub(crate) fn count_conditions(&self) -> Result<i64> {
+        self.read(|state| Ok(state.db.number("SELECT count(*) FROM conditions", [])?.unwrap_or(0)))
+    }
+
+    pub(crate) fn set_condition(&self, condition: &Condition, holds: bool) -> Result<()> {
+        let Condition { name, meter, bus, profile, since, detail } = condition;
+        self.write(|state| {
+            state.changed_meters.insert(meter.clone());
+            if holds {
+                let sql = "INSERT OR REPLACE INTO conditions VALUES (?, ?, ?, ?, ?, ?)";
+                state.db.run(sql, params![meter, bus, profile, name, since.0, detail]).map(drop)
+            } else {
+                let sql = "DELETE FROM conditions WHERE meter = ? AND bus = ? AND profile = ? AND name = ?";
+                state.db.run(sql, [meter, bus, profile, name]).map(drop)
+            }
+        })
+    }
+
+    /// Kept apart from the meter's contact, which a visit holds for as long as it lasts.
+    pub(crate) fn alarm_memory<T: DeserializeOwned + Default>(&self, meter: &str) -> Result<T> {
+        self.read(|state| {
+            Ok(state
+                .db
+                .json("SELECT memory FROM alarm_memories WHERE meter = ?", [meter])?
+                .unwrap_or_default())
+        })
+    }
+
+    pub(crate) fn save_alarm_memory(&self, meter: &str, memory: &impl Serialize) -> Result<()> {
+        let text = serde_json::to_string(memory)?;
+        self.write(|state| {
+            state.db.run("INSERT OR REPLACE INTO alarm_memories VALUES (?, ?)", [meter, &text]).map(drop)
+        })
+    }
+
+    pub(crate) fn alias(&self, meter: &str, kind: Alias) -> Result<Option<String>> {
+        let sql = "SELECT alias FROM aliases WHERE meter = ? AND kind = ?";
+        Ok(self.read(|state| state.db.one(sql, params![meter, kind as i64]))?.map(|(alias,)| alias))
+    }
+
+    pub(crate) fn set_alias(&self, meter: &str, kind: Alias, alias: Option<&str>) -> Result<()> {
+        if self.alias(meter, kind)?.as_deref() == alias {
+            return Ok(());
+        }
+        self.write(|state| {
+            state.db.run("DELETE FROM aliases WHERE meter = ? AND kind = ?", params![meter, kind as i64])?;
+            let sql = "INSERT INTO aliases SELECT ?1, ?2, ?3 WHERE ?3 IS NOT NULL";
+            state.db.run(sql, params![meter, kind as i64, alias]).map(drop)
+        })
+    }
+
+    pub(crate) fn meters_known_as(&self, kind: Alias, alias: &str) -> Result<Vec<String>> {
+        let sql = "SELECT meter FROM aliases WHERE alias = ? AND kind = ? LIMIT 8";
+        let found: Vec<(String,)> = self.read(|state| state.db.all(sql, params![alias, kind as i64]))?;
+        Ok(found.into_iter().map(|(meter,)| meter).collect())
+    }
+
+    /// Whether no push has had this counter. `sender` stands for a system title and a key.
+    pub(crate) fn is_fresh_counter(&self, sender: &[u8], counter: u32) -> Result<bool> {
+        Ok(self.push_counters(sender)?.is_none_or(|(highest, seen)| match highest.checked_sub(counter) {
+            Some(behind) => behind < REPLAY_WINDOW && seen >> behind & 1 == 0,
+            None => true,
+        }))
+    }
+
+    pub(crate) fn note_counter(&self, sender: &[u8], counter: u32) -> Result<()> {
+        let (highest, seen) = self.push_counters(sender)?.unwrap_or((counter, 0));
+        let top = highest.max(counter);
+        let seen = seen.unbounded_shl(top - highest) | 1_i64.unbounded_shl(top - counter);
+        let sql = "INSERT OR REPLACE INTO push_counters VALUES (?, ?, ?)";
+        self.write(|state| state.db.run(sql, params![sender, top, seen]).map(drop))
+    }
+
+    fn push_counters(&self, sender: &[u8]) -> Result<Option<(u32, i64)>> {
+        self.read(|state| state.db.one("SELECT highest, seen FROM push_counters WHERE sender = ?", [sender]))
+    }
+}

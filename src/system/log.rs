@@ -1,0 +1,54 @@
+//! What is logged, which may change while the daemon runs, and the latest lines.
+
+use super::locked;
+use std::{collections::VecDeque, sync::Mutex};
+use tracing::Level;
+
+pub(crate) const KEPT_LINES: usize = 1000;
+const MAX_LINE_CHARS: usize = 500;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Detail {
+    pub(crate) level: Option<Level>,
+    pub(crate) frames: bool,
+}
+
+const UNSET: Detail = Detail { level: None, frames: false };
+
+/// From the command line, and from the configuration.
+static DETAIL: Mutex<[Detail; 2]> = Mutex::new([UNSET; 2]);
+static LINES: Mutex<VecDeque<String>> = Mutex::new(VecDeque::new());
+
+/// What the command line asks for. It goes before the configuration.
+pub(crate) fn insist(detail: Detail) {
+    locked(&DETAIL)[0] = detail;
+}
+
+pub(crate) fn configure(detail: Detail) {
+    locked(&DETAIL)[1] = detail;
+}
+
+/// Only our own targets: a library's debug output could show a password.
+pub(crate) fn is_wanted(target: &str, level: Level) -> bool {
+    let [asked, configured] = *locked(&DETAIL);
+    match target {
+        "frames" => asked.frames || configured.frames,
+        _ => {
+            target.starts_with("meterhub") && level <= asked.level.or(configured.level).unwrap_or(Level::INFO)
+        }
+    }
+}
+
+pub(crate) fn keep(line: &str) {
+    let mut lines = locked(&LINES);
+    if lines.len() == KEPT_LINES {
+        lines.pop_front();
+    }
+    lines.push_back(line.trim_end().chars().take(MAX_LINE_CHARS).collect());
+}
+
+/// Oldest first.
+pub(crate) fn latest(count: usize) -> Vec<String> {
+    let lines = locked(&LINES);
+    lines.iter().skip(lines.len().saturating_sub(count)).cloned().collect()
+}

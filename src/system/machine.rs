@@ -1,0 +1,27 @@
+//! The disk, and restarts of the box.
+
+use std::{io, path::Path, process::Stdio};
+
+#[allow(clippy::useless_conversion, reason = "the counts are narrower on 32-bit systems")]
+pub(crate) fn free_bytes(path: &Path) -> io::Result<u64> {
+    let disk = nix::sys::statvfs::statvfs(path)?;
+    Ok(u64::from(disk.blocks_available()).saturating_mul(u64::from(disk.fragment_size())))
+}
+
+/// Differs after each boot.
+pub(crate) fn boot_id() -> io::Result<String> {
+    std::fs::read_to_string("/proc/sys/kernel/random/boot_id").map(|id| id.trim().to_owned())
+}
+
+/// `program` is a name and its arguments. No shell reads them.
+pub(crate) async fn run(program: &[String]) -> Result<(), String> {
+    let (name, arguments) = program.split_first().ok_or("no program is named")?;
+    let ended = tokio::process::Command::new(name).args(arguments).stdin(Stdio::null()).output().await;
+    match ended.map_err(|error| format!("cannot run {name}: {error}"))? {
+        ended if ended.status.success() => Ok(()),
+        ended => {
+            let said: String = String::from_utf8_lossy(&ended.stderr).trim().chars().take(300).collect();
+            Err(format!("{name} failed ({}): {said}", ended.status))
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What must last and must not be in the store: rotated keys, and commands that hold secrets.
+//! It is kept in files that only the daemon's user may read.
+
+mod keys;
+
+use crate::system::{create_private_directory, replace_file};
+use sha2::{Digest, Sha256};
+use std::{
+    collections::{HashMap, HashSet},
+    fs, io,
+    path::{Path, PathBuf},
+    sync::Mutex,
+};
+use zeroize::Zeroizing;
+
+pub(crate) struct Vault {
+    keys: PathBuf,
+    spool: PathBuf,
+    /// By meter and client.
+    rings: Mutex<HashMap<(String, u16), keys::Ring>>,
+}
+
+/// Names of meters and ids of commands need not be fit for file names.
+fn file_name(name: &str) -> String {
+    hex::encode(&Sha256::digest(name)[..16])
+}
+
+impl Vault {
+    pub(crate) fn open(data_dir: &Path) -> io::Result<Self> {
+        let (keys, spool) = (data_dir.join("keys"), data_dir.join("commands"));
+        Ok(Self { rings: keys::read_all(&keys)?.into(), keys, spool })
+    }
+
+    fn body_file(&self, id: &str) -> PathBuf {
+        self.spool.join(file_name(id)).with_extension("json")
+    }
+
+    pub(crate) fn keep_body(&self, id: &str, body: &str) -> io::Result<()> {
+        create_private_directory(&self.spool)?;
+        replace_file(&self.body_file(id), body.as_bytes())
+    }
+
+    pub(crate) fn body(&self, id: &str) -> io::Result<Zeroizing<String>> {
+        fs::read_to_string(self.body_file(id)).map(Zeroizing::new)
+    }
+
+    /// Where a command keeps what it has downloaded.
+    pub(crate) fn image_file(&self, id: &str) -> PathBuf {
+        self.body_file(id).with_extension("image")
+    }
+
+    pub(crate) fn forget(&self, id: &str) {
+        for file in [self.body_file(id), self.image_file(id)] {
+            let _ = fs::remove_file(file);
+        }
+    }
+
+    /// A power cut may have come between a command's end and the removal of its files.
+    pub(crate) fn forget_all_but<'a>(&self, live: impl Iterator<Item = &'a str>) {
+        let wanted: HashSet<_> = live.flat_map(|id| [self.body_file(id), self.image_file(id)]).collect();
+        for entry in fs::read_dir(&self.spool).into_iter().flatten().flatten() {
+            if !wanted.contains(&entry.path()) {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+    }
+}
