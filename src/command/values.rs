@@ -167,7 +167,7 @@ mod tests {
             "the meter keeps this in steps of 0.1"
         );
         for (value, like) in
-            [(json!(256), Data::U8(0)), (json!(-1), Data::U32(0)), (json!("12"), Data::Octets(vec![0, 200]))]
+            [(json!(256), Data::U8(0)), (json!(-1), Data::U32(0)), (json!("12"), Data::Octets(vec![1, 200]))]
         {
             assert!(encoded(value, Some(like), 0).is_err());
         }

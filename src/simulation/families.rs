@@ -1,6 +1,9 @@
 //! Each family is told from the others, collected whole, and named as its standard has it.
 
-use super::site::*;
+use super::{
+    running::{METER, obis},
+    site::*,
+};
 use crate::{model::Utc, report::Views};
 use dlms::{Data, Obis};
 use serde_json::{Value, json};
@@ -8,12 +11,7 @@ use sim::{Category, LineSpec, Meter, MeterSpec, ScalerProfiles};
 use std::{collections::BTreeSet, ops::ControlFlow};
 use tokio::time::sleep;
 
-const METER: &str = "bus-17";
 const MANAGEMENT: &str = "access = \"management\"\ntimezone = \"+03:30\"";
-
-fn obis(text: &str) -> Obis {
-    text.parse().unwrap()
-}
 
 fn site_with(spec: MeterSpec, keys: &str) -> (Site, Meter) {
     let (mut site, meter, _) = Site::with(MeterSpec { load_depth: 200, ..spec }, keys);

@@ -1,11 +1,16 @@
 //! The whole daemon against simulated meters, in virtual time.
 
+mod alarms;
 mod collection;
+mod commands;
 mod families;
 mod faults;
 mod mixed;
 mod plc;
+mod pushes;
 mod quirks;
+mod reconfiguration;
+mod running;
 mod scan;
 mod security;
 mod sign_on;

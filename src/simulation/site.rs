@@ -50,6 +50,7 @@ impl Dialer for Lines {
 pub(super) struct Site {
     pub(super) time: sim::Clock,
     pub(super) config: String,
+    pub(super) is_synchronised: bool,
     pub(super) meters: BTreeMap<String, Vec<Meter>>,
     lines: Lines,
     directory: tempfile::TempDir,
@@ -69,6 +70,7 @@ impl Site {
             config: format!(
                 "[unit]\nid = \"test\"\ntimezone = \"{zone}\"\ndata_dir = \"data\"\n{ACCESSES}\n{KEYS}\n"
             ),
+            is_synchronised: true,
             meters: BTreeMap::new(),
             lines: Lines::default(),
             directory: scratch(),
@@ -120,6 +122,7 @@ impl Site {
         Self {
             time: self.time.clone(),
             config: self.config.clone(),
+            is_synchronised: self.is_synchronised,
             meters: self.meters.clone(),
             lines: self.lines.clone(),
             directory: scratch(),
@@ -128,7 +131,8 @@ impl Site {
 
     fn clock(&self) -> Clock {
         let time = self.time.clone();
-        Clock::simulated(move || Utc(time.now().as_second()))
+        let clock = Clock::simulated(move || Utc(time.now().as_second()));
+        if self.is_synchronised { clock } else { clock.unsynchronised() }
     }
 
     pub(super) fn load(&self) -> Config {

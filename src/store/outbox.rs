@@ -73,6 +73,22 @@ impl Store {
         })
     }
 
+    /// The meters whose `info` the broker may still hold.
+    pub(crate) fn announced_meters(&self) -> Result<Vec<String>> {
+        let sql =
+            "SELECT name FROM meters WHERE NOT EXISTS (SELECT 1 FROM meta WHERE key = 'withdrawn/' || name)";
+        Ok(self.read(|state| state.db.all(sql, []))?.into_iter().map(|(name,)| name).collect())
+    }
+
+    pub(crate) fn note_info(&self, meter: &str, is_withdrawn: bool) -> Result<()> {
+        let key = [format!("withdrawn/{meter}")];
+        let was =
+            self.read(|state| state.db.number("SELECT 1 FROM meta WHERE key = ?", key.clone()))?.is_some();
+        let sql =
+            if is_withdrawn { "INSERT INTO meta VALUES (?, 1)" } else { "DELETE FROM meta WHERE key = ?" };
+        if was == is_withdrawn { Ok(()) } else { self.write(|state| state.db.run(sql, key).map(drop)) }
+    }
+
     /// Rows that the broker has not acknowledged.
     pub(crate) fn backlog(&self) -> Result<i64> {
         let sql = "SELECT sum(last_seq - delivered) FROM streams WHERE delivered < last_seq";

@@ -8,7 +8,7 @@ use crate::{
     family::Object,
 };
 use dlms::{
-    Data,
+    AccessError, Data,
     security::{self, Authentication, Protection, Secret},
 };
 use serde::Serialize;
@@ -102,10 +102,12 @@ pub(super) async fn rotate(
         // The answer may come under either key, or not at all.
         let answer = job.session.invoke(method(object, KEY_TRANSFER), Some(Data::Array(vec![entry]))).await;
         if let Ok(Err(refusal @ (Refusal::Access(_) | Refusal::Said(_)))) = answer {
-            return Err(fail_with(
-                format!("the meter refuses the new {name}: {refusal}; check the master key"),
-                &result,
-            ));
+            let hint = if matches!(refusal, Refusal::Access(AccessError::OBJECT_UNDEFINED)) {
+                ""
+            } else {
+                "; check the master key"
+            };
+            return Err(fail_with(format!("the meter refuses the new {name}: {refusal}{hint}"), &result));
         }
         job.session.close().await;
         job.session.expect_newest_keys();

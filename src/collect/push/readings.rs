@@ -6,9 +6,10 @@ use crate::{
     config::Meter,
     family::Family,
     model::{Cadence, Column, Decimal, Kind, Layout, Quality, Row, Scaling, Utc},
-    store::{Holding, Result, Store},
+    store::{Holding, Ledger, Result, Store},
 };
 use dlms::Data;
+use std::mem::discriminant;
 
 /// Of one device, and as many again for pushes that are authenticated. Anyone could make up more.
 const MAX_LAYOUTS: usize = 16;
@@ -33,6 +34,23 @@ pub(super) fn scaling(item: &Item<'_>, family: &Family, held: &[Holding]) -> Sca
 
 fn dated(answer: Data, layout: &Layout, now: Utc) -> Option<Vec<Row>> {
     rows::parse(answer, layout, now, None).ok()?.into_iter().map(|heard| heard.row).collect()
+}
+
+/// Beyond having its width. `sample` is a row that has been collected from it.
+fn could_be_in(layout: &Layout, row: &Row, sample: Option<&Row>) -> bool {
+    let is_on_time = !matches!(layout.cadence, Cadence::Every(period) if row.local().0 % i64::from(period.clamp(1, 3600)) != 0);
+    let is_like = |(cell, known): (&Data, &Data)| {
+        *cell == Data::Null || *known == Data::Null || discriminant(cell) == discriminant(known)
+    };
+    let is_code = |(cell, column): (&Data, &Column)| {
+        !matches!(column.obis.0, [0, _, 96, 11, ..])
+            || matches!(cell, Data::Enum(_) | Data::U8(_) | Data::U16(_))
+    };
+    is_on_time
+        && sample.map_or_else(
+            || row.cells.iter().zip(&layout.columns).all(is_code),
+            |sample| row.cells.iter().zip(&sample.cells).all(is_like),
+        )
 }
 
 impl Readings {
@@ -78,16 +96,27 @@ impl Readings {
     }
 
     /// `None` unless the rows fit exactly one of the meter's profiles, and that is no journal.
-    pub(super) fn of_rows(rows: &Data, held: &[Holding], now: Utc) -> Option<Self> {
-        let layouts =
-            held.iter().map(|holding| &*holding.source.layout).filter(|layout| layout.clock.is_some());
-        let mut fitting: Vec<_> =
-            layouts.filter_map(|layout| Some((layout, dated(rows.clone(), layout, now)?))).collect();
-        let (layout, rows) = fitting.pop().filter(|(layout, rows)| {
-            layout.kind == Kind::Readings && !rows.is_empty() && fitting.is_empty()
-        })?;
-        let name = format!("{}_{}", Layout::PUSHED, layout.name);
-        Some(Self { layout: Layout { obis: Layout::code_of_listed(&name), name, ..layout.clone() }, rows })
+    pub(super) fn of_rows(rows: &Data, ledger: &Ledger, held: &[Holding], now: Utc) -> Result<Option<Self>> {
+        let mut fitting = Vec::new();
+        for holding in held.iter().filter(|holding| holding.source.layout.clock.is_some()) {
+            let Some(rows) = dated(rows.clone(), &holding.source.layout, now) else { continue };
+            let newest =
+                holding.position.newest.map(|time| ledger.held(&holding.source, time, time)).transpose()?;
+            let sample = newest.and_then(|mut held| held.rows.pop());
+            if rows
+                .iter()
+                .all(|row| could_be_in(&holding.source.layout, row, sample.as_ref().map(|(_, row)| row)))
+            {
+                fitting.push((&*holding.source.layout, rows));
+            }
+        }
+        let only = fitting
+            .pop()
+            .filter(|(layout, rows)| layout.kind == Kind::Readings && !rows.is_empty() && fitting.is_empty());
+        Ok(only.map(|(layout, rows)| {
+            let name = format!("{}_{}", Layout::PUSHED, layout.name);
+            Self { layout: Layout { obis: Layout::code_of_listed(&name), name, ..layout.clone() }, rows }
+        }))
     }
 
     /// Returns whether they are now in the store. A row that is pushed again is kept once.

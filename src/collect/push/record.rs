@@ -181,12 +181,13 @@ impl Arrival<'_> {
             stamps.find_map(|fields| Some((fields, zone.to_utc(Local::from_fields(&fields)?, &fields))));
         let time = stamp.map_or(now, |(_, time)| time);
 
-        let readings = meter.as_ref().and_then(|meter| match body.rows {
-            Some(rows) => Readings::of_rows(rows, held, now),
-            None => {
+        let readings = match (meter, body.rows) {
+            (Some(meter), Some(rows)) => Readings::of_rows(rows, &store.ledger(&meter.name)?, held, now)?,
+            (Some(meter), None) => {
                 Readings::of_values(body, stamp.map(|(fields, _)| fields.to_data()), meter, family, held, now)
             }
-        });
+            (None, _) => None,
+        };
         let is_periodic = readings.is_some();
         let is_stored = match readings.zip(name.zip(serial)) {
             Some((readings, (name, serial))) => readings.keep(store, name, serial, details.authenticated)?,

@@ -331,7 +331,11 @@ impl<'a> Publisher<'a> {
                 memory.window.note(-(class as i64), id, id) || memory.connections <= 3
             }
             Cargo::Replayed { replay, seqs } => store.mark_replayed(replay, seqs).map(|()| true)?,
-            Cargo::Info(_) | Cargo::Config => memory.connections <= 3,
+            Cargo::Info(meter) => {
+                store.note_info(&meter, !self.service.config().meters.contains_key(&meter))?;
+                memory.connections <= 3
+            }
+            Cargo::Config => memory.connections <= 3,
             Cargo::Status | Cargo::Refusal => false,
         };
         if is_progress {

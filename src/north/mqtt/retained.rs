@@ -40,6 +40,7 @@ impl Retained {
     pub(super) fn start_over(&mut self, service: &Service) -> store::Result<()> {
         self.published.clear();
         self.owes_config = true;
+        self.pending.extend(service.store.announced_meters()?);
         self.look_at(service, service.config().meters.keys().cloned())
     }
 

@@ -49,6 +49,8 @@ pub(crate) struct State {
     pub(super) buffers: Vec<VecDeque<usize>>,
     /// The values of event objects, counters and settings.
     pub(super) kept: BTreeMap<Obis, i64>,
+    /// The text that W1 or E2 last gave each of the maker's own addresses.
+    pub(super) parameters: BTreeMap<String, String>,
     pub(super) operator: [u8; 8],
     /// The true time of the latest power cut.
     pub(super) cut_at: i64,
@@ -64,6 +66,7 @@ impl State {
         let seed = spec.serial_hash() ^ spec.seed;
         let (model, calendar, clock_error) = (Model::of(&spec), Calendar::of(&spec), spec.quirks.clock_error);
         let mut state = Self {
+            parameters: BTreeMap::new(),
             stats: MeterStats::default(),
             gate: Gate::new(&spec, seed),
             key_changes: KeyChanges::default(),

@@ -159,6 +159,17 @@ impl Programming {
                 .and_then(|set| meter.faham_command(self.client, kind, &set));
             return outcome.unwrap_or_else(|AccessError(code)| Some(format!("(ERR{code:02})")));
         }
+        // The addresses P1, P2 and so on take any text, and keep it.
+        if let Some((address, value)) =
+            set.clone().and_then(|set| Some((set.address.filter(|it| it.starts_with('P'))?, set.value)))
+        {
+            let kept = meter.parameters.entry(address.clone()).or_default();
+            if kind == b'R' {
+                return Some(format!("{address}({kept})\r\n"));
+            }
+            *kept = value;
+            return None;
+        }
         let wanted = set.and_then(|set| set.address).filter(|_| kind == b'R');
         let item = meter.items(&self.sign_on, true).into_iter().find(|item| wanted.as_ref() == Some(&item.0));
         Some(item.map_or("(ERR12)\r\n".into(), |(address, brackets)| format!("{address}{brackets}\r\n")))
