@@ -10,6 +10,7 @@ mod objects;
 mod opening;
 mod pace;
 mod parked;
+mod passage;
 mod plan;
 mod push;
 mod reader;

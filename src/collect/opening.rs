@@ -173,7 +173,7 @@ impl Session<'_> {
 
     /// A meter ignores an address in another width than its own. One byte names no meter in
     /// particular, so it is never tried on a shared line unless configured.
-    fn address_widths(&self) -> Vec<Option<u8>> {
+    pub(super) fn address_widths(&self) -> Vec<Option<u8>> {
         let meter = self.meter;
         if meter.bus.framing == Framing::Wrapper || meter.address_width.is_some() {
             return vec![meter.address_width];
@@ -196,27 +196,25 @@ impl Session<'_> {
         widths
     }
 
-    fn settings(&self, access: &Access, width: Option<u8>, timing: Timing) -> Result<Settings, Failure> {
+    pub(super) fn framing(&self, width: Option<u8>, logical_device: u16) -> Result<client::Framing, Failure> {
         let (meter, bus) = (self.meter, &self.meter.bus);
-        let unusable = |cause: String| Failure::NoLine(std::io::Error::other(cause));
-        let framing = match width {
-            None => client::Framing::Wrapper { server: meter.address, datagrams: bus.loses_packets() },
-            Some(width) => client::Framing::Hdlc {
-                server: hdlc::Address::new(
-                    meter.logical_device,
-                    if width == 1 { 0 } else { meter.address },
-                    width,
-                )
-                .map_err(|error| unusable(error.to_string()))?,
-                max_info: self.habits.max_info.unwrap_or(u16::MAX).min(bus.max_info),
-                window: bus.window,
-            },
+        let Some(width) = width else {
+            return Ok(client::Framing::Wrapper { server: meter.address, datagrams: bus.loses_packets() });
         };
+        let server = hdlc::Address::new(logical_device, if width == 1 { 0 } else { meter.address }, width);
+        Ok(client::Framing::Hdlc {
+            server: server.map_err(|error| unusable(error.to_string()))?,
+            max_info: self.habits.max_info.unwrap_or(u16::MAX).min(bus.max_info),
+            window: bus.window,
+        })
+    }
+
+    fn settings(&self, access: &Access, width: Option<u8>, timing: Timing) -> Result<Settings, Failure> {
         let mut random = [0; 96];
         getrandom::fill(&mut random)
             .map_err(|error| unusable(format!("the system gives no random numbers: {error}")))?;
         Ok(Settings {
-            framing,
+            framing: self.framing(width, self.meter.logical_device)?,
             client: access.client,
             authentication: access.authentication.clone(),
             ciphering: access.ciphering.clone(),
@@ -266,4 +264,8 @@ impl Session<'_> {
             .inspect_err(|failure| debug!(%failure, "the meter did not confirm the end of the session"))
             .is_ok()
     }
+}
+
+fn unusable(cause: String) -> Failure {
+    Failure::NoLine(std::io::Error::other(cause))
 }

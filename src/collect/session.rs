@@ -9,7 +9,7 @@ use super::{
 use crate::{
     config::{Access, Framing, Meter},
     link::Line,
-    model::Habits,
+    model::{Habits, RelayState},
 };
 use dlms::{
     Attribute, Data, Get, Method,
@@ -39,6 +39,8 @@ pub(super) struct Session<'a> {
     pub(super) hides_frames: bool,
     /// The meter's own, as its latest association told it.
     pub(super) title: Option<[u8; 8]>,
+    /// As it was last read in this conversation.
+    pub(super) relay: Option<RelayState>,
     pub(super) line: &'a mut Option<Line>,
     pub(super) habits: Habits,
     /// Visits in a row that have failed before this one.
@@ -73,6 +75,7 @@ impl<'a> Session<'a> {
             spare,
             hides_frames: false,
             title: None,
+            relay: None,
             line,
             habits,
             failures: 0,

@@ -5,7 +5,7 @@ use super::{
     request::{self, Request},
 };
 use crate::{
-    config::Config,
+    config::{Config, Peer},
     model::{Utc, operations},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -23,6 +23,11 @@ pub(crate) enum Origin {
         uid: u32,
     },
     Unit,
+    /// A DLMS head-end, by its client address.
+    Gateway {
+        client: u16,
+        peer: Peer,
+    },
 }
 
 pub(crate) struct Submission<'a> {
@@ -55,6 +60,7 @@ impl Origin {
             Self::Mqtt => "mqtt".to_owned(),
             Self::Local { uid } => format!("local, uid {uid}"),
             Self::Unit => "unit".to_owned(),
+            Self::Gateway { client, peer } => format!("gateway, client {client} at {peer}"),
         }
     }
 
@@ -80,7 +86,7 @@ impl Submission<'_> {
         }
         let request = Request::parse(fields)?;
         config.commands.allow(request.name)?;
-        let is_remote = self.origin == Origin::Mqtt;
+        let is_remote = !matches!(self.origin, Origin::Local { .. } | Origin::Unit);
         if is_remote && signer.is_none() && config.commands.needs_signature(request.name) {
             return Err(format!("this unit takes `{}` only with a signature", request.name));
         }

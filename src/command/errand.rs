@@ -8,13 +8,31 @@ use std::{
     sync::{Arc, Mutex},
     time::Duration,
 };
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 pub(crate) enum Order {
     /// One turn on the line. For a scan, `meter` stands in for whatever is at an address.
     Errand { meter: Arc<Meter>, errand: Arc<Errand>, reply: oneshot::Sender<Turn> },
     /// Read this meter's journals, as it has raised an alarm.
     FollowUp(String),
+    /// Lend the line to a head-end, for as long as it sends parcels.
+    Passage { meter: Arc<Meter>, parcels: mpsc::Receiver<Parcel> },
+}
+
+/// From a head-end to a meter. If the meter does not answer, `reply` is dropped.
+pub(crate) struct Parcel {
+    pub(crate) client: u16,
+    /// Over HDLC, where it is not the configured one.
+    pub(crate) logical_device: Option<u16>,
+    pub(crate) content: Content,
+    pub(crate) reply: oneshot::Sender<Vec<Vec<u8>>>,
+}
+
+pub(crate) enum Content {
+    /// Start this client's link afresh.
+    Open,
+    Apdu(Vec<u8>),
+    Close,
 }
 
 /// How a turn on the line ended.

@@ -19,7 +19,7 @@ mod unit;
 pub(crate) mod values;
 
 pub(crate) use admit::{MAX_COMMAND_BYTES, Origin, Submission};
-pub(crate) use errand::{Errand, Order, Progress, Turn};
+pub(crate) use errand::{Content, Errand, Order, Parcel, Progress, Turn};
 pub(crate) use image::Image;
 pub(crate) use operation::{Action, Limit, Operation, Rotation, Set, Upgrade};
 pub(crate) use queue::{Commands, Surroundings};

@@ -362,6 +362,13 @@ impl Commands {
         self.send(&meter.bus.name, Order::FollowUp(meter.name.clone()));
     }
 
+    /// The receiver goes when the passage ends, or cannot begin.
+    pub(crate) fn passage(&self, meter: &Arc<Meter>) -> mpsc::Sender<super::Parcel> {
+        let (sender, parcels) = mpsc::channel(1);
+        self.send(&meter.bus.name, Order::Passage { meter: meter.clone(), parcels });
+        sender
+    }
+
     fn send(&self, bus: &str, order: Order) {
         let _ = locked(&self.0.state).buses.get(bus).map(|orders| orders.send(order));
     }

@@ -68,6 +68,12 @@ impl Access {
         !self.pre_established && !matches!(self.authentication, Authentication::None | Authentication::Low(_))
     }
 
+    /// Whether a client has to show that it knows a secret.
+    pub(crate) fn has_credentials(&self) -> bool {
+        !matches!(self.authentication, Authentication::None)
+            || self.ciphering.as_ref().is_some_and(|ciphering| ciphering.protection.is_authenticated())
+    }
+
     /// Both, the encryption key first; empty if there are none.
     pub(crate) fn keys(&self) -> Secret {
         match self.ciphering.as_ref().map(|ciphering| &ciphering.keys) {
@@ -131,6 +137,9 @@ pub(super) struct Keys {
     pre_established: bool,
     suite_id: Option<u8>,
     mechanism_id: Option<u8>,
+    /// These two are a gateway client's, which takes them out.
+    pub(super) rights: Option<Vec<super::Right>>,
+    pub(super) system_title: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -166,6 +175,10 @@ enum FormKey {
 
 impl Keys {
     pub(super) fn resolve(self, table: &Table<'_>) -> Result<Access, Mistake> {
+        table.forbid(
+            &[("rights", self.rights.is_some()), ("system_title", self.system_title.is_some())],
+            "an access does not have this; a [gateway.client.NAME] does",
+        )?;
         let keys = self.cipher_keys(table)?;
         let is_gost = matches!(keys, Some((CipherKeys::Gost { .. }, _)));
         let auth = self.auth.unwrap_or(match (&self.password, &keys) {

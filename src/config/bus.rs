@@ -211,6 +211,7 @@ pub(super) struct Keys {
     window: Option<u8>,
     in_flight: Option<usize>,
     pushes: Option<bool>,
+    pub(super) network: Option<u16>,
 }
 
 #[derive(Clone, Copy, Deserialize)]

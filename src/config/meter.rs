@@ -107,6 +107,8 @@ pub(super) struct Keys {
     baud: Option<u32>,
     format: Option<Format>,
     sign_on: Option<SignOn>,
+    pub(super) cache_address: Option<u16>,
+    pub(super) direct_address: Option<u16>,
 }
 
 /// What a meter's keys may refer to.

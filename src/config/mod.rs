@@ -3,6 +3,7 @@
 mod access;
 mod bus;
 mod commands;
+mod gateway;
 mod meter;
 mod mqtt;
 mod overlay;
@@ -17,6 +18,7 @@ mod watch;
 
 pub(crate) use access::Access;
 pub(crate) use bus::{Bus, Format, Framing, Host, Medium, Parity, Rs485, SerialPort};
+pub(crate) use gateway::{Client, Door, Gateway, Number, Peer, Right};
 pub(crate) use meter::Meter;
 pub(crate) use mqtt::{Mqtt, Protocol};
 pub(crate) use overlay::{Change, Trial};
@@ -57,6 +59,7 @@ pub(crate) struct Config {
     pub(crate) alarms: watch::Thresholds,
     pub(crate) clock: watch::ClockBand,
     pub(crate) push: watch::Push,
+    pub(crate) gateway: Gateway,
     /// `None` if it was not read from disk.
     pub(crate) origin: Option<Origin>,
 }
@@ -129,6 +132,8 @@ struct File {
     #[serde(default)]
     push: watch::Push,
     #[serde(default)]
+    gateway: gateway::Keys,
+    #[serde(default)]
     bus: BTreeMap<String, bus::Keys>,
     #[serde(default)]
     access: BTreeMap<String, access::Keys>,
@@ -170,6 +175,7 @@ impl Config {
         found.note(file.push.check(&root.at("push")));
         let commands = file.commands.resolve(&root.at("commands"))?;
         let mqtt = file.mqtt.and_then(|keys| found.note(keys.resolve(&root.at("mqtt"), &unit)));
+        let numbers = file_numbers(&file.bus, &file.meter);
         let buses = found.each(file.bus, &root.at("bus"), bus::Keys::resolve);
         let accesses = found.each(file.access, &root.at("access"), |keys, _, table| keys.resolve(table));
         found.0.extend(bus::shared_lines(&buses, &root.at("bus")));
@@ -192,6 +198,7 @@ impl Config {
         found.0.extend(meter::clashes(&meters, &root.at("meter")));
         found.stop_if_any()?;
         Ok(Self {
+            gateway: file.gateway.resolve(&root, &buses, numbers)?,
             unit,
             retention: file.store,
             log: file.log,
@@ -236,6 +243,20 @@ impl Config {
     pub(crate) fn meter(&self, name: &str) -> Result<&Arc<Meter>, String> {
         look_up(&self.meters, "meter", name)
     }
+}
+
+fn file_numbers(
+    buses: &BTreeMap<String, bus::Keys>,
+    meters: &BTreeMap<String, meter::Keys>,
+) -> BTreeMap<(Number, String), u16> {
+    let networks = buses.iter().map(|(name, keys)| (Number::Network, name, keys.network));
+    let addresses = meters.iter().flat_map(|(name, keys)| {
+        [(Number::Cache, name, keys.cache_address), (Number::Direct, name, keys.direct_address)]
+    });
+    networks
+        .chain(addresses)
+        .filter_map(|(kind, name, number)| Some(((kind, name.clone()), number?)))
+        .collect()
 }
 
 impl UnitKeys {

@@ -63,7 +63,9 @@ impl Layers {
             (["mqtt", key], Value::String(_)) if PATHS.contains(key) => {
                 return refuse(path, "a patch cannot name a file; use ca_pem, cert_pem and key_pem");
             }
-            (["bus", _, "serial"], Value::String(port)) if !is_serial_port(&self.directory().join(port)) => {
+            (["bus", _, "serial"] | ["gateway", "serial"], Value::String(port))
+                if !is_serial_port(&self.directory().join(port)) =>
+            {
                 return refuse(
                     path,
                     "a patch can name only a serial port, such as /dev/ttyS1 or one under /dev/serial",

@@ -4,8 +4,11 @@ use super::{Daemon, chores};
 use crate::{
     alarm,
     collect::{self, Mode, Worker},
-    config::{Bus, Config, Listener},
-    north::mqtt::{Phase, Service},
+    config::{Bus, Config, Door, Listener},
+    north::{
+        gateway::Gateway,
+        mqtt::{Phase, Service},
+    },
     report::Uplink,
     system::log,
 };
@@ -23,18 +26,22 @@ pub(super) struct Parts {
     tasks: JoinSet<()>,
     workers: BTreeMap<String, (Arc<Bus>, AbortHandle)>,
     listeners: BTreeMap<Listener, AbortHandle>,
+    gateway: Gateway,
+    doors: Vec<(Door, AbortHandle)>,
     publisher: Option<AbortOnDropHandle<()>>,
     phase: watch::Sender<Phase>,
 }
 
 impl Parts {
     pub(super) fn start(daemon: &Daemon, mode: Mode) -> Self {
-        let (tasks, workers, listeners) = Default::default();
+        let (tasks, workers, listeners, doors) = Default::default();
         let mut parts = Self {
             mode,
             tasks,
             workers,
             listeners,
+            gateway: Gateway::new(daemon.collector.commands.clone()),
+            doors,
             publisher: None,
             phase: watch::Sender::new(Phase::Running),
         };
@@ -44,6 +51,12 @@ impl Parts {
 
     fn start_missing(&mut self, Daemon { collector, configs, uplink, .. }: &Daemon) {
         let (config, is_daemon) = (configs.borrow().clone(), self.mode == Mode::Forever);
+        let _ = collector.store.assign_numbers(&config).inspect_err(|error| error!("{error}"));
+        for door in config.gateway.doors.iter().filter(|_| is_daemon) {
+            if self.doors.iter().all(|(open, _)| open != door) {
+                self.doors.push((door.clone(), self.tasks.spawn(self.gateway.clone().serve(door.clone()))));
+            }
+        }
         for bus in config.buses.values() {
             let start =
                 || (bus.clone(), self.tasks.spawn(Worker::new(collector, bus.clone(), self.mode).run()));
@@ -84,8 +97,10 @@ impl Parts {
             .listeners
             .extract_if(.., |listener, _| !next.push.listen.contains(listener))
             .map(|(_, task)| task);
+        let doors =
+            self.doors.extract_if(.., |(door, _)| !next.gateway.doors.contains(door)).map(|(_, task)| task);
         // Their ports have to be free for those that take their place.
-        for _ in 0..workers.chain(listeners).inspect(AbortHandle::abort).count() {
+        for _ in 0..workers.chain(listeners).chain(doors).inspect(AbortHandle::abort).count() {
             self.tasks
                 .join_next()
                 .await

@@ -4,6 +4,7 @@ use super::{Line, Port};
 use crate::config::Host;
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use std::{
+    collections::HashMap,
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     pin::Pin,
@@ -13,9 +14,10 @@ use std::{
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::{TcpStream, UdpSocket, lookup_host},
+    net::{TcpListener, TcpStream, UdpSocket, lookup_host},
 };
 use tokio_rustls::{TlsConnector, client::TlsStream};
+use tokio_util::task::AbortOnDropHandle;
 
 /// A lost SYN is sent again after 1 s and 3 s, whatever the meters' own timeout.
 const MIN_CONNECT_TIME: Duration = Duration::from_secs(5);
@@ -50,6 +52,34 @@ pub(crate) async fn keep_binding<T, F: Future<Output = io::Result<T>>>(
             Err(_) => {}
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+/// Serves up to `limit` connections. A further one takes the place of the oldest of the peer that
+/// has the most, so that no peer can keep others out.
+pub(crate) async fn accept<F>(socket: TcpListener, limit: usize, serve: impl Fn(TcpStream, IpAddr) -> F)
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    let mut open: Vec<(IpAddr, AbortOnDropHandle<()>)> = Vec::new();
+    loop {
+        let accepted = socket.accept().await;
+        let Ok((stream, peer)) =
+            accepted.inspect_err(|error| tracing::warn!("cannot accept a connection: {error}"))
+        else {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            continue;
+        };
+        open.retain(|(_, task)| !task.is_finished());
+        if open.len() >= limit {
+            let mut counts = HashMap::<IpAddr, usize>::new();
+            open.iter().for_each(|(peer, _)| *counts.entry(*peer).or_default() += 1);
+            drop(open.remove((0..open.len()).rev().max_by_key(|place| counts[&open[*place].0]).unwrap_or(0)));
+        }
+        let (peer, _) =
+            (peer.ip().to_canonical(), keep_alive(&stream).and_then(|()| stream.set_nodelay(true)));
+        open.push((peer, AbortOnDropHandle::new(tokio::spawn(serve(stream, peer)))));
+        tokio::task::yield_now().await;
     }
 }
 

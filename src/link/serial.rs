@@ -59,7 +59,7 @@ fn framing(format: Format) -> (DataBits, tokio_serial::Parity, StopBits) {
     )
 }
 
-pub(super) fn open(port: &SerialPort, baud: u32) -> io::Result<Line> {
+pub(crate) fn open(port: &SerialPort, baud: u32) -> io::Result<Line> {
     let (data_bits, parity, stop_bits) = framing(port.format);
     let builder = tokio_serial::new(port.path.to_string_lossy(), baud)
         .data_bits(data_bits)

@@ -47,7 +47,19 @@ pub(crate) struct Contact {
     /// Profiles that the meter has and the schedule leaves out.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) switched_off: Vec<String>,
+    /// As a command last read it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) relay: Option<RelayState>,
     pub(crate) habits: Habits,
+}
+
+/// Attributes 2 to 4 of a disconnect control.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct RelayState {
+    pub(crate) connected: bool,
+    pub(crate) state: u8,
+    pub(crate) mode: Option<u8>,
+    pub(crate) read: Utc,
 }
 
 /// What it took to get through to the meter last time.
@@ -153,6 +165,8 @@ impl Cause {
 pub(crate) struct Catalogue {
     pub(crate) family: String,
     pub(crate) passport: BTreeMap<String, Box<RawValue>>,
+    /// The same as the meter sent it, serial number included, by class and OBIS code.
+    pub(crate) originals: BTreeMap<String, Original>,
     /// The class and OBIS code from which the serial number came.
     pub(crate) serial_object: String,
     /// The profiles and journals that the device has. What is not here is not asked for.
@@ -170,6 +184,20 @@ pub(crate) struct Catalogue {
     pub(crate) basis: String,
     /// There is cause to survey again before any reading is trusted.
     pub(crate) stale: bool,
+}
+
+/// A value in A-XDR and hex, and its scale.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Original(String, pub(crate) Option<super::Scale>);
+
+impl Original {
+    pub(crate) fn new(data: &dlms::Data, scale: Option<super::Scale>) -> Self {
+        Self(hex::encode(data.to_bytes()), scale)
+    }
+
+    pub(crate) fn data(&self) -> Option<dlms::Data> {
+        dlms::Data::decode(&hex::decode(&self.0).ok()?).ok()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -14,7 +14,9 @@ mod zone;
 
 pub(crate) use decimal::Decimal;
 pub(crate) use layout::{Cadence, Column, Kind, Layout, Printed, Scale, Scaling};
-pub(crate) use meter::{Catalogue, Cause, Contact, Discovered, Habits, Hold, Listed, Manner, Problem};
+pub(crate) use meter::{
+    Catalogue, Cause, Contact, Discovered, Habits, Hold, Listed, Manner, Original, Problem, RelayState,
+};
 pub(crate) use position::{ByEntry, ByTime, Gap, GapCause, Hole, Position, Rest, Span, Way};
 pub(crate) use row::{Quality, Row, Stamp};
 pub(crate) use time::{DAY, HOUR, Local, Utc};

@@ -1,7 +1,7 @@
 //! A meter's passport, reachability and completeness.
 
 use crate::{
-    config::Meter,
+    config::{Meter, Number},
     model::{Cadence, Cause, Contact, DAY, Gap, Kind, Position, Problem, Utc, text::same_serial},
     store::{self, Condition, Store},
 };
@@ -20,6 +20,10 @@ pub(crate) struct MeterReport {
     pub(crate) address: u16,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) sign_on_address: Option<String>,
+    /// How the gateway reaches it; `None` until the unit has run with this meter.
+    pub(crate) cache_address: Option<u16>,
+    pub(crate) direct_address: Option<u16>,
+    pub(crate) network: Option<u16>,
     pub(crate) serial: Option<String>,
     pub(crate) family: Option<String>,
     pub(crate) passport: BTreeMap<String, Box<RawValue>>,
@@ -58,7 +62,11 @@ impl MeterReport {
     /// Without a store, nothing is known beyond the configuration.
     pub(crate) fn new(meter: &Meter, store: Option<&Store>, now: Utc) -> store::Result<Self> {
         let contact = store.map(|store| store.contact(&meter.name)).transpose()?.unwrap_or_default();
+        let number = |kind, name| store.map_or(Ok(None), |store| store.number(kind, name));
         let mut report = Self {
+            cache_address: number(Number::Cache, &meter.name)?,
+            direct_address: number(Number::Direct, &meter.name)?,
+            network: number(Number::Network, &meter.bus.name)?,
             name: meter.name.clone(),
             bus: meter.bus.name.clone(),
             address: meter.address,

@@ -9,6 +9,7 @@ mod commands;
 mod counters;
 mod ledger;
 mod notices;
+mod numbers;
 mod outbox;
 mod query;
 mod replays;

@@ -163,6 +163,26 @@ impl Store {
         meter: &str,
         profile: Option<&str>,
         times: RangeInclusive<Utc>,
+        visit: impl FnMut(&Arc<Source>, &Row) -> ControlFlow<B>,
+    ) -> Result<ControlFlow<B>> {
+        self.scan_up_to(meter, profile, times, i64::MAX, visit)
+    }
+
+    /// Of the row that was stored last; 0 if there is none.
+    pub(crate) fn last_seq(&self, meter: &str, profile: Option<&str>) -> Result<i64> {
+        self.read(|State { db, .. }| {
+            let key = params![meter_id(db, meter)?, profile.unwrap_or(EVENTS)];
+            Ok(db.number("SELECT last_seq FROM streams WHERE meter = ? AND name = ?", key)?.unwrap_or(0))
+        })
+    }
+
+    /// Leaves out what was stored after `last_seq`, so that several scans agree.
+    pub(crate) fn scan_up_to<B>(
+        &self,
+        meter: &str,
+        profile: Option<&str>,
+        times: RangeInclusive<Utc>,
+        last_seq: i64,
         mut visit: impl FnMut(&Arc<Source>, &Row) -> ControlFlow<B>,
     ) -> Result<ControlFlow<B>> {
         self.read(|state @ State { db, .. }| {
@@ -175,7 +195,7 @@ impl Store {
             let mut run = blocks::recent(db, stream, 0)?;
             loop {
                 for (seq, record) in run.into_iter().flat_map(|run| (run.first_seq..).zip(run.records)) {
-                    if times.contains(&record.row.time) {
+                    if times.contains(&record.row.time) && seq <= last_seq {
                         let source = sources.get(state, record.source)?;
                         waiting.insert(
                             (record.row.time, source.device, source.layout.obis, seq),

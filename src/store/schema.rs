@@ -73,7 +73,10 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE alarm_memories (meter TEXT PRIMARY KEY, memory TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE aliases (meter TEXT, kind INTEGER, alias TEXT NOT NULL, PRIMARY KEY (meter, kind)) WITHOUT ROWID;
     CREATE INDEX aliases_by_value ON aliases (alias, kind);
-    CREATE TABLE push_counters (sender BLOB PRIMARY KEY, highest INTEGER NOT NULL, seen INTEGER NOT NULL) WITHOUT ROWID;
+    -- Kept after their meter or bus has gone, so that a head-end does not reach another in its place.
+    CREATE TABLE numbers (kind INTEGER, name TEXT, number INTEGER NOT NULL, PRIMARY KEY (kind, name)) WITHOUT ROWID;
+    CREATE INDEX numbers_by_value ON numbers (number);
+    CREATE TABLE peer_counters (sender BLOB PRIMARY KEY, highest INTEGER NOT NULL, seen INTEGER NOT NULL) WITHOUT ROWID;
 "];
 
 /// The file's format: 0 while it is empty. Refuses what this release must not touch.

@@ -108,21 +108,25 @@ impl Store {
 
     /// Whether no push has had this counter. `sender` stands for a system title and a key.
     pub(crate) fn is_fresh_counter(&self, sender: &[u8], counter: u32) -> Result<bool> {
-        Ok(self.push_counters(sender)?.is_none_or(|(highest, seen)| match highest.checked_sub(counter) {
+        Ok(self.peer_counters(sender)?.is_none_or(|(highest, seen)| match highest.checked_sub(counter) {
             Some(behind) => behind < REPLAY_WINDOW && seen >> behind & 1 == 0,
             None => true,
         }))
     }
 
     pub(crate) fn note_counter(&self, sender: &[u8], counter: u32) -> Result<()> {
-        let (highest, seen) = self.push_counters(sender)?.unwrap_or((counter, 0));
+        let (highest, seen) = self.peer_counters(sender)?.unwrap_or((counter, 0));
         let top = highest.max(counter);
         let seen = seen.unbounded_shl(top - highest) | 1_i64.unbounded_shl(top - counter);
-        let sql = "INSERT OR REPLACE INTO push_counters VALUES (?, ?, ?)";
+        let sql = "INSERT OR REPLACE INTO peer_counters VALUES (?, ?, ?)";
         self.write(|state| state.db.run(sql, params![sender, top, seen]).map(drop))
     }
 
-    fn push_counters(&self, sender: &[u8]) -> Result<Option<(u32, i64)>> {
-        self.read(|state| state.db.one("SELECT highest, seen FROM push_counters WHERE sender = ?", [sender]))
+    pub(crate) fn highest_counter(&self, sender: &[u8]) -> Result<Option<u32>> {
+        Ok(self.peer_counters(sender)?.map(|(highest, _)| highest))
+    }
+
+    fn peer_counters(&self, sender: &[u8]) -> Result<Option<(u32, i64)>> {
+        self.read(|state| state.db.one("SELECT highest, seen FROM peer_counters WHERE sender = ?", [sender]))
     }
 }

@@ -117,6 +117,8 @@ impl Visit<'_> {
         session.round_trip = *self.round_trip;
         let outcome = carry_out(&mut session, errand, known, self.meter, &contact, pace).await;
         session.close().await;
+        // Whatever is sent to a meter may switch its relay.
+        contact.relay = session.relay.or(contact.relay.filter(|_| errand.progress().sent.is_none()));
         (contact.habits, *self.round_trip) = (session.habits, session.round_trip);
         let (turn, failure) = match outcome {
             Ok(result) => (Turn::Done(result), None),

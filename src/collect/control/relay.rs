@@ -1,7 +1,7 @@
 //! `disconnect` and `reconnect`: class 70.
 
 use super::job::{Job, Step, fail, fail_with, integer, method};
-use crate::{command::to_json, family::Object};
+use crate::{command::to_json, family::Object, model::RelayState};
 use dlms::Data;
 use serde::Serialize;
 use serde_json::value::RawValue;
@@ -44,6 +44,7 @@ pub(super) async fn switch(job: &mut Job<'_, '_>, on: bool) -> Step<Box<RawValue
     let before = relay.state;
     job.prepare_to_send_fresh(&Relay { changed: false, ..relay }).await?;
     let (index, what) = if on { (RECONNECT, "reconnect") } else { (DISCONNECT, "disconnect") };
+    job.session.relay = None;
     job.invoke(method(object, index), Data::I8(0), what).await?;
     for look in 0..LOOKS {
         tokio::time::sleep(Duration::from_secs(look.min(1).into())).await;
@@ -75,10 +76,12 @@ async fn read(job: &mut Job<'_, '_>, object: Object) -> Step<Relay> {
             )));
         }
     };
-    Ok(Relay {
-        connected: output.unwrap_or(state == State::Connected),
-        state,
-        mode: integer(mode.as_ref()),
-        changed: job.was_sent(),
-    })
+    let (connected, mode) = (output.unwrap_or(state == State::Connected), integer(mode.as_ref()));
+    job.session.relay = Some(RelayState {
+        connected,
+        state: state as u8,
+        mode: mode.and_then(|mode| mode.try_into().ok()),
+        read: job.session.collector.clock.now(),
+    });
+    Ok(Relay { connected, state, mode, changed: job.was_sent() })
 }

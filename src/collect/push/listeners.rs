@@ -2,19 +2,14 @@
 
 use super::{Intake, Place, ear::Ear};
 use crate::{config::Listener, link};
-use std::{
-    collections::{HashMap, VecDeque},
-    net::{IpAddr, SocketAddr},
-    time::Duration,
-};
+use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 use tokio::{
     io::AsyncReadExt,
     net::{TcpListener, TcpStream, UdpSocket},
     task::yield_now,
     time::sleep,
 };
-use tokio_util::task::AbortOnDropHandle;
-use tracing::{info, warn};
+use tracing::info;
 
 /// Of one listener. A further one takes the place of another.
 const MAX_CONNECTIONS: usize = 128;
@@ -28,7 +23,8 @@ pub(crate) async fn listen(intake: Intake, listener: Listener) {
         Listener::Tcp(address) => {
             let socket = link::keep_binding(address, || TcpListener::bind(address)).await;
             info!("listening for pushes on {listener}");
-            accept(&intake, socket).await;
+            link::accept(socket, MAX_CONNECTIONS, |stream, peer| read(stream, intake.ear(Place::Peer(peer))))
+                .await;
         }
         Listener::Udp(address) => {
             let socket = link::keep_binding(address, || UdpSocket::bind(address)).await;
@@ -39,30 +35,7 @@ pub(crate) async fn listen(intake: Intake, listener: Listener) {
     }
 }
 
-async fn accept(intake: &Intake, socket: TcpListener) {
-    let mut open: Vec<(IpAddr, AbortOnDropHandle<()>)> = Vec::new();
-    loop {
-        let Ok((stream, peer)) =
-            socket.accept().await.inspect_err(|error| warn!("cannot accept a push: {error}"))
-        else {
-            sleep(Duration::from_secs(1)).await;
-            continue;
-        };
-        open.retain(|(_, reader)| !reader.is_finished());
-        if open.len() >= MAX_CONNECTIONS {
-            // The oldest connection of the peer that has the most.
-            let mut counts = HashMap::<IpAddr, usize>::new();
-            open.iter().for_each(|(peer, _)| *counts.entry(*peer).or_default() += 1);
-            drop(open.remove((0..open.len()).rev().max_by_key(|place| counts[&open[*place].0]).unwrap_or(0)));
-        }
-        let peer = peer.ip().to_canonical();
-        open.push((peer, AbortOnDropHandle::new(tokio::spawn(read(stream, intake.ear(Place::Peer(peer)))))));
-        yield_now().await;
-    }
-}
-
 async fn read(mut stream: TcpStream, mut ear: Ear) {
-    let _ = link::keep_alive(&stream);
     let mut buffer = vec![0; 2048];
     while let Ok(count @ 1..) = stream.read(&mut buffer).await {
         ear.hear(&buffer[..count]);

@@ -24,7 +24,7 @@ use limits::Limits;
 use std::{
     fmt,
     net::IpAddr,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, Weak},
 };
 use tokio::sync::{Notify, watch};
 use tracing::{debug, error, warn};
@@ -83,6 +83,8 @@ struct Shared {
     idle: Arc<Notify>,
     limits: Mutex<Limits>,
     counts: watch::Sender<Pushes>,
+    /// Buses on which a head-end talks to a meter.
+    lent: Mutex<Vec<Weak<str>>>,
 }
 
 /// One push on its way in.
@@ -92,11 +94,22 @@ struct Arrival<'a> {
     limits: &'a Mutex<Limits>,
     place: &'a Place,
     push: &'a Push,
+    /// What cannot be deciphered is likely an answer to a head-end.
+    is_lent: bool,
 }
 
 impl Intake {
     pub(super) fn new(commands: Commands, idle: Arc<Notify>) -> Self {
-        Self(Arc::new(Shared { commands, idle, limits: Mutex::default(), counts: watch::Sender::default() }))
+        let (limits, counts, lent) = Default::default();
+        Self(Arc::new(Shared { commands, idle, limits, counts, lent }))
+    }
+
+    /// While the result lives, a head-end's ciphered answers on this bus are not taken for pushes.
+    pub(super) fn hush(&self, bus: &str) -> Arc<str> {
+        let (name, mut lent) = (Arc::from(bus), locked(&self.0.lent));
+        lent.retain(|name| name.strong_count() > 0);
+        lent.push(Arc::downgrade(&name));
+        name
     }
 
     pub(crate) fn counts(&self) -> watch::Receiver<Pushes> {
@@ -119,9 +132,12 @@ impl Intake {
             return;
         }
         let (around, config, mut urgent) = (self.0.commands.around(), self.0.commands.config(), Vec::new());
+        let is_lent = matches!(place, Place::Line { bus, .. }
+            if locked(&self.0.lent).iter().filter_map(Weak::upgrade).any(|name| *name == **bus));
         for push in pushes {
             let taken = push.map_err(|error| Dropped::Malformed(error.to_string())).and_then(|push| {
-                Arrival { around, config: &config, limits: &self.0.limits, place, push: &push }.record()
+                Arrival { around, config: &config, limits: &self.0.limits, place, push: &push, is_lent }
+                    .record()
             });
             match taken {
                 Ok(taken) => {

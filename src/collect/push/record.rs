@@ -62,6 +62,7 @@ impl Arrival<'_> {
     pub(super) fn record(&self) -> Result<Taken, Dropped> {
         let (push, sealed) = match self.open()? {
             Opened::Notification(push, sealed) => (push, sealed),
+            Opened::Unread(_) if self.is_lent => return Err(Dropped::NoPush),
             Opened::Unread(envelope) => return self.forward_unread(envelope.system_title),
         };
         let (store, title) = (&self.around.store, sealed.as_ref().map(|sealed| sealed.seal.system_title));

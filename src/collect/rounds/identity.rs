@@ -26,7 +26,7 @@ impl Rounds<'_, '_> {
                     text::printable(&old)
                 );
                 self.contact.replaced = Some((old, now));
-                (self.contact.met, self.contact.corrected) = (None, None);
+                (self.contact.met, self.contact.corrected, self.contact.relay) = (None, None, None);
                 self.contact.read_at.clear();
                 self.contact.profile_problems.clear();
             }

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     config::Meter,
     family::{Family, Object, bit_is_set},
-    model::{Catalogue, DAY, HOUR, Layout, Scale, Utc, Value, text},
+    model::{Catalogue, DAY, HOUR, Layout, Original, Scale, Utc, Value, text},
 };
 use dlms::{Attribute, Data};
 use serde_json::value::RawValue;
@@ -59,13 +59,17 @@ pub(super) fn serial_number(data: &Data) -> Option<String> {
 pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure> {
     let family = recognise::family(session).await?;
     session.max_list = family.max_list;
-    let (serial, serial_object) = identify(session, &family).await?;
+    let (serial, origin) = identify(session, &family).await?;
     let mut surveyor = Surveyor {
         session,
         family: family.clone(),
         incomplete: false,
         postponed: Vec::new(),
         firmware: None,
+        originals: origin
+            .iter()
+            .map(|(object, data)| (object.to_string(), Original::new(data, None)))
+            .collect(),
     };
     let passport = surveyor.passport().await?;
     let ratios_applied = surveyor.ratios_applied().await?;
@@ -75,7 +79,8 @@ pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure>
         alarm_registers,
         family: family.name.clone(),
         passport,
-        serial_object: serial_object.map(|object| object.to_string()).unwrap_or_default(),
+        serial_object: origin.map(|(object, _)| object.to_string()).unwrap_or_default(),
+        originals: surveyor.originals,
         incomplete: surveyor.incomplete,
         postponed: surveyor.postponed,
         firmware: surveyor.firmware,
@@ -89,15 +94,17 @@ pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure>
 pub(super) async fn identify(
     session: &mut Session<'_>,
     family: &Family,
-) -> Result<(String, Option<Object>), Failure> {
+) -> Result<(String, Option<(Object, Data)>), Failure> {
     let mut seen = String::new();
     for object in family.passport.get("serial").into_iter().flatten() {
         let answer = session.get_one(object.attribute(2)).await?;
         if let (Err(refusal), true) = (&answer, seen.is_empty()) {
             seen = format!(" ({refusal})");
         }
-        if let Some(serial) = settled(answer)?.as_ref().and_then(serial_number) {
-            return Ok((serial, Some(*object)));
+        if let Some((serial, data)) = settled(answer)?.and_then(|data| Some((serial_number(&data)?, data))) {
+            let is_short = data.to_bytes().len() <= MAX_PASSPORT_ITEM_BYTES;
+            let kept = if is_short { data } else { Data::Octets(serial.clone().into()) };
+            return Ok((serial, Some((*object, kept))));
         }
     }
     let configured = session.meter.serial.clone().map(|serial| (serial, None));
@@ -118,6 +125,7 @@ struct Surveyor<'s, 'a> {
     incomplete: bool,
     postponed: Vec<String>,
     firmware: Option<(String, Vec<u8>)>,
+    originals: BTreeMap<String, Original>,
 }
 
 impl Surveyor<'_, '_> {
@@ -157,19 +165,15 @@ impl Surveyor<'_, '_> {
         let mut scales = self.get(scale_attributes).await?.into_iter();
         let mut passport = BTreeMap::new();
         for (item, (attribute, data)) in found {
-            let scaler = match Scale::attribute_for(attribute) {
-                Some(_) => {
-                    scales.next().and_then(|answer| Scale::from_data(&answer.ok()?)).map(|scale| scale.scaler)
-                }
-                None => Some(0),
-            };
+            let has_scale = Scale::attribute_for(attribute).is_some();
+            let scale = has_scale.then(|| Scale::from_data(&scales.next()?.ok()?)).flatten();
             let value =
-                scaler.map(|scaler| Value::of_object(&data, scaler, &self.session.meter.zone).to_json());
-            passport.extend(
-                value
-                    .filter(|value| value.get().len() <= MAX_PASSPORT_ITEM_BYTES)
-                    .map(|value| (item.to_owned(), value)),
-            );
+                Value::of_object(&data, scale.map_or(0, |it| it.scaler), &self.session.meter.zone).to_json();
+            if scale.is_some() == has_scale && value.get().len() <= MAX_PASSPORT_ITEM_BYTES {
+                passport.insert(item.to_owned(), value);
+                let object = Object { class: attribute.class, obis: attribute.obis };
+                self.originals.insert(object.to_string(), Original::new(&data, scale));
+            }
         }
         Ok(passport)
     }

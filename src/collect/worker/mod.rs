@@ -11,7 +11,7 @@ use super::{
     round_trip::RoundTrip,
 };
 use crate::{
-    command::{Errand, Order, Turn},
+    command::{Errand, Order, Parcel, Turn},
     config::{Bus, Medium, Meter},
     link::{BaseNode, Line},
     model::Cause,
@@ -65,8 +65,21 @@ struct Slot {
 
 struct Task {
     meter: Arc<Meter>,
-    errand: Arc<Errand>,
-    reply: oneshot::Sender<Turn>,
+    work: Work,
+}
+
+enum Work {
+    Errand(Arc<Errand>, oneshot::Sender<Turn>),
+    Passage(mpsc::Receiver<Parcel>),
+}
+
+impl Work {
+    fn is_wanted(&self) -> bool {
+        match self {
+            Self::Errand(_, reply) => !reply.is_closed(),
+            Self::Passage(parcels) => !parcels.is_closed(),
+        }
+    }
 }
 
 pub(crate) struct Worker {
@@ -85,14 +98,31 @@ pub(crate) struct Worker {
     line: Parked,
     running: FuturesUnordered<BoxFuture<'static, Ended>>,
     outage: Outage,
+    /// Set when a head-end has kept the line for too long.
+    passages_resume: Option<Instant>,
 }
 
 impl Worker {
     /// It takes orders from now on.
     pub(crate) fn new(collector: &Collector, bus: Arc<Bus>, mode: Mode) -> Self {
-        let (slots, agenda, tasks, busy, waiting, line, running, outage) = Default::default();
+        let (slots, agenda, tasks, busy, waiting, line, running, outage, passages_resume) =
+            Default::default();
         let (orders, collector) = (collector.commands.queue_for(&bus.name), Arc::new(collector.refreshed()));
-        Self { collector, bus, mode, orders, slots, agenda, tasks, busy, waiting, line, running, outage }
+        Self {
+            collector,
+            bus,
+            mode,
+            orders,
+            slots,
+            agenda,
+            tasks,
+            busy,
+            waiting,
+            line,
+            running,
+            outage,
+            passages_resume,
+        }
     }
 
     pub(crate) async fn run(mut self) {
@@ -174,7 +204,15 @@ impl Worker {
         match order {
             Order::Errand { meter, errand, reply } => {
                 self.busy.get(&meter.name).inspect(|visit| visit.cancel());
-                self.tasks.push_back(Task { meter, errand, reply });
+                self.tasks.push_back(Task { meter, work: Work::Errand(errand, reply) });
+            }
+            Order::Passage { .. } if self.passages_resume.is_some_and(|from| Instant::now() < from) => {}
+            // A head-end waits for its answer, and a command does not.
+            Order::Passage { meter, parcels } => {
+                self.busy.get(&meter.name).inspect(|visit| visit.cancel());
+                let place =
+                    self.tasks.iter().take_while(|task| matches!(task.work, Work::Passage(_))).count();
+                self.tasks.insert(place, Task { meter, work: Work::Passage(parcels) });
             }
             Order::FollowUp(name) => {
                 let Some(slot) = self.slots.get_mut(&name).filter(|slot| slot.follow_up.is_none()) else {

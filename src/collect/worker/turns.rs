@@ -1,9 +1,10 @@
 //! A turn on the line: who gets it, and what follows from how it went.
 
-use super::{Mode, Task, Worker};
+use super::{Mode, Task, Work, Worker};
 use crate::{
     collect::{
         pace::{Pace, Report},
+        passage::Passed,
         round_trip::RoundTrip,
         visit::{Purpose, Visit},
     },
@@ -23,6 +24,8 @@ use tracing::{Instrument, error_span};
 
 /// How long one meter's back-fill may keep the line while another's waits.
 const BACKFILL_TURN: Duration = Duration::from_secs(120);
+/// For this long, collection then has the line to itself.
+const AFTER_LONG_PASSAGE: Duration = Duration::from_secs(300);
 const FIRST_RETRY: Duration = Duration::from_secs(15);
 const LONGEST_RETRY: Duration = Duration::from_secs(3600);
 /// Trying a line that is not there costs no one anything.
@@ -70,12 +73,12 @@ pub(super) struct Ended {
 
 enum Outcome {
     Collected(Report),
-    Served { reached: bool, has_changed_meter: bool, was_due: Option<Instant> },
+    Served { reached: bool, has_changed_meter: bool, was_due: Option<Instant>, was_cut: bool },
 }
 
 impl Worker {
     pub(super) fn start_next(&mut self) -> bool {
-        self.tasks.retain(|task| !task.reply.is_closed());
+        self.tasks.retain(|task| task.work.is_wanted());
         let place = self.tasks.iter().position(|task| !self.busy.contains_key(&task.meter.name));
         let task = place.and_then(|place| self.tasks.remove(place));
         let Some(name) =
@@ -112,13 +115,18 @@ impl Worker {
                 failures,
                 round_trip: &mut round_trip,
             };
-            let outcome = match task {
-                Some(Task { errand, reply, .. }) => {
+            let outcome = match task.map(|task: Task| task.work) {
+                Some(Work::Passage(parcels)) => {
+                    let Passed { reached, may_have_written, was_cut } =
+                        visit.pass_through(parcels, &lease).await;
+                    Outcome::Served { reached, has_changed_meter: may_have_written, was_due, was_cut }
+                }
+                Some(Work::Errand(errand, reply)) => {
                     let (turn, reached) = visit.serve(&errand, &lease).await;
                     let has_changed_meter = errand.progress().sent.is_some() && turn.is_last();
                     // Whoever asked may have stopped waiting.
                     let _ = reply.send(turn);
-                    Outcome::Served { reached, has_changed_meter, was_due }
+                    Outcome::Served { reached, has_changed_meter, was_due, was_cut: false }
                 }
                 None => Outcome::Collected(visit.collect(purpose, &lease).await),
             };
@@ -156,7 +164,11 @@ impl Worker {
                 self.park(Some(name), line);
                 self.plan_next(name, &report, trouble, failures);
             }
-            Outcome::Served { reached, has_changed_meter, was_due } => {
+            Outcome::Served { reached, has_changed_meter, was_due, was_cut } => {
+                if was_cut {
+                    self.passages_resume = Some(Instant::now() + AFTER_LONG_PASSAGE);
+                    self.tasks.retain(|task| matches!(task.work, Work::Errand(..)));
+                }
                 if has_changed_meter {
                     slot.follow_up = Some(Instant::now());
                 }

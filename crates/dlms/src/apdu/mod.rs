@@ -21,22 +21,23 @@ use crate::reader::{DecodeError, Reader, Result, put_octets};
 use crate::security::Envelope;
 use crate::{Conformance, Notification};
 
-pub(crate) mod tag {
+/// The first bytes of APDUs.
+pub mod tag {
     pub(crate) const INITIATE_REQUEST: u8 = 0x01;
     pub(crate) const INITIATE_RESPONSE: u8 = 0x08;
     pub(crate) const SERVICE_ERROR: u8 = 0x0E;
-    pub(crate) const AARQ: u8 = 0x60;
+    pub const AARQ: u8 = 0x60;
     pub(crate) const AARE: u8 = 0x61;
-    pub(crate) const RLRQ: u8 = 0x62;
+    pub const RLRQ: u8 = 0x62;
     pub(crate) const RLRE: u8 = 0x63;
-    pub(crate) const GET_REQUEST: u8 = 0xC0;
+    pub const GET_REQUEST: u8 = 0xC0;
     pub(crate) const SET_REQUEST: u8 = 0xC1;
     pub(crate) const ACTION_REQUEST: u8 = 0xC3;
     pub(crate) const GET_RESPONSE: u8 = 0xC4;
     pub(crate) const SET_RESPONSE: u8 = 0xC5;
     pub(crate) const ACTION_RESPONSE: u8 = 0xC7;
     pub(crate) const EXCEPTION: u8 = 0xD8;
-    pub(crate) const GENERAL_BLOCK: u8 = 0xE0;
+    pub const GENERAL_BLOCK: u8 = 0xE0;
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -1,0 +1,205 @@
+//! A meter as the store knows it. Nothing here touches the line; changes become commands.
+
+pub(super) mod cells;
+pub(super) mod profile;
+
+use super::{
+    clock,
+    model::{Caller, Entry, Model, Outcome},
+    rows::Rows,
+};
+use crate::{
+    config::{Meter, Right},
+    family::{Family, Object},
+    model::{Cadence, Catalogue, Column, Contact, Kind, Original, Scale, Utc},
+    store::Holding,
+};
+use dlms::{AccessError, Attribute, Data, Get, Method, Obis, server::Answer};
+use profile::{Profile, scaler_unit};
+use serde_json::json;
+use std::sync::Arc;
+
+const SERIAL: Object = Object { class: 1, obis: Obis([0, 0, 96, 1, 0, 255]) };
+const RELAY_CLASS: u16 = 70;
+/// A time that is set this close to the unit's means "now", whenever the meter's turn comes.
+const ABOUT_NOW: i64 = 60;
+
+pub(super) struct CachedMeter {
+    caller: Caller,
+    meter: Arc<Meter>,
+    contact: Contact,
+    catalogue: Catalogue,
+    family: Option<Arc<Family>>,
+    /// Those whose cells best stand for live values come first.
+    holdings: Vec<Holding>,
+}
+
+impl CachedMeter {
+    pub(super) fn load(caller: Caller, name: &str) -> Outcome<Self> {
+        let (store, meter) =
+            (caller.store(), caller.config.meters.get(name).ok_or(AccessError::OBJECT_UNAVAILABLE)?);
+        let contact = store.contact(name)?;
+        let known =
+            contact.serial.as_ref().map(|serial| store.catalogue(name, serial)).transpose()?.flatten();
+        let catalogue = known.map(|(_, catalogue)| catalogue).unwrap_or_default();
+        let mut holdings = store.holdings(&catalogue)?;
+        holdings.sort_by_key(|Holding { source, position, .. }| {
+            let (kind, cadence) = (source.layout.kind, source.layout.cadence);
+            (
+                position.rows == 0,
+                kind == Kind::Events,
+                cadence != Cadence::OnDemand,
+                cadence.period().unwrap_or(i64::MAX),
+            )
+        });
+        let family = caller.config.families.get(&catalogue.family).cloned();
+        Ok(Self { meter: meter.clone(), contact, catalogue, family, holdings, caller })
+    }
+
+    fn relay(&self) -> Option<Object> {
+        self.family.as_ref()?.control.relay.0.map(|obis| Object { class: RELAY_CLASS, obis })
+    }
+
+    fn scalers_of(&self, holding: &Holding) -> Option<Obis> {
+        self.family.as_ref()?.profile(&holding.source.layout.name)?.scalers
+    }
+
+    /// A meter that has neither of the two names is known by its serial number.
+    fn passport(&self) -> impl Iterator<Item = (Object, Original)> {
+        let kept = self
+            .catalogue
+            .originals
+            .iter()
+            .filter_map(|(object, it)| Some((object.parse().ok()?, it.clone())));
+        let names = self.contact.serial.iter().flat_map(|serial| {
+            [SERIAL, Object::DEVICE_NAME]
+                .map(|it| (it, Original::new(&Data::Octets(serial.clone().into()), None)))
+        });
+        kept.chain(names)
+    }
+
+    /// The columns that hold a whole attribute of an object.
+    fn captured(&self) -> impl Iterator<Item = (&Holding, &Column)> {
+        let all = self
+            .holdings
+            .iter()
+            .flat_map(|it| it.source.layout.columns.iter().map(move |column| (it, column)));
+        all.filter(|(_, column)| column.element == 0 && column.address().is_none() && column.attribute > 1)
+    }
+
+    /// The first column that captures it sets the scale, so that value and scale belong together.
+    fn last_value(&self, wanted: Attribute) -> Outcome<Data> {
+        let columns = || self.captured().filter(|(_, it)| it.capture_object().attribute == wanted);
+        let Some((first, shown)) = columns().next() else {
+            let scaled = self
+                .captured()
+                .find(|(_, it)| Scale::attribute_for(it.capture_object().attribute) == Some(wanted));
+            return scaled
+                .and_then(|(_, it)| cells::scale(it))
+                .map(scaler_unit)
+                .ok_or(AccessError::OBJECT_UNAVAILABLE);
+        };
+        let alike = columns()
+            .map(|(holding, _)| holding)
+            .filter(|it| it.source.layout.kind == first.source.layout.kind);
+        let dated = alike.filter_map(|holding| Some((holding.position.newest?, holding)));
+        let (time, holding) = dated.min_by_key(|(time, _)| -time.0).ok_or(AccessError::OBJECT_UNAVAILABLE)?;
+        let row = Rows::new(self.caller.store(), &self.meter.name, &holding.source, time..=time)?
+            .last()
+            .transpose()?;
+        let value = row.map(|(source, row)| cells::cell(shown, &source.layout, &row));
+        value.filter(|value| *value != Data::Null).ok_or(AccessError::OBJECT_UNAVAILABLE)
+    }
+
+    /// The unit's time, off by as much as the meter's was, and with the meter's kind of deviation.
+    fn clock(&self, index: i8) -> Data {
+        let time = Utc(self.caller.now().0 + self.contact.clock_error.unwrap_or(0));
+        let mut shown = clock::date_time(time, &self.meter.zone);
+        shown.deviation =
+            shown.deviation.zip(self.contact.deviation).map(|(ours, its)| ours.abs() * its.signum());
+        clock::attribute(shown, index)
+    }
+
+    fn profile<'a>(&'a self, holding: &'a Holding) -> Profile<'a> {
+        Profile { store: self.caller.store(), meter: &self.meter.name, holding }
+    }
+}
+
+impl Model for CachedMeter {
+    fn entries(&self) -> Vec<Entry> {
+        const CONTROL: Right = Right::Control;
+        let clock = Entry {
+            writable: &[(2, CONTROL)],
+            methods: &[(1, CONTROL), (3, CONTROL), (6, CONTROL)],
+            ..Entry::public(Object::CLOCK)
+        };
+        let relay =
+            self.relay().map(|object| Entry { methods: &[(1, CONTROL), (2, CONTROL)], ..Entry::new(object) });
+        let passport = self.passport().map(|(object, _)| {
+            let is_public =
+                matches!(object.obis.0, [0, 0, 96, 1, 0 | 1 | 3, 255]) || object == Object::DEVICE_NAME;
+            if is_public { Entry::public(object) } else { Entry::new(object) }
+        });
+        let profiles =
+            self.holdings.iter().flat_map(|it| [Some(it.source.layout.obis), self.scalers_of(it)]).flatten();
+        let values =
+            self.captured().filter(|(_, column)| matches!(column.class, 1 | 3..=5)).map(|(_, column)| {
+                let readable: &[i8] =
+                    [&[2][..], &[2, 3], &[2, 3, 5], &[2, 3, 4]][usize::from(column.class.max(2) - 2)];
+                Entry { readable, ..Entry::new(Object { class: column.class, obis: column.obis }) }
+            });
+        let profiles = profiles.map(|obis| Entry::new(Object::profile(obis)));
+        [clock].into_iter().chain(passport).chain(relay).chain(profiles).chain(values).collect()
+    }
+
+    fn get(&self, get: &Get) -> Outcome<Answer> {
+        let attribute @ Attribute { class, obis, index } = get.attribute;
+        let object = Object { class, obis };
+        if let Some(holding) =
+            self.holdings.iter().find(|it| Object::profile(it.source.layout.obis) == object)
+        {
+            return self.profile(holding).get(get);
+        }
+        let scaled = self.holdings.iter().find(|it| self.scalers_of(it).map(Object::profile) == Some(object));
+        let kept = self.passport().find(|(it, _)| *it == object).map(|(_, original)| original);
+        let data = match (scaled, kept, self.contact.relay.filter(|_| class == RELAY_CLASS), index) {
+            _ if object == Object::CLOCK => Some(self.clock(index)),
+            (Some(holding), ..) => Some(self.profile(holding).get_scalers(index)),
+            (_, Some(original), _, 2) => original.data(),
+            (_, Some(original), ..) => original.1.map(scaler_unit),
+            (.., Some(relay), 2) => Some(Data::Bool(relay.connected)),
+            (.., Some(relay), 3) => Some(Data::Enum(relay.state)),
+            (.., Some(relay), _) => relay.mode.map(Data::Enum),
+            _ => Some(self.last_value(attribute)?),
+        };
+        data.map(Answer::Data).ok_or(AccessError::OBJECT_UNAVAILABLE)
+    }
+
+    /// Only the clock's time can be written.
+    fn set(&self, _: Attribute, value: Data) -> Outcome<()> {
+        let (caller, meter) = (&self.caller, &self.meter);
+        let (first, last) = clock::instants(&value, &meter.zone)
+            .filter(|(first, last)| value.as_integer().is_none() && *first > Utc::MIN && *last < Utc::MAX)
+            .ok_or(AccessError::TYPE_UNMATCHED)?;
+        let is_now = [first, last].iter().any(|time| (time.0 - caller.now().0).abs() <= ABOUT_NOW);
+        caller.command(if is_now && caller.config.trusts(&caller.gateway.around().clock) {
+            json!({"op": "sync_clock", "meter": meter.name, "force": true})
+        } else {
+            json!({"op": "set", "meter": meter.name, "object": format!("{}:2", Object::CLOCK), "value": first})
+        })
+    }
+
+    fn action(&self, method: Method, parameter: Option<Data>) -> Outcome<Option<Data>> {
+        let meter = &self.meter.name;
+        self.caller.command(match (method.class, method.index) {
+            (RELAY_CLASS, 1) => json!({"op": "disconnect", "meter": meter}),
+            (RELAY_CLASS, _) => json!({"op": "reconnect", "meter": meter}),
+            (_, index) => {
+                let parameter = parameter.filter(|it| it.as_integer().is_some()).ok_or(AccessError::TYPE_UNMATCHED)?;
+                let (object, parameter) = (Object::CLOCK.to_string(), json!({"axdr": hex::encode(parameter.to_bytes())}));
+                json!({"op": "action", "meter": meter, "object": object, "method": index, "parameter": parameter})
+            }
+        })?;
+        Ok(None)
+    }
+}

@@ -1,0 +1,50 @@
+//! The invocation counters that head-ends have used.
+//!
+//! Each logical device has a sequence of its own, as head-ends read many at once. All share a client's
+//! key, though, so a message that changes something must also be newer than any other such under that
+//! key: otherwise one meter's `disconnect` could be played to the next.
+
+use super::{Gateway, route::Local};
+use crate::{store, system::locked};
+
+pub(super) enum Sequence<'a> {
+    Device(&'a Local),
+    Changes,
+    /// Of all the others, the highest. It is what the public client is told.
+    Highest,
+}
+
+impl Sequence<'_> {
+    fn sender(&self, key: [u8; 16]) -> Vec<u8> {
+        let (kind, name) = match self {
+            Self::Device(Local::Unit) => ("unit", ""),
+            Self::Device(Local::Cached(meter)) => ("meter/", meter.as_str()),
+            Self::Changes => ("changes", ""),
+            Self::Highest => ("highest", ""),
+        };
+        [b"gateway", &key[..], kind.as_bytes(), name.as_bytes()].concat()
+    }
+}
+
+impl Gateway {
+    pub(super) fn last_counter(&self, key: [u8; 16], sequence: &Sequence<'_>) -> store::Result<Option<u32>> {
+        self.around().store.highest_counter(&sequence.sender(key))
+    }
+
+    /// The inner error is the lowest counter that would do everywhere.
+    pub(super) fn count(
+        &self,
+        key: [u8; 16],
+        sequence: &Sequence<'_>,
+        counter: u32,
+    ) -> store::Result<Result<(), u32>> {
+        let (store, _alone) = (&self.around().store, locked(&self.counting));
+        if self.last_counter(key, sequence)?.is_some_and(|last| counter <= last) {
+            return Ok(Err(self.last_counter(key, &Sequence::Highest)?.unwrap_or(0).saturating_add(1)));
+        }
+        [sequence, &Sequence::Highest]
+            .iter()
+            .try_for_each(|it| store.note_counter(&it.sender(key), counter))
+            .map(Ok)
+    }
+}

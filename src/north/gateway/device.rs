@@ -1,0 +1,326 @@
+//! One client's association with the unit or a cached meter: credentials, counters and rights.
+
+use super::{
+    Gateway,
+    cache::CachedMeter,
+    counters::Sequence,
+    model::{Caller, Entry, Model, Outcome},
+    route::Local,
+    throttle::Suspect,
+    unit::{self, Unit},
+};
+use crate::{
+    config::{Client, Peer, Right},
+    family::Object,
+    system::locked,
+};
+use dlms::{
+    AccessError, Attribute, Conformance, Data, Get, Method,
+    server::{Answer, Association, Device, Event, Policy},
+};
+use std::{collections::BTreeSet, ops::Range, sync::Arc};
+use tracing::{error, warn};
+
+const MAX_PDU: u16 = 4096;
+const MAX_LIST: usize = 64;
+/// Of a request in blocks.
+const MAX_MESSAGE: usize = 256 << 10;
+
+pub(super) struct Visitor {
+    association: Association,
+    state: State,
+}
+
+struct State {
+    gateway: Gateway,
+    peer: Peer,
+    address: u16,
+    local: Local,
+    /// `None` if the configuration has no such client.
+    client: Option<Arc<Client>>,
+    own_counters: Range<u32>,
+}
+
+/// The logical device during one APDU.
+struct Request<'a> {
+    state: &'a mut State,
+    loaded: Option<(Caller, Box<dyn Model>, Vec<Entry>)>,
+    /// The APDU's own, until it has been let change something.
+    counter: Option<u32>,
+    has_changed: bool,
+    was_turned_away: bool,
+}
+
+impl Visitor {
+    pub(super) fn new(gateway: Gateway, peer: Peer, address: u16, local: Local) -> Self {
+        let client = gateway.commands.config().gateway.clients.get(&address).cloned();
+        Self {
+            association: Association::new(address),
+            state: State { gateway, peer, address, local, client, own_counters: 0..0 },
+        }
+    }
+
+    /// An association ends when its client's credentials or rights are changed.
+    pub(super) fn is_current(&self, local: &Local) -> bool {
+        self.state.local == *local && self.state.configured() == self.state.client
+    }
+
+    pub(super) fn suspect(&self) -> Suspect {
+        self.state.suspect()
+    }
+
+    /// It may block.
+    pub(super) fn handle(&mut self, apdu: &[u8]) -> Vec<u8> {
+        let mut request = Request {
+            state: &mut self.state,
+            loaded: None,
+            counter: None,
+            has_changed: false,
+            was_turned_away: false,
+        };
+        let answer = self.association.handle(&mut request, apdu);
+        if request.has_changed && self.state.local == Local::Unit {
+            // It may have changed its own keys, which apply from its next association.
+            let is_same =
+                |it: &Arc<Client>| self.state.client.as_ref().is_some_and(|old| it.name == old.name);
+            self.state.client = self.state.configured().filter(is_same);
+        }
+        answer
+    }
+}
+
+impl State {
+    fn configured(&self) -> Option<Arc<Client>> {
+        self.gateway.commands.config().gateway.clients.get(&self.address).cloned()
+    }
+
+    /// Addresses that no client has count as one.
+    fn suspect(&self) -> Suspect {
+        (self.peer, if self.client.is_some() { self.address } else { 0 })
+    }
+
+    fn key(&self) -> Option<[u8; 16]> {
+        self.client.as_ref()?.access.key_id
+    }
+}
+
+impl Gateway {
+    /// Slows the suspect's next attempt, and leaves a record.
+    pub(super) fn turn_away(&self, suspect @ (peer, client): Suspect, why: &str) {
+        if locked(&self.throttle).fail(suspect) {
+            warn!(%peer, client, "the gateway has turned a head-end away: {why}");
+        }
+        unit::note_refusal(self, suspect);
+    }
+}
+
+impl Request<'_> {
+    fn load(&mut self) -> Outcome<&(Caller, Box<dyn Model>, Vec<Entry>)> {
+        if let Some(ref loaded) = self.loaded {
+            return Ok(loaded);
+        }
+        let State { gateway, peer, local, client, .. } = &*self.state;
+        let client = client.clone().ok_or(AccessError::READ_WRITE_DENIED)?;
+        let caller =
+            Caller { gateway: gateway.clone(), config: gateway.commands.config(), client, peer: *peer };
+        let model: Box<dyn Model> = match local {
+            Local::Unit => Box::new(Unit::new(caller.clone())),
+            Local::Cached(meter) => Box::new(CachedMeter::load(caller.clone(), meter)?),
+        };
+        let counters = ciphering_clients(&caller).flat_map(|client| &client.access.counter_objects).copied();
+        let mut entries: Vec<_> =
+            [Object::ASSOCIATION].into_iter().chain(counters).map(Entry::public).collect();
+        entries.extend(model.entries());
+        let mut listed = BTreeSet::new();
+        entries.retain(|entry| listed.insert(entry.object.obis));
+        Ok(self.loaded.insert((caller, model, entries)))
+    }
+
+    fn find(&mut self, class: u16, obis: dlms::Obis) -> Outcome<(&Caller, &dyn Model, &Entry, &[Entry])> {
+        let (caller, model, entries) = self.load()?;
+        match entries.iter().find(|entry| entry.object.obis == obis) {
+            Some(entry) if entry.object.class == class && caller.sees(entry) => {
+                Ok((caller, &**model, entry, entries))
+            }
+            Some(entry) if caller.sees(entry) => Err(AccessError::CLASS_INCONSISTENT),
+            None if !caller.client.rights.is_empty() => Err(AccessError::OBJECT_UNDEFINED),
+            _ => Err(AccessError::READ_WRITE_DENIED),
+        }
+    }
+
+    /// Comes before a change, so that no restart lets its message in again.
+    fn admit_change(&mut self) -> Outcome<()> {
+        let gateway = &self.state.gateway;
+        if let Some((key, counter)) = self.state.key().zip(self.counter) {
+            if gateway.count(key, &Sequence::Changes, counter)?.is_err() {
+                gateway.turn_away(
+                    self.state.suspect(),
+                    "a change under its key has had this invocation counter, or a later one",
+                );
+                return Err(AccessError::TEMPORARY_FAILURE);
+            }
+            gateway.around().store.commit()?;
+        }
+        (self.counter, self.has_changed) = (None, true);
+        Ok(())
+    }
+
+    /// Lets the model change something, if `offered` gives the caller that right.
+    fn change<T>(
+        &mut self,
+        Attribute { class, obis, index }: Attribute,
+        offered: fn(&Entry) -> &'static [(i8, Right)],
+        change: impl FnOnce(&dyn Model) -> Outcome<T>,
+    ) -> Outcome<T> {
+        let (caller, _, entry, _) = self.find(class, obis)?;
+        if !caller.may(offered(entry), index) {
+            return Err(AccessError::READ_WRITE_DENIED);
+        }
+        if !offered(entry).contains(&(index, Right::Read)) {
+            self.admit_change()?;
+        }
+        let outcome = change(&*self.load()?.1);
+        self.loaded = None;
+        outcome
+    }
+}
+
+fn ciphering_clients(caller: &Caller) -> impl Iterator<Item = &Arc<Client>> {
+    caller.config.gateway.clients.values().filter(|client| client.access.key_id.is_some())
+}
+
+/// Clients that share the object share its value: the highest that any of them has used.
+fn invocation_counter(caller: &Caller, object: Object) -> Outcome<Option<u32>> {
+    let mut highest = None;
+    for client in ciphering_clients(caller).filter(|client| client.access.counter_objects.contains(&object)) {
+        let last =
+            caller.gateway.last_counter(client.access.key_id.unwrap_or_default(), &Sequence::Highest)?;
+        highest = highest.max(last.or(Some(0)));
+    }
+    Ok(highest)
+}
+
+fn association(caller: &Caller, entries: &[Entry], index: i8) -> Data {
+    let access = &caller.client.access;
+    // The arcs of DLMS names: 2.16.756.5.8, then the kind and its number.
+    let name = |kind, number| {
+        let arcs = [
+            Data::U8(2),
+            Data::U8(16),
+            Data::U16(756),
+            Data::U8(5),
+            Data::U8(8),
+            Data::U8(kind),
+            Data::U8(number),
+        ];
+        Data::Structure(arcs.into())
+    };
+    match index {
+        2 => Data::Array(
+            entries.iter().filter(|entry| caller.sees(entry)).map(|it| it.to_data(caller)).collect(),
+        ),
+        3 => Data::Structure(vec![Data::I8(access.client as i8), Data::U16(1)]),
+        4 => name(1, if access.ciphering.is_some() { 3 } else { 1 }),
+        6 => name(2, access.authentication.mechanism()),
+        _ => Data::Enum(2),
+    }
+}
+
+impl Device for Request<'_> {
+    fn policy(&mut self, _: u16) -> Option<Policy> {
+        let Client { access, system_title, .. } = &**self.state.client.as_ref()?;
+        Some(Policy {
+            authentication: access.authentication.clone(),
+            ciphering: access.ciphering.clone(),
+            conformance: Conformance::ALL,
+            max_pdu: MAX_PDU,
+            max_list: MAX_LIST,
+            max_message: MAX_MESSAGE,
+            block_window: 1,
+            pre_established: access.pre_established,
+            client_title: *system_title,
+        })
+    }
+
+    fn system_title(&self) -> [u8; 8] {
+        self.state.gateway.commands.config().unit.system_title
+    }
+
+    fn get(&mut self, _: u16, get: &Get) -> Outcome<Answer> {
+        let Attribute { class, obis, index } = get.attribute;
+        let (caller, model, entry, entries) = self.find(class, obis)?;
+        match index {
+            1 => Ok(obis.to_data().into()),
+            _ if !entry.readable.contains(&index) => Err(AccessError::READ_WRITE_DENIED),
+            _ if get.selection.is_some() && (class, index) != (7, 2) => Err(AccessError::SCOPE_VIOLATED),
+            _ if entry.object == Object::ASSOCIATION => Ok(association(caller, entries, index).into()),
+            _ => invocation_counter(caller, entry.object)?
+                .map_or_else(|| model.get(get), |it| Ok(Data::U32(it).into())),
+        }
+    }
+
+    fn set(&mut self, _: u16, attribute: Attribute, value: Data) -> Outcome<()> {
+        self.change(attribute, |entry| entry.writable, |model| model.set(attribute, value))
+    }
+
+    fn action(&mut self, _: u16, method: Method, parameter: Option<Data>) -> Outcome<Option<Data>> {
+        let Method { class, obis, index } = method;
+        self.change(
+            Attribute { class, obis, index },
+            |entry| entry.methods,
+            |model| model.action(method, parameter),
+        )
+    }
+
+    /// With no random numbers it is empty, which refuses the association.
+    fn challenge(&mut self) -> Vec<u8> {
+        let mut bytes = vec![0; 32];
+        getrandom::fill(&mut bytes).map(|()| bytes).unwrap_or_default()
+    }
+
+    fn next_counter(&mut self, _: u16) -> Option<u32> {
+        if self.state.own_counters.is_empty() {
+            let granted = self.state.gateway.around().store.counters(self.state.key()?, 0);
+            self.state.own_counters = granted.inspect_err(|error| error!("{error}")).ok()?;
+        }
+        self.state.own_counters.next()
+    }
+
+    /// Counters of reads within an association wait for the next commit, to spare the flash.
+    fn accept_counter(&mut self, _: u16, counter: u32) -> Result<(), u32> {
+        let State { gateway, local, client, .. } = &*self.state;
+        let counted = gateway.count(self.state.key().ok_or(u32::MAX)?, &Sequence::Device(local), counter);
+        let stands_alone = client.as_ref().is_some_and(|client| client.access.pre_established);
+        let durable = counted
+            .and_then(|it| if stands_alone { gateway.around().store.commit().map(|()| it) } else { Ok(it) });
+        self.counter = Some(counter);
+        durable.inspect_err(|error| error!("{error}")).unwrap_or(Err(u32::MAX))
+    }
+
+    fn observe(&mut self, _: u16, event: Event) {
+        let (gateway, suspect) = (&self.state.gateway, self.state.suspect());
+        let why = match event {
+            Event::Associated => {
+                locked(&gateway.throttle).forgive(suspect);
+                if self.counter.is_some() {
+                    let _ = gateway.around().store.commit().inspect_err(|error| error!("{error}"));
+                }
+                return;
+            }
+            Event::Released => return,
+            // Its cause has been observed just before.
+            Event::Rejected if self.was_turned_away => return,
+            Event::Rejected if self.state.client.is_none() => {
+                "no [gateway.client.NAME] has its client address"
+            }
+            Event::Rejected => {
+                "it asks for another context than its client has, or for terms that cannot be met"
+            }
+            Event::AuthenticationFailed => "its password, its proof or its mechanism is wrong",
+            Event::DecipheringFailed => "its keys are wrong, or it does not cipher as its client must",
+            Event::StaleCounter => "it has used this invocation counter before",
+        };
+        self.was_turned_away = true;
+        gateway.turn_away(suspect, why);
+    }
+}

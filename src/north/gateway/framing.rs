@@ -1,0 +1,49 @@
+//! Cuts a head-end's bytes into HDLC frames or wrapper packets, whichever it speaks.
+
+use dlms::{
+    hdlc::{self, Frame},
+    wrapper::{self, Packet},
+};
+
+/// The longest APDU that a head-end may send, also to a meter.
+pub(super) const MAX_REQUEST: usize = 16 << 10;
+/// Bytes in a row that may make up no message: one that is too long, or another protocol.
+const MAX_UNFRAMED: usize = MAX_REQUEST + 4096;
+
+pub(super) enum Message {
+    Frame(Frame),
+    Packet(Packet),
+}
+
+/// The first whole message decides which of the two goes on.
+pub(super) struct Deframer {
+    hdlc: Option<hdlc::Deframer>,
+    wrapper: Option<wrapper::Deframer>,
+    unframed: usize,
+}
+
+impl Deframer {
+    pub(super) fn new() -> Self {
+        Self { hdlc: Some(hdlc::Deframer::new()), wrapper: Some(wrapper::Deframer::new()), unframed: 0 }
+    }
+
+    pub(super) fn push(&mut self, bytes: &[u8]) {
+        self.hdlc.iter_mut().for_each(|deframer| deframer.push(bytes));
+        self.wrapper.iter_mut().for_each(|deframer| deframer.push(bytes));
+        self.unframed += bytes.len();
+    }
+
+    pub(super) fn next_message(&mut self) -> Option<Message> {
+        if let Some(frame) = self.hdlc.as_mut().and_then(hdlc::Deframer::next_frame) {
+            (self.wrapper, self.unframed) = (None, 0);
+            return Some(Message::Frame(frame));
+        }
+        let packet = self.wrapper.as_mut()?.next_packet()?;
+        (self.hdlc, self.unframed) = (None, 0);
+        Some(Message::Packet(packet))
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        self.unframed > MAX_UNFRAMED
+    }
+}

@@ -1,0 +1,78 @@
+//! The DLMS gateway: the unit, its cached meters, and the way through to the meters themselves.
+//! docs/gateway.md is the reference.
+
+mod cache;
+mod clock;
+mod conversation;
+mod counters;
+mod device;
+mod direct;
+mod framing;
+mod model;
+mod route;
+mod rows;
+mod throttle;
+mod unit;
+
+use crate::{
+    command::{Commands, Surroundings},
+    config::{Door, Peer},
+    link,
+};
+use conversation::Conversation;
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+use tokio::{net::TcpListener, time::sleep};
+use tracing::{error, info};
+
+/// Of one listener. A further one takes the place of another.
+const MAX_CONNECTIONS: usize = 32;
+
+/// What all connections share. Cheap to clone.
+#[derive(Clone)]
+pub(crate) struct Gateway {
+    commands: Commands,
+    throttle: Arc<Mutex<throttle::Throttle>>,
+    /// Held from the check of an invocation counter until it has been noted.
+    counting: Arc<Mutex<()>>,
+}
+
+impl Gateway {
+    pub(crate) fn new(commands: Commands) -> Self {
+        Self { commands, throttle: Arc::default(), counting: Arc::default() }
+    }
+
+    fn around(&self) -> &Surroundings {
+        self.commands.around()
+    }
+
+    pub(crate) async fn serve(self, door: Door) {
+        match door {
+            Door::Tcp(address) => {
+                let socket = link::keep_binding(address, || TcpListener::bind(address)).await;
+                info!("the gateway listens on tcp://{address}");
+                let converse =
+                    |stream, peer| Conversation::new(self.clone(), Box::new(stream), Peer::Ip(peer)).run();
+                link::accept(socket, MAX_CONNECTIONS, converse).await;
+            }
+            Door::Serial(port, baud) => {
+                let mut was_open = None;
+                loop {
+                    let (line, name) = (link::open_serial(&port, baud), port.path.display());
+                    let is_news = was_open.replace(line.is_ok()) != Some(line.is_ok());
+                    match &line {
+                        Ok(_) if is_news => info!("the gateway listens on {name}"),
+                        Err(error) if is_news => error!("the gateway cannot open {name}: {error}"),
+                        _ => {}
+                    }
+                    if let Ok(line) = line {
+                        Conversation::new(self.clone(), line, Peer::Serial).run().await;
+                    }
+                    sleep(Duration::from_secs(1)).await;
+                }
+            }
+        }
+    }
+}
