@@ -1,4 +1,6 @@
 import os
+import socket
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
@@ -7,7 +9,8 @@ import pytest
 from rig.broker import Broker
 from rig.meters import OutsideMeters
 from rig.process import Processes
-from rig.unit import Unit
+from rig.remote import Remote
+from rig.unit import MASTER_KEY, Unit
 
 ROOT = Path(__file__).parents[2]
 
@@ -57,3 +60,36 @@ def meters(start_meters, unit):
 @pytest.fixture
 def broker(processes):
     return Broker(processes)
+
+
+@pytest.fixture
+def dead_port():
+    # Bound and not listening: the port is ours, and refuses connections.
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        yield closed.getsockname()[1]
+
+
+@pytest.fixture
+def remote(unit, broker):
+    """The operator's end of `unit`, whose daemon is yet to be started."""
+    # No test may get as far as the machine's own reboot.
+    unit.configure(broker.table(), {"commands": {"reboot": ["false"]}})
+    return Remote(unit, broker)
+
+
+@pytest.fixture
+def controlled(start_meters, unit):
+    """Two meters with true clocks, which `unit` is configured to read and to control."""
+    meters = start_meters("--controls", addresses=(17, 18), days=1, now=datetime.now(UTC))
+    control = {f"meter.flat-{address}": {"control": "configurator"} for address in meters.addresses}
+    unit.configure(meters.tables(), control, {"access.configurator": {"master_key": MASTER_KEY}})
+    return meters
+
+
+@pytest.fixture
+def running(remote, controlled):
+    """`remote`, once the daemon has collected and published all that the controlled meters hold."""
+    remote.start()
+    remote.subscriber.assert_delivered(controlled.truth())
+    return remote

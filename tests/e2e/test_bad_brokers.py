@@ -7,13 +7,6 @@ import threading
 import pytest
 
 from rig.broker import Broker
-from rig.records import assert_same
-
-
-def assert_delivered(subscriber, meters):
-    truth = meters.truth()
-    subscriber.process.until("every record", lambda: subscriber.received().total() >= truth.total(), 0.2)
-    assert_same(subscriber.received(), truth)
 
 
 def test_a_broker_that_comes_back_from_an_old_save_is_sent_what_it_forgot(unit, start_meters, broker):
@@ -24,14 +17,14 @@ def test_a_broker_that_comes_back_from_an_old_save_is_sent_what_it_forgot(unit, 
     daemon = unit.start("run")
     daemon.until("the uplink is up", lambda: unit.status().get("uplink", {}).get("connected"))
     broker.process.child.send_signal(signal.SIGUSR1)
-    broker.process.until("the save", lambda: (unit.config.parent / "mosquitto.db").exists())
+    broker.process.until("the save", broker.saved.exists)
 
     meters = start_meters(port=port)
     daemon.until("all is stored", lambda: unit.holds(meters.truth()), 0.2)
     daemon.until("all is acknowledged", lambda: unit.status()["uplink"]["backlog"] == 0)
     broker.process.kill()
     broker.start()
-    assert_delivered(broker.subscribe(), meters)
+    broker.subscribe().assert_delivered(meters.truth())
 
 
 @pytest.mark.parametrize(
@@ -43,7 +36,7 @@ def test_messages_shrink_to_what_the_broker_takes(unit, start_meters, processes,
     subscriber = broker.subscribe()
     unit.configure(meters.tables(), broker.table(), {"mqtt": {"protocol": protocol}})
     unit.collect()
-    assert_delivered(subscriber, meters)
+    subscriber.assert_delivered(meters.truth())
 
 
 def test_rows_that_an_acl_drops_stay_in_the_backlog_whatever_the_link_does(unit, meters, processes):

@@ -1,7 +1,5 @@
 """Meters and lines that do not work, and what the installer is told."""
 
-import socket
-
 import pytest
 
 from rig.meters import quiet_moment
@@ -35,14 +33,11 @@ def test_a_dead_meter_does_not_hold_up_the_others(unit, meters):
 
 
 @pytest.mark.parametrize("kind", ["serial", "tcp"])
-def test_a_missing_line_does_not_hold_up_another_bus(unit, meters, processes, kind):
-    # Bound and not listening: the port is ours, and refuses connections.
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        where = {"serial": str(processes.directory / "absent"), "tcp": f"127.0.0.1:{closed.getsockname()[1]}"}
-        cellar = {"bus": "cellar", "address": 17, "access": "reader"}
-        unit.configure({"bus.cellar": {kind: where[kind], "framing": "hdlc"}, "meter.pump": cellar})
-        assert unit.call("run", "--once").code == 1
+def test_a_missing_line_does_not_hold_up_another_bus(unit, meters, processes, dead_port, kind):
+    where = {"serial": str(processes.directory / "absent"), "tcp": f"127.0.0.1:{dead_port}"}
+    cellar = {"bus": "cellar", "address": 17, "access": "reader"}
+    unit.configure({"bus.cellar": {kind: where[kind], "framing": "hdlc"}, "meter.pump": cellar})
+    assert unit.call("run", "--once").code == 1
     assert unit.problems() == {"pump": "no_line", "flat-17": None, "flat-18": None}
     assert_same(unit.stored(), meters.truth())
 

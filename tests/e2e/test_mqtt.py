@@ -11,19 +11,12 @@ from rig.unit import TOPICS
 IMPATIENT = {"mqtt": {"once_timeout": "1s"}}
 
 
-def assert_delivered(subscriber, meters):
-    truth = meters.truth()
-    subscriber.process.until("every record", lambda: subscriber.received().total() >= truth.total(), 0.2)
-    assert_same(subscriber.received(), truth)
-    assert subscriber.gaps() == []
-
-
 def test_a_subscriber_gets_every_value_in_sequence(unit, start_meters, broker):
     meters = start_meters(addresses=(17, 18, 19), days=30)
     subscriber = broker.subscribe()
     unit.configure(meters.tables(), broker.table())
     unit.collect()
-    assert_delivered(subscriber, meters)
+    subscriber.assert_delivered(meters.truth())
     assert unit.status()["uplink"]["backlog"] == 0
 
 
@@ -38,7 +31,7 @@ def test_rows_collected_without_a_broker_go_out_on_the_next_run(unit, meters, br
     broker.start()
     unit.configure({"mqtt": {"once_timeout": "60s"}})
     unit.collect()
-    assert_delivered(subscriber, meters)
+    subscriber.assert_delivered(meters.truth())
 
 
 def test_a_daemon_started_before_the_broker_delivers(unit, meters, broker):
@@ -50,7 +43,7 @@ def test_a_daemon_started_before_the_broker_delivers(unit, meters, broker):
     assert unit.status()["uplink"]["connected"] is False
 
     broker.start()
-    assert_delivered(subscriber, meters)
+    subscriber.assert_delivered(meters.truth())
     assert unit.status()["uplink"]["connected"] is True
 
 
@@ -64,7 +57,7 @@ def test_a_broker_restarted_midway_loses_nothing(unit, start_meters, broker):
     assert subscriber.received().total() < meters.truth().total()
 
     broker.start()
-    assert_delivered(subscriber, meters)
+    subscriber.assert_delivered(meters.truth())
 
 
 def test_status_and_info_are_retained_and_the_will_says_offline(unit, meters, broker):
@@ -109,7 +102,7 @@ def test_a_broker_password_is_used_and_never_logged(unit, meters, processes):
     unit.configure({"mqtt": {"password": "broker-secret", "once_timeout": "60s"}})
     accepted = unit.call("run", "--once", "-v")
     assert accepted.code == 0
-    assert_delivered(subscriber, meters)
+    subscriber.assert_delivered(meters.truth())
     assert "-secret" not in refused.stderr + accepted.stderr
 
 
@@ -131,7 +124,7 @@ def start_tls_broker(processes, unit, authority, server):
 def test_tls_with_a_client_certificate(unit, meters, processes, authority):
     subscriber = start_tls_broker(processes, unit, authority, authority.issue("broker")).subscribe()
     unit.collect()
-    assert_delivered(subscriber, meters)
+    subscriber.assert_delivered(meters.truth())
 
 
 @pytest.mark.parametrize("flaw", ["another authority", "another name"])

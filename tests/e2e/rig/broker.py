@@ -7,27 +7,39 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
-from . import records
-from .process import PATIENCE, Process, Processes, free_port, whole_lines
+from . import records, schemas
+from .process import PATIENCE, Process, Processes, free_port
 from .records import Json, Records
 
 MOSQUITTO = shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin") or "mosquitto"
 
 
 class Subscriber:
-    """A persistent session, so that it misses nothing while either end is away."""
+    """A persistent session, so that it misses nothing while either end is away.
+
+    It hears what units say, and not the commands that they are sent. Every message is checked against its
+    schema, at the end of the test if not before.
+    """
 
     def __init__(self, processes: Processes, port: int, topic: str, name: str) -> None:
         command = ["mosquitto_sub", "-h", "127.0.0.1", "-p", port, "-t", topic, "-q", 1, "-c", "-i", name]
-        self.process = processes.start(name, [*command, "-F", "%r %t %p"])
+        self.process = processes.start(name, [*command, "-T", "meterhub/+/cmd/+", "-F", "%r %t %p"])
+        self._heard: list[tuple[bool, str, Json]] = []
+        self._position = 0
+        processes.last_checks.append(self.messages)
 
     def messages(self, retained_only: bool = False) -> list[tuple[str, Json]]:
-        lines = (line.split(" ", 2) for line in whole_lines(self.process.stdout))
-        return [
-            (topic, records.parse(payload))
-            for retained, topic, payload in lines
-            if retained == "1" or not retained_only
-        ]
+        """An empty payload, which clears a retained message, is given as `{}`."""
+        with self.process.stdout.open("rb") as output:
+            output.seek(self._position)
+            lines = output.read().split(b"\n")[:-1]
+        for line in lines:
+            self._position += len(line) + 1
+            retained, topic, payload = line.decode().split(" ", 2)
+            message = payload and records.parse(payload)
+            schemas.check(topic, message)
+            self._heard.append((retained == "1", topic, message or {}))
+        return [(topic, message) for retained, topic, message in self._heard if retained or not retained_only]
 
     def latest(self, topic: str, retained_only: bool = False) -> Json:
         return dict(self.messages(retained_only)).get(topic, {})
@@ -46,6 +58,13 @@ class Subscriber:
                 highest[topic] = max(highest[topic], seq)
         return gaps
 
+    def assert_delivered(self, truth: Records) -> None:
+        """Wait for these records; no other may come, and no `seq` be skipped."""
+        self.process.until("every record", lambda: self.received().total() >= truth.total(), 0.2)
+        records.assert_same(self.received(), truth)
+        if gaps := self.gaps():
+            raise AssertionError(f"seq has gaps: {gaps}")
+
 
 class Broker:
     """The unit connects to `port`, set up by `settings`; subscribers have an open port of their own."""
@@ -58,12 +77,15 @@ class Broker:
         while self.open_port == self.port:
             self.open_port = free_port()
         self.config = processes.stem("mosquitto").with_suffix(".conf")
+        self.saved = self.config.with_suffix(".db")
         lines = [
             f"user {getpass.getuser()}",
             "per_listener_settings true",
             "persistence true",
             f"persistence_location {processes.directory}/",
+            f"persistence_file {self.saved.name}",
             "log_type all",
+            "set_tcp_nodelay true",
             f"listener {self.open_port} 127.0.0.1",
             "allow_anonymous true",
             f"listener {self.port} 127.0.0.1",
@@ -81,6 +103,11 @@ class Broker:
 
     def table(self) -> dict[str, Json]:
         return {"mqtt": {"url": f"mqtt://127.0.0.1:{self.port}"}}
+
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
+        command = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(self.open_port), "-q", "1", "-t", topic]
+        command += ["-s" if payload else "-n", *(["-r"] if retain else [])]
+        subprocess.run(command, input=payload, check=True, timeout=PATIENCE)
 
     def subscribe(self, name: str = "consumer") -> Subscriber:
         subscriber = Subscriber(self.processes, self.open_port, "meterhub/#", name)

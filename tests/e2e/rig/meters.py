@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from . import records
 from .process import PATIENCE, Processes, whole_lines
@@ -41,12 +41,13 @@ class OutsideMeters:
         self.device = processes.directory / "tty"
         stem = processes.stem("meters")
         self._truth, self._stats = stem.with_suffix(".truth"), stem.with_suffix(".stats")
+        self._state = stem.with_suffix(".state")
         where = ["--pty", self.device] if link == "pty" else ["--port", port]
         command = [sys.executable, "-m", "outside_meter", *where, *options]
         command += ["--framing", "wrapper" if link == "wrapper" else "hdlc"]
         command += ["--addresses", ",".join(map(str, addresses)), "--days", days]
         command += ["--now", self.now.isoformat(), "--still"]
-        command += ["--truth", self._truth, "--stats", self._stats]
+        command += ["--truth", self._truth, "--stats", self._stats, "--state", self._state]
         self.process = processes.start("meters", command, cwd=PEERS)
         ready = self.process.until("the meters are ready", lambda: whole_lines(self.process.stdout))
         self.meters: list[Json] = json.loads(ready[0])["meters"]
@@ -60,6 +61,10 @@ class OutsideMeters:
 
     def stat(self, name: str) -> int:
         return int(json.loads(self._stats.read_text())["total"][name])
+
+    def state(self, place: int = 0) -> Json:
+        """What clients can change in one of the meters."""
+        return dict(json.loads(self._state.read_text())[self.meters[place]["serial"]])
 
     def tables(self, access: str = "reader") -> dict[str, Json]:
         """The configuration's tables for this line and its meters, named `flat-ADDRESS`."""
@@ -76,11 +81,15 @@ class OutsideMeters:
             tables[f"meter.flat-{meter['address']}"] = {"bus": "riser", **where, "access": access}
         return tables
 
-    def set_clock(self, time: datetime) -> None:
-        """Set the first meter's clock, as another head-end would."""
+    def ask(self, *arguments: str) -> Any:
+        """What another head-end gets from the first meter."""
         command = [sys.executable, str(PEERS / "outside_client.py"), "--port", str(self.port)]
-        command += ["--physical", str(self.addresses[0]), "--security", "hls", "set-clock", time.isoformat()]
-        subprocess.run(command, check=True, timeout=PATIENCE)
+        command += ["--physical", str(self.addresses[0]), "--security", "hls", *arguments]
+        answer = subprocess.run(command, check=True, stdout=subprocess.PIPE, timeout=PATIENCE)
+        return json.loads(answer.stdout)["result"]
+
+    def set_clock(self, time: datetime) -> None:
+        self.ask("set-clock", time.isoformat())
 
     def stop(self) -> None:
         self.process.terminate()

@@ -1,9 +1,10 @@
 """Child processes, and waiting for what they do."""
 
+import os
 import socket
 import subprocess
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -36,12 +37,19 @@ def whole_lines(path: Path) -> list[str]:
 class Process:
     """A child whose output goes to files, so that it never blocks on a full pipe."""
 
-    def __init__(self, command: Sequence[object], stem: Path, cwd: Path | None = None) -> None:
+    def __init__(
+        self, command: Sequence[object], stem: Path, cwd: Path | None, environment: Mapping[str, str]
+    ) -> None:
         self.name = stem.name
         self.stdout, self.stderr = stem.with_suffix(".out"), stem.with_suffix(".err")
         with self.stdout.open("w") as out, self.stderr.open("w") as err:
             self.child = subprocess.Popen(
-                [str(word) for word in command], stdin=subprocess.DEVNULL, stdout=out, stderr=err, cwd=cwd
+                [str(word) for word in command],
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                cwd=cwd,
+                env={**os.environ, **environment},
             )
 
     def running(self) -> bool:
@@ -80,13 +88,20 @@ class Processes:
     def __init__(self, directory: Path) -> None:
         self.directory = directory
         self.started: list[Process] = []
+        self.last_checks: list[Callable[[], object]] = []
 
     def stem(self, name: str) -> Path:
         """A path, less its suffix, for the files of the next process."""
         return self.directory / f"{len(self.started):02}-{name}"
 
-    def start(self, name: str, command: Sequence[object], cwd: Path | None = None) -> Process:
-        self.started.append(Process(command, self.stem(name), cwd))
+    def start(
+        self,
+        name: str,
+        command: Sequence[object],
+        cwd: Path | None = None,
+        environment: Mapping[str, str] | None = None,
+    ) -> Process:
+        self.started.append(Process(command, self.stem(name), cwd, environment or {}))
         return self.started[-1]
 
     def close(self) -> None:
@@ -95,3 +110,5 @@ class Processes:
             # pytest shows this for failed tests only.
             if log := process.log():
                 print(f"--- {process.name}\n{log[-3000:]}")
+        for check in self.last_checks:
+            check()

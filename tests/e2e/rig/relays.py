@@ -1,6 +1,7 @@
-"""Other ways to reach outside meters that speak the wrapper over TCP."""
+"""Other ways to reach outside meters. All but `Tap` need them to speak the wrapper over TCP."""
 
 import contextlib
+import select
 import socket
 import struct
 import threading
@@ -101,3 +102,32 @@ class BaseNode:
             while True:
                 client, number, apdu = _packet(unit)
                 unit.sendall(_pack(number, client, _ask(lines[number], client, apdu)))
+
+
+class Tap:
+    """A converter in front of a line, which counts connections and can add bytes of its own."""
+
+    def __init__(self, meter_port: int) -> None:
+        self.listener = socket.create_server(("127.0.0.1", 0))
+        self.port = self.listener.getsockname()[1]
+        self.connections = 0
+        # Sent once, between the next request and its answer.
+        self.interjection = b""
+        _in_background(lambda: self._accept(meter_port))
+
+    def _accept(self, meter_port: int) -> None:
+        while True:
+            self.unit, _ = self.listener.accept()
+            self.connections += 1
+            meter = socket.create_connection(("127.0.0.1", meter_port))
+            with self.unit, meter, contextlib.suppress(OSError):
+                self._serve(meter)
+
+    def _serve(self, meter: socket.socket) -> None:
+        while True:
+            source = select.select([self.unit, meter], [], [])[0][0]
+            if not (data := source.recv(4096)):
+                return
+            if source is meter:
+                data, self.interjection = self.interjection + data, b""
+            (self.unit if source is meter else meter).sendall(data)

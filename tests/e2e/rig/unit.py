@@ -11,6 +11,7 @@ from .records import Json, Records
 PASSWORD = "12345678"
 ENCRYPTION_KEY = bytes(range(0x10)).hex()
 AUTHENTICATION_KEY = bytes(range(0xD0, 0xE0)).hex()
+MASTER_KEY = bytes(range(0x40, 0x50)).hex()
 TOPICS = "meterhub/tp-1"
 
 
@@ -25,6 +26,7 @@ class Unit:
         self.binary, self.processes = binary, processes
         self.config = processes.directory / f"{name}.toml"
         self.data_dir = processes.directory / name
+        self.environment: dict[str, str] = {}
         self.tables: dict[str, Json] = {
             "unit": {"id": "tp-1", "timezone": "Europe/Moscow", "data_dir": str(self.data_dir)},
             "access.reader": {"client": 32, "auth": "low", "password": PASSWORD},
@@ -47,7 +49,8 @@ class Unit:
         self.config.write_text("\n".join(lines))
 
     def start(self, *arguments: str) -> Process:
-        return self.processes.start(arguments[0], [self.binary, "-c", self.config, *arguments])
+        command = [self.binary, "-c", self.config, *arguments]
+        return self.processes.start(arguments[0], command, environment=self.environment)
 
     def call(self, *arguments: str) -> Outcome:
         process = self.start(*arguments)
