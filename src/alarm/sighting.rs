@@ -2,7 +2,7 @@
 
 use crate::{
     model::{DAY, HOUR, Utc},
-    store::{self, Class, Store},
+    store::{self, Class, Store, Trust},
 };
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -25,6 +25,7 @@ pub(crate) struct Sighting<'a, T> {
     pub(crate) meter: Option<&'a str>,
     pub(crate) serial: Option<&'a str>,
     pub(crate) source: Source,
+    pub(crate) trust: Trust,
     pub(crate) names: Vec<String>,
     /// The register of which `names` are all the bits that are set.
     pub(crate) register: Option<String>,
@@ -81,7 +82,7 @@ pub(crate) fn tell<T: Serialize>(store: &Store, sighting: &Sighting<'_, T>, now:
     let topic = meter.map_or_else(|| "alarm".to_owned(), |meter| format!("meter/{meter}/alarm"));
     let message =
         Message { time, received: now, alarms: &alarms, cleared: &cleared, meter, serial, source, details };
-    store.post(Class::Alarm, &topic, &message).map(|()| true)
+    store.post_as(sighting.trust, Class::Alarm, &topic, &message).map(|()| true)
 }
 
 impl Memory {
@@ -132,6 +133,7 @@ mod tests {
             meter: None,
             serial: None,
             source,
+            trust: Trust::Own,
             names: names.iter().map(|name| (*name).to_owned()).collect(),
             register: (source != Source::Journal).then(|| "word".to_owned()),
             is_urgent: source == Source::Push,

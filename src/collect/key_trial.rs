@@ -47,6 +47,15 @@ impl KeyTrial {
 }
 
 impl Session<'_> {
+    /// A meter that has been reset or replaced has those again. They may be known to others, which is
+    /// why they were changed, so it takes a person to ask for this.
+    pub(super) fn try_configured_keys_too(&mut self) {
+        let configured = &self.meter.access;
+        if self.spare.iter().chain([&self.access]).all(|access| access.keys() != configured.keys()) {
+            self.spare.push(configured.clone());
+        }
+    }
+
     /// For the next association, where the meter has most likely taken the keys that it was sent.
     pub(super) fn expect_newest_keys(&mut self) {
         self.spare = self.collector.vault.accesses(self.meter, &self.meter.access);

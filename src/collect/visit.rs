@@ -58,6 +58,10 @@ impl Visit<'_> {
         let had_line = self.line.is_some();
         let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
         (session.failures, session.round_trip) = (self.failures, *self.round_trip);
+        // Only a command with `retry` cuts a hold to nothing.
+        if contact.hold.as_ref().is_some_and(|hold| hold.seconds == 0) {
+            session.try_configured_keys_too();
+        }
         let mut rounds = Rounds::new(&ledger, &mut contact, &mut session, purpose)?;
         if !rounds.has_work() {
             let report = rounds.report();

@@ -109,6 +109,17 @@ impl Submission<'_> {
         Ok(Admitted { request, text, origin })
     }
 
+    /// Whether it comes from the box itself, or with a good signature.
+    pub(super) fn is_vouched_for(&self, config: &Config) -> bool {
+        let is_signed = || {
+            let text =
+                std::str::from_utf8(self.payload.ok().filter(|it| it.len() <= MAX_COMMAND_BYTES)?).ok()?;
+            self.open(text.trim_start_matches('\u{FEFF}'), config).ok()?.1
+        };
+        matches!(self.origin, Origin::Local { .. } | Origin::Unit)
+            || (!config.commands.signers.is_empty() && is_signed().is_some())
+    }
+
     /// For the audit of a command that was not let in.
     pub(super) fn operation_name(&self) -> Option<&'static str> {
         let fields: Value =

@@ -22,6 +22,11 @@ fn read_layers(commands: &Commands) -> Result<Layers, Status> {
     Layers::read(&origin.file).map_err(Status::rejected)
 }
 
+/// An id alone may come again, once the store has been lost or has forgotten it.
+fn mark(run: &Run) -> String {
+    format!("{} {} {}", run.store().id(), run.queued.number, run.queued.id)
+}
+
 fn unwritten(error: anyhow::Error) -> Status {
     Status::failed(format!("{error:#}"))
 }
@@ -29,7 +34,7 @@ fn unwritten(error: anyhow::Error) -> Status {
 pub(super) async fn carry_out(run: &Run, change: &Configure) -> Result<Status, Status> {
     let commands = &run.commands;
     let mut layers = read_layers(commands)?;
-    let is_applied = layers.last_change().is_some_and(|last| last.command == run.queued.id);
+    let is_applied = layers.last_change().is_some_and(|last| last.command == mark(run));
     let changed = is_applied || apply(run, change, &mut layers).await?;
     let mut in_force = commands
         .reload()
@@ -57,7 +62,6 @@ async fn apply(
 ) -> Result<bool, Status> {
     run.halt().map_or(Ok(()), Err)?;
     let current = run.commands.config();
-    current.commands.allow(run.request.name).map_err(Status::rejected)?;
     let decide = |layers: &Layers| {
         if let Some(wanted) = if_revision.filter(|wanted| *wanted != layers.revision()) {
             return Err(Status::rejected(format!("the revision is {}, not {wanted}", layers.revision())));
@@ -90,9 +94,7 @@ async fn apply(
         seconds: trial.map_or(TRIAL_SECONDS, |trial| trial.0.as_secs()),
         starts: 1,
     });
-    layers
-        .write(patch, Some(Change { command: run.queued.id.clone(), trial, undone: None }))
-        .map_err(unwritten)?;
+    layers.write(patch, Some(Change { command: mark(run), trial, undone: None })).map_err(unwritten)?;
     Ok(true)
 }
 

@@ -11,6 +11,7 @@ use std::{
     path::Path,
     time::Duration,
 };
+use tokio::sync::OwnedSemaphorePermit;
 
 const MAX_IMAGE_BYTES: u64 = 16 << 20;
 /// Tries in a row that add nothing, for a command that names no expiry.
@@ -19,6 +20,7 @@ const ATTEMPTS: u32 = 5;
 pub(crate) struct Image {
     file: File,
     pub(crate) size: u64,
+    _room: Option<OwnedSemaphorePermit>,
 }
 
 impl Image {
@@ -30,7 +32,7 @@ impl Image {
 
     fn open(path: &Path) -> io::Result<Self> {
         let file = File::open(path)?;
-        Ok(Self { size: file.metadata()?.len(), file })
+        Ok(Self { size: file.metadata()?.len(), file, _room: None })
     }
 
     fn digest(&self) -> io::Result<Vec<u8>> {
@@ -44,6 +46,7 @@ impl Image {
 }
 
 pub(super) async fn fetch(run: &Run, upgrade: &Upgrade) -> Result<(), Status> {
+    let _room = run.unless_halted(run.commands.room_for_image()).await?;
     let path = run.commands.around().vault.image_file(&run.queued.id);
     let wanted = upgrade.sha256.as_ref().and_then(|digest| hex_digits(digest).ok());
     let checked = || {
@@ -64,7 +67,7 @@ pub(super) async fn fetch(run: &Run, upgrade: &Upgrade) -> Result<(), Status> {
     if image.size == 0 {
         return Err(Status::failed("the image is empty"));
     }
-    let _ = run.image.set(image);
+    let _ = run.image.set(Image { _room, ..image });
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use super::Operation;
 use crate::system::locked;
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeMap, HashMap},
     sync::{Arc, Mutex},
 };
 use tokio::sync::watch;
@@ -11,15 +11,18 @@ use tokio::sync::watch;
 /// A meter's name, and what is changed in it.
 type Key = (String, &'static str);
 
+/// Commands by number, each with the name of its operation.
+type Places = BTreeMap<i64, &'static str>;
+
 #[derive(Clone, Default)]
-pub(super) struct Lanes(Arc<Mutex<HashMap<Key, watch::Sender<BTreeSet<i64>>>>>);
+pub(super) struct Lanes(Arc<Mutex<HashMap<Key, watch::Sender<Places>>>>);
 
 /// A command's place in a lane, until it is dropped.
 pub(super) struct Ticket {
     lanes: Lanes,
     key: Key,
     number: i64,
-    queue: watch::Receiver<BTreeSet<i64>>,
+    queue: watch::Receiver<Places>,
 }
 
 pub(super) const CONFIGURATION: &str = "configuration";
@@ -39,21 +42,29 @@ pub(super) fn lane_of(operation: &Operation) -> Option<&'static str> {
 }
 
 impl Lanes {
-    pub(super) fn join(&self, meter: &str, lane: &'static str, number: i64) -> Ticket {
+    pub(super) fn join(
+        &self,
+        meter: &str,
+        lane: &'static str,
+        number: i64,
+        operation: &'static str,
+    ) -> Ticket {
         let (key, mut all) = ((meter.to_owned(), lane), locked(&self.0));
         let queue = all.entry(key.clone()).or_default();
-        queue.send_modify(|queue| _ = queue.insert(number));
+        queue.send_modify(|queue| _ = queue.insert(number, operation));
         Ticket { lanes: self.clone(), key, number, queue: queue.subscribe() }
     }
 }
 
 impl Ticket {
     pub(super) async fn first(&self) {
-        let _ = self.queue.clone().wait_for(|queue| queue.first() == Some(&self.number)).await;
+        let _ = self.queue.clone().wait_for(|queue| queue.keys().next() == Some(&self.number)).await;
     }
 
-    pub(super) fn is_followed(&self) -> bool {
-        self.queue.borrow().last() != Some(&self.number)
+    /// Whether a later command asks for something else.
+    pub(super) fn is_contradicted(&self) -> bool {
+        let queue = self.queue.borrow();
+        queue.range(self.number..).any(|(_, operation)| queue.get(&self.number) != Some(operation))
     }
 
     /// Returns when another command joins or leaves.

@@ -1,7 +1,7 @@
 //! A command for meters: a part for each, tried until it has a true outcome.
 
 use super::{Errand, Operation, State, Status, Turn, errand::Progress, image, lanes::Ticket, run::Run};
-use crate::store::Part;
+use crate::{config::Medium, store::Part};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use std::{
     collections::{BTreeMap, HashMap},
@@ -32,7 +32,6 @@ pub(super) async fn carry_out(
         let unstored = |meter| Part { meter, progress: None, outcome: None };
         run.request.parts(&config).map_err(Status::rejected)?.into_iter().map(unstored).collect()
     };
-    run.obey_rules(&config);
     if let Operation::UpgradeMeter(upgrade) = &run.request.operation
         && let Err(status) = image::fetch(run, upgrade).await
     {
@@ -104,6 +103,7 @@ async fn see_through(errand: &Arc<Errand>, ticket: Option<&Ticket>, gate: Option
             Ok(permit) => permit,
             Err(status) => return with_obstacle(status),
         };
+        let (was_sent, called) = (errand.progress().sent.is_some(), run.commands.calls().notified());
         let turn = match run.commands.config().meter(&errand.meter).cloned() {
             Ok(meter) => run.commands.order(meter, errand.clone()).await,
             Err(gone) if errand.progress().sent.is_some() => {
@@ -113,6 +113,7 @@ async fn see_through(errand: &Arc<Errand>, ticket: Option<&Ticket>, gate: Option
         };
         let why = match turn {
             Turn::Done(result) => return Status::done(&result),
+            Turn::Failed(error, None) if was_sent => return Status::failed(format!("{UNCERTAIN}: {error}")),
             Turn::Failed(error, result) => return Status { result, ..Status::failed(error) },
             Turn::Halted => return with_obstacle(run.halt().unwrap_or_else(|| Status::new(State::Expired))),
             Turn::Resume(pause) => {
@@ -137,15 +138,21 @@ async fn see_through(errand: &Arc<Errand>, ticket: Option<&Ticket>, gate: Option
             _ => {}
         }
         // Carried out late, it would switch the consumer twice.
-        let is_overtaken = || is_relay && ticket.is_some_and(Ticket::is_followed);
+        let is_overtaken = || is_relay && ticket.is_some_and(Ticket::is_contradicted);
         if !is_overtaken() {
             let pause = FIRST_RETRY.saturating_mul(1 << (failures - 1).min(16)).min(LONGEST_RETRY);
+            let calls_in = is_patient
+                && run
+                    .commands
+                    .config()
+                    .meter(&errand.meter)
+                    .is_ok_and(|it| matches!(it.bus.medium, Medium::CallIn(_)));
             let stirred = async {
                 ticket?.stirred().await;
                 Some(())
             };
             let _ = wait(errand, async {
-                tokio::select! { () = sleep(pause) => {}, Some(()) = stirred => {} }
+                tokio::select! { () = sleep(pause) => {}, Some(()) = stirred => {}, () = called, if calls_in => {} }
             })
             .await;
         }

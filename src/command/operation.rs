@@ -185,6 +185,14 @@ impl Operation {
                 )?;
                 unless(from.zip(*to).is_none_or(|(from, to)| from <= to), "`to` lies before `from`")
             }
+            Self::SetLimit(Limit { value, limiter, .. })
+                if limiter.as_deref().is_none_or(|name| name == "power") =>
+            {
+                unless(
+                    value.as_f64().is_none_or(|value| value >= 0.0),
+                    "value: a limit of power cannot be negative",
+                )
+            }
             Self::SetTariff(tariff) => tariff.check(),
             Self::Set(Set { object, address, value, .. }) => {
                 one_of(object, address)?;

@@ -23,7 +23,7 @@ use std::{
     sync::{Arc, Mutex},
 };
 use tokio::{
-    sync::{mpsc, oneshot, watch},
+    sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch},
     task::JoinSet,
 };
 use tokio_util::sync::CancellationToken;
@@ -34,6 +34,8 @@ const MAX_LIVE: usize = 2000;
 /// Of the commands that have not ended: their text, and a share for each of their meters.
 const MAX_LIVE_BYTES: usize = 16 << 20;
 const BYTES_FOR_A_METER: usize = 512;
+/// Meters' images that are kept on the disk at once.
+const MAX_IMAGES: usize = 4;
 const RATE: Rate = Rate { burst: 2000.0, per_second: 10.0 };
 
 /// Asks the daemon to read its configuration again. The answer is whether that is now in force.
@@ -55,6 +57,9 @@ pub(crate) struct Commands(Arc<Shared>);
 struct Shared {
     around: Surroundings,
     lanes: Lanes,
+    /// Told when a meter has called in.
+    calls: Notify,
+    images: Arc<Semaphore>,
     state: Mutex<Queue>,
 }
 
@@ -66,7 +71,8 @@ struct Queue {
     reloads: Option<mpsc::UnboundedSender<Reload>>,
     buses: HashMap<String, mpsc::UnboundedSender<Order>>,
     live: HashMap<String, Live>,
-    allowance: Allowance,
+    /// For those that anyone with a login could send, and for the others.
+    allowances: [Allowance; 2],
 }
 
 struct Live {
@@ -77,7 +83,16 @@ struct Live {
 
 impl Commands {
     pub(crate) fn new(around: Surroundings) -> Self {
-        Self(Arc::new(Shared { around, lanes: Lanes::default(), state: Mutex::default() }))
+        let (lanes, calls, state) = Default::default();
+        Self(Arc::new(Shared { around, lanes, calls, images: Semaphore::new(MAX_IMAGES).into(), state }))
+    }
+
+    pub(crate) fn calls(&self) -> &Notify {
+        &self.0.calls
+    }
+
+    pub(super) async fn room_for_image(&self) -> Option<OwnedSemaphorePermit> {
+        self.0.images.clone().acquire_owned().await.ok()
     }
 
     pub(crate) fn around(&self) -> &Surroundings {
@@ -106,7 +121,8 @@ impl Commands {
         self.0.around.vault.forget_all_but(live.iter().map(|queued| queued.id.as_str()));
         if self.is_daemon() && self.config().is_on_trial() {
             // It must be decided even if its command has been lost with the store.
-            let (commands, first) = (self.clone(), self.0.lanes.join("", lanes::CONFIGURATION, 0));
+            let (commands, first) =
+                (self.clone(), self.0.lanes.join("", lanes::CONFIGURATION, 0, "configure"));
             let _ =
                 runner.send(async move { drop((configure::resume_trial(&commands).await, first)) }.boxed());
         }
@@ -149,14 +165,14 @@ impl Commands {
     }
 
     fn start(&self, queued: Queued, request: Request, meters: &[String], bytes: usize) {
+        let run = Run::new(self.clone(), queued, request);
+        // One that will never act must not make another give way.
+        let lane = lanes::lane_of(&run.request.operation)
+            .filter(|_| run.halt().is_none() || !run.request.concerns_meters());
         let ticket = |meter: &String| {
-            Some((
-                meter.clone(),
-                self.0.lanes.join(meter, lanes::lane_of(&request.operation)?, queued.number),
-            ))
+            Some((meter.clone(), self.0.lanes.join(meter, lane?, run.queued.number, run.request.name)))
         };
         let tickets = meters.iter().filter_map(ticket).collect();
-        let run = Run::new(self.clone(), queued, request);
         let bytes = bytes + BYTES_FOR_A_METER * meters.len();
         let mut queue = locked(&self.0.state);
         let live = Live { bytes, cancellation: run.cancellation.clone(), ended: CancellationToken::new() };
@@ -174,7 +190,8 @@ impl Commands {
                 "an id takes 1 to {MAX_ID_BYTES} bytes that are fit for one level of a topic"
             )));
         }
-        if !locked(&self.0.state).allowance.take(RATE) {
+        let is_vouched_for = submission.is_vouched_for(&self.config());
+        if !locked(&self.0.state).allowances[usize::from(is_vouched_for)].take(RATE) {
             // Its first status stands.
             let known = self.status(id).ok().flatten();
             return Err(known.unwrap_or_else(|| {

@@ -5,7 +5,6 @@ use super::{
     request::Request, unit,
 };
 use crate::{
-    config::Config,
     model::{Utc, text},
     store::{Queued, Store},
     system::{Clock, locked},
@@ -101,13 +100,6 @@ impl Run {
         self.request.expires.unwrap_or_else(|| usual_expiry(&self.request, self.queued.received))
     }
 
-    /// The file may have come to forbid it while it waited for a restart.
-    pub(super) fn obey_rules(&self, config: &Config) {
-        if let Err(cause) = config.commands.allow(self.request.name) {
-            self.cancellation.give_up_as(Status::failed(cause));
-        }
-    }
-
     /// How it ends, if it may no longer act.
     pub(super) fn halt(&self) -> Option<Status> {
         match self.cancellation.end.get() {
@@ -115,7 +107,8 @@ impl Run {
             None if self.now() > self.expiry() => {
                 Some(Status::because(State::Expired, format!("it expired at {}", self.expiry())))
             }
-            None => None,
+            // The file may have come to forbid it while it waited.
+            None => self.commands.config().commands.allow(self.request.name).err().map(Status::failed),
         }
     }
 

@@ -19,7 +19,7 @@ const REBOOT_TIME: Duration = Duration::from_secs(300);
 const SHUTDOWN_TIME: Duration = Duration::from_secs(3);
 
 pub(super) async fn carry_out(run: &Arc<Run>) -> Result<Status, Status> {
-    let (operation, config) = (&run.request.operation, run.commands.config());
+    let operation = &run.request.operation;
     if !run.commands.is_daemon()
         && matches!(operation, Operation::Replay(_) | Operation::Logs { .. } | Operation::Reboot {})
     {
@@ -28,7 +28,6 @@ pub(super) async fn carry_out(run: &Arc<Run>) -> Result<Status, Status> {
     if let Operation::Reboot {} = operation {
         return reboot(run).await;
     }
-    run.obey_rules(&config);
     run.unless_halted(async {
         match operation {
             Operation::ListMeters { bus, after, limit } => {
@@ -179,7 +178,7 @@ async fn reboot(run: &Run) -> Result<Status, Status> {
             return Err(Status::failed("the daemon has restarted, but the box has not"));
         }
         Some(_) => return Ok(Status::done(&json!({"rebooted": true}))),
-        None => run.obey_rules(&config),
+        None => {}
     }
     run.announce_and_flush().await;
     run.halt().map_or(Ok(()), Err)?;

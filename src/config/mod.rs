@@ -159,7 +159,7 @@ impl Config {
 
     /// Relative paths start from `directory`.
     pub(crate) fn from_document(document: &Document, directory: &Path) -> Result<Self, Mistakes> {
-        let file: File = document.deserialize()?;
+        let file: File = document.deserialize_strictly()?;
         let root = Table { document, directory, path: Vec::new() };
         let beside = Some(directory.join("families")).filter(|beside| beside.is_dir());
         let families_dir = file.unit.families_dir.as_ref().map(|named| directory.join(named)).or(beside);

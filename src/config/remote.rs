@@ -41,6 +41,20 @@ impl Layers {
         self.vet(&mut change, &before, &mut Vec::new())?;
         let mut after = before.clone();
         patch::apply(&mut after, &change);
+        let [old, new] = [&before, &after].map(|tree| &tree["mqtt"]);
+        let is_given = change["mqtt"]["password"].is_string();
+        if old["url"] != new["url"]
+            && !new["password"].is_null()
+            && old["password"] == new["password"]
+            && !is_given
+        {
+            let cause = "another broker is not sent the present password; give the password with the url";
+            return Err(Mistake {
+                key: "mqtt.password".to_owned(),
+                ..Mistake::in_file(Path::new("patch"), cause)
+            }
+            .into());
+        }
         Ok(if after == before { self.patch().clone() } else { patch::between(&self.file.tree, &after) })
     }
 

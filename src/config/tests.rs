@@ -173,3 +173,43 @@ fn a_family_file_beside_the_configuration_extends_a_shipped_one() {
         load_with("extends = \"spodes\"\n[profile.extra]\nobis = \"1.0.99.1.0.256\"\n").err().unwrap();
     assert!(complaint.to_string().contains("spodes.toml:3: profile.extra.obis:"), "{complaint}");
 }
+
+#[test]
+fn no_patch_takes_the_brokers_password_elsewhere() {
+    use serde_json::json;
+    let directory = tempfile::tempdir().unwrap();
+    let file = directory.path().join("site.toml");
+    std::fs::write(&file, "[unit]\nid = \"a\"\ndata_dir = \"data\"\n[mqtt]\nurl = \"mqtt://here\"\nusername = \"unit\"\npassword = \"hunter2\"\n").unwrap();
+    let layers = Layers::read(&file).unwrap();
+    let takes = |mqtt| layers.with_change(json!({"mqtt": mqtt}).as_object().unwrap()).is_ok();
+    let moves = [json!("***"), json!("hunter2"), json!(null)]
+        .map(|it| takes(json!({"url": "mqtt://there", "password": it})));
+    assert_eq!((takes(json!({"url": "mqtt://there"})), moves), (false, [false, true, true]));
+}
+
+#[test]
+fn a_list_never_stands_for_a_table() {
+    for table in ["log = [\"info\", true]", "access = { spy = [32, \"low\", { file = \"/etc/hostname\" }] }"]
+    {
+        let refused = load(&format!("{table}\n[unit]\nid = \"a\"")).err().unwrap();
+        assert!(refused.contains("expected a table, found a list"), "{refused}");
+    }
+}
+
+#[test]
+fn a_mistake_in_the_gateway_is_named() {
+    for (added, expected) in [
+        (
+            "cache_address = 300\ndirect_address = 300",
+            "direct_address: 300 is also the cache_address of \"flat-1\"",
+        ),
+        ("cache_address = 128", "128 is also the unit's own address"),
+        ("direct_address = 199", "199 is outside 200 to 16381"),
+        ("[gateway]\nserial = \"/dev/ttyS1\"", "also the line of bus \"riser\""),
+        ("[gateway]\ndirect_from = [\"10.0.0/8\"]", "a network such as"),
+        ("[gateway.client.a]\nclient = 20\nrights = [\"control\"]", "it can only read"),
+    ] {
+        let refused = load(&format!("{SITE}{added}")).err().unwrap();
+        assert!(refused.contains(expected), "{refused}");
+    }
+}

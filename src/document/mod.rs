@@ -3,6 +3,7 @@
 pub(crate) mod encoding;
 pub(crate) mod patch;
 mod scalars;
+mod strict;
 mod toml_tree;
 
 pub(crate) use scalars::{Bytes, Interval, Period};
@@ -101,7 +102,16 @@ impl Document {
     }
 
     pub(crate) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, Mistake> {
-        serde_path_to_error::deserialize(&self.tree).map_err(|error| {
+        self.read_from(&self.tree)
+    }
+
+    /// For a document that holds secrets: each value has to stand under its key.
+    pub(crate) fn deserialize_strictly<T: DeserializeOwned>(&self) -> Result<T, Mistake> {
+        self.read_from(strict::Strict(&self.tree))
+    }
+
+    fn read_from<'de, T: DeserializeOwned>(&self, tree: impl serde::Deserializer<'de>) -> Result<T, Mistake> {
+        serde_path_to_error::deserialize(tree).map_err(|error| {
             let path: Vec<&str> = error
                 .path()
                 .iter()

@@ -5,7 +5,7 @@ use super::{
     site::*,
 };
 use crate::{model::Utc, report::Views};
-use dlms::{Data};
+use dlms::Data;
 use serde_json::{Value, json};
 use sim::{Category, LineSpec, Meter, MeterSpec, ScalerProfiles};
 use std::{collections::BTreeSet, ops::ControlFlow};

@@ -11,6 +11,7 @@ mod pushes;
 mod quirks;
 mod reconfiguration;
 mod running;
+mod safeguards;
 mod scan;
 mod security;
 mod sign_on;

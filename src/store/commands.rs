@@ -1,6 +1,6 @@
 //! The durable queue of commands. Each change of state commits together with the message that tells it.
 
-use super::{Class, Result, Sql, State, Store};
+use super::{Class, Result, Sql, State, Store, Trust};
 use crate::model::Utc;
 use rusqlite::params;
 
@@ -61,7 +61,7 @@ impl Store {
                     params![number, meter],
                 )?;
             }
-            state.post(Class::Status, &topic(&command.id), status, command.received)?;
+            state.post(Trust::Own, Class::Status, &topic(&command.id), status, command.received)?;
             Ok(number)
         })
     }
@@ -69,14 +69,14 @@ impl Store {
     pub(crate) fn reject_command(&self, command: &Queued, status: &str, audit: &str) -> Result<()> {
         self.write_durably(|state| {
             let number = state.insert_command(command, false, status)?;
-            state.end_command(number, &command.id, status, audit, command.received)
+            state.end_command(Trust::Stranger, number, &command.id, status, audit, command.received)
         })
     }
 
     pub(crate) fn tell_command(&self, id: &str, status: &str) -> Result<()> {
         self.write_durably(|state| {
             state.db.run("UPDATE commands SET status = ?2 WHERE id = ?1 AND status != ?2", [id, status])?;
-            state.post(Class::Status, &topic(id), status, self.0.clock.now())
+            state.post(Trust::Own, Class::Status, &topic(id), status, self.0.clock.now())
         })
     }
 
@@ -86,7 +86,7 @@ impl Store {
 
     pub(crate) fn end_command(&self, command: &Queued, status: &str, audit: &str) -> Result<()> {
         self.write_durably(|state| {
-            state.end_command(command.number, &command.id, status, audit, self.0.clock.now())
+            state.end_command(Trust::Own, command.number, &command.id, status, audit, self.0.clock.now())
         })
     }
 
@@ -142,7 +142,15 @@ impl State {
         Ok(self.db.last_insert_rowid())
     }
 
-    fn end_command(&mut self, number: i64, id: &str, status: &str, audit: &str, now: Utc) -> Result<()> {
+    fn end_command(
+        &mut self,
+        trust: Trust,
+        number: i64,
+        id: &str,
+        status: &str,
+        audit: &str,
+        now: Utc,
+    ) -> Result<()> {
         let db = &self.db;
         db.run(
             "UPDATE commands SET live = 0, body = NULL, status = ? WHERE number = ?",
@@ -165,7 +173,7 @@ impl State {
              WHERE number BETWEEN ?1 - 2 * ?2 AND ?1 - ?2 AND NOT live AND length(status -> 'result') > ?3",
             [number, KEPT_RESULTS, SMALL_RESULT],
         )?;
-        self.post(Class::Status, &topic(id), status, now)?;
-        self.post(Class::Audit, "audit", audit, now)
+        self.post(trust, Class::Status, &topic(id), status, now)?;
+        self.post(trust, Class::Audit, "audit", audit, now)
     }
 }

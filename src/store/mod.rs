@@ -22,7 +22,7 @@ mod watch;
 pub(crate) use block::Record;
 pub(crate) use commands::{Part, Queued};
 pub(crate) use ledger::{Held, Ledger, Slice};
-pub(crate) use notices::{Class, Notice};
+pub(crate) use notices::{Class, Notice, Trust};
 pub(crate) use outbox::Batch;
 pub(crate) use query::{Holding, Source};
 pub(crate) use replays::{Again, Wanted};

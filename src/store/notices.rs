@@ -20,6 +20,16 @@ pub(crate) enum Class {
     Push = 4,
 }
 
+/// Each has room of its own, so that what anyone can cause pushes out nothing better. The numbers are stored.
+#[derive(Clone, Copy)]
+pub(crate) enum Trust {
+    Own = 0,
+    /// It names a meter, and does not prove that.
+    Claimed = 1,
+    /// From an unknown sender, or about a command that was not let in.
+    Stranger = 2,
+}
+
 pub(crate) struct Notice {
     pub(crate) id: i64,
     /// Below the unit's root.
@@ -48,8 +58,18 @@ impl From<Stored> for Notice {
 impl Store {
     /// It is published once it has been committed.
     pub(crate) fn post(&self, class: Class, topic: &str, body: &impl serde::Serialize) -> Result<()> {
+        self.post_as(Trust::Own, class, topic, body)
+    }
+
+    pub(crate) fn post_as(
+        &self,
+        trust: Trust,
+        class: Class,
+        topic: &str,
+        body: &impl serde::Serialize,
+    ) -> Result<()> {
         let body = serde_json::to_string(body)?;
-        self.write(|state| state.post(class, topic, &body, self.0.clock.now()))
+        self.write(|state| state.post(trust, class, topic, &body, self.0.clock.now()))
     }
 
     /// So that no flood of notices takes the room of readings.
@@ -105,7 +125,7 @@ impl Store {
     ) -> Result<ControlFlow<B>> {
         self.read(|state| {
             let mut all = state.db.prepare_cached(
-                "SELECT id, topic, seq, body FROM notices WHERE class = ? AND time BETWEEN ? AND ? ORDER BY upto",
+                "SELECT id, topic, seq, body FROM notices WHERE class = ? AND time BETWEEN ? AND ? ORDER BY id",
             )?;
             for notice in all.query_map([class as i64, times.start().0, times.end().0], |row| Stored::try_from(row))? {
                 if let stop @ ControlFlow::Break(_) = visit(notice?.into()) {
@@ -118,15 +138,29 @@ impl Store {
 }
 
 impl State {
-    pub(super) fn post(&mut self, class: Class, topic: &str, body: &str, now: Utc) -> Result<()> {
+    pub(super) fn post(
+        &mut self,
+        trust: Trust,
+        class: Class,
+        topic: &str,
+        body: &str,
+        now: Utc,
+    ) -> Result<()> {
         let db = &self.db;
         let numbering = "INSERT INTO lanes VALUES (?, 1) ON CONFLICT DO UPDATE SET last_seq = last_seq + 1 RETURNING last_seq";
         let seq = if class == Class::Status { None } else { db.number(numbering, [topic])? };
-        let before = db.number("SELECT max(upto) FROM notices WHERE class = ?", [class as i64])?.unwrap_or(0);
+        let before = db
+            .number(
+                "SELECT max(upto) FROM notices WHERE class = ? AND trust = ?",
+                [class as i64, trust as i64],
+            )?
+            .unwrap_or(0);
+        let budget = if matches!(trust, Trust::Own) { self.notice_budget } else { self.notice_budget / 2 };
         db.run(
-            "INSERT INTO notices (class, topic, seq, time, upto, body) VALUES (?, ?, ?, ?, ?, ?)",
+            "INSERT INTO notices (class, trust, topic, seq, time, upto, body) VALUES (?, ?, ?, ?, ?, ?, ?)",
             params![
                 class as i64,
+                trust as i64,
                 topic,
                 seq,
                 now.0,
@@ -136,8 +170,8 @@ impl State {
         )?;
         self.uncommitted_notice.get_or_insert(db.last_insert_rowid());
         let removed: Vec<(bool,)> = db.all(
-            "DELETE FROM notices WHERE class = ? AND upto < ? RETURNING delivered",
-            [class as i64, before - self.notice_budget],
+            "DELETE FROM notices WHERE class = ? AND trust = ? AND upto < ? RETURNING delivered",
+            [class as i64, trust as i64, before - budget],
         )?;
         let is_loss = removed.iter().any(|(delivered,)| !delivered);
         if is_loss && self.has_uplink && !std::mem::replace(&mut self.has_lost_notices, true) {

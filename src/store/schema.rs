@@ -45,12 +45,13 @@ const MIGRATIONS: [&str; 1] = ["
 
     CREATE TABLE counters (key BLOB, lane INTEGER, next INTEGER NOT NULL, PRIMARY KEY (key, lane)) WITHOUT ROWID;
 
-    -- `upto` counts the bytes of a class, so that it is cut to size without adding them up.
+    -- `upto` counts the bytes of a class and a trust, so that it is cut to size without adding them up.
     CREATE TABLE notices (
         id INTEGER PRIMARY KEY AUTOINCREMENT, class INTEGER NOT NULL, delivered INTEGER NOT NULL DEFAULT 0,
-        topic TEXT NOT NULL, seq INTEGER, time INTEGER NOT NULL, upto INTEGER NOT NULL, body TEXT NOT NULL);
+        topic TEXT NOT NULL, seq INTEGER, time INTEGER NOT NULL, trust INTEGER NOT NULL, upto INTEGER NOT NULL,
+        body TEXT NOT NULL);
     CREATE INDEX notices_waiting ON notices (class, id) WHERE NOT delivered;
-    CREATE INDEX notices_by_size ON notices (class, upto);
+    CREATE INDEX notices_by_size ON notices (class, trust, upto);
     CREATE TABLE lanes (topic TEXT PRIMARY KEY, last_seq INTEGER NOT NULL) WITHOUT ROWID;
 
     CREATE TABLE commands (

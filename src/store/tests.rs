@@ -272,3 +272,45 @@ fn another_programs_database_is_left_alone() {
     assert!(matches!(open(&directory, &Arc::default()), Err(Error::Foreign)));
     assert_eq!(std::fs::read(&path).unwrap(), before);
 }
+
+#[test]
+fn strangers_push_no_alarm_of_a_meter_out() {
+    let bench = Bench::new();
+    let store = &bench.store;
+    store.limit_notices(1_000_000, true);
+    store.post(Class::Alarm, "meter/a/alarm", &serde_json::json!({"own": true})).unwrap();
+    let junk = serde_json::json!({"junk": "x".repeat(5000)});
+    (0..100).for_each(|_| store.post_as(Trust::Stranger, Class::Alarm, "alarm", &junk).unwrap());
+    let mut topics = Vec::new();
+    let scanned = store.scan_notices(Class::Alarm, Utc::MIN..=Utc::MAX, |notice| {
+        topics.push(notice.topic);
+        ControlFlow::<()>::Continue(())
+    });
+    assert!(scanned.is_ok() && topics.len() < 10);
+    assert_eq!(topics[0], "meter/a/alarm");
+}
+
+#[test]
+fn a_gateway_address_stays_with_its_meter_and_goes_to_no_other() {
+    use crate::config::{Config, Number};
+    let bench = Bench::new();
+    let assign = |meters: &[(&str, &str)]| {
+        let mut text =
+            "[unit]\nid = \"a\"\ntimezone = \"UTC\"\n[bus.b]\nip = \"tcp\"\n[access.a]\nclient = 16\n"
+                .to_owned();
+        for (name, keys) in meters {
+            text += &format!("[meter.{name}]\nbus = \"b\"\naccess = \"a\"\nhost = \"{name}\"\n{keys}\n");
+        }
+        let document = crate::document::Document::parse("", &text).unwrap();
+        bench
+            .store
+            .assign_numbers(&Config::from_document(&document, Path::new("/nowhere")).unwrap())
+            .unwrap();
+        Vec::from_iter(
+            meters.iter().map(|(name, _)| bench.store.number(Number::Direct, name).unwrap().unwrap()),
+        )
+    };
+    assert_eq!(assign(&[("m", ""), ("n", ""), ("o", "cache_address = 201")]), [200, 202, 203]);
+    assert_eq!(assign(&[("a", ""), ("n", "")]), [204, 202]);
+    assert_eq!(assign(&[("m", ""), ("n", "direct_address = 204"), ("a", "")]), [200, 204, 202]);
+}

@@ -24,6 +24,8 @@ type Pair = Zeroizing<String>;
 pub(super) struct Ring {
     meter: String,
     client: u16,
+    /// By this a meter finds its keys again under another name.
+    place: String,
     /// Stands for what the configuration said when these keys were last changed.
     basis: String,
     /// The proven pair, then those that have been sent since.
@@ -43,6 +45,12 @@ fn basis(meter: &Meter, configured: &Access) -> String {
     let digest =
         Sha256::new_with_prefix(configured.keys().expose()).chain_update(format!("{:?}", meter.serial));
     hex::encode(&digest.finalize()[..8])
+}
+
+fn place(meter: &Meter) -> String {
+    let (host, node) = (meter.host.as_ref().map(ToString::to_string), meter.node.as_deref());
+    let called = meter.bus.sign_on.address();
+    serde_json::json!([meter.bus.name, host, node, called, meter.address, meter.logical_device]).to_string()
 }
 
 pub(super) fn read_all(directory: &Path) -> io::Result<HashMap<(String, u16), Ring>> {
@@ -68,13 +76,21 @@ pub(super) fn read_all(directory: &Path) -> io::Result<HashMap<(String, u16), Ri
 
 impl Vault {
     fn ring(&self, meter: &Meter, configured: &Access) -> Option<Ring> {
-        locked(&self.rings).get(&(meter.name.clone(), configured.client)).cloned()
+        let rings = locked(&self.rings);
+        let renamed = || {
+            let (place, basis) = (place(meter), meter.serial.as_ref().map(|_| basis(meter, configured)));
+            let alike = || rings.values().filter(|ring| ring.client == configured.client);
+            let same = alike().filter(|ring| ring.place == place || Some(&ring.basis) == basis.as_ref());
+            same.max_by_key(|ring| ring.retired.len())
+        };
+        rings.get(&(meter.name.clone(), configured.client)).or_else(renamed).cloned()
     }
 
     fn ring_or_new(&self, meter: &Meter, configured: &Access) -> Ring {
         self.ring(meter, configured).unwrap_or_else(|| Ring {
             meter: meter.name.clone(),
             client: configured.client,
+            place: place(meter),
             basis: basis(meter, configured),
             pairs: vec![pair(&configured.keys())],
             retired: Vec::new(),
@@ -82,7 +98,8 @@ impl Vault {
         })
     }
 
-    fn save(&self, ring: Ring) -> io::Result<()> {
+    fn save(&self, meter: &Meter, ring: Ring) -> io::Result<()> {
+        let ring = Ring { meter: meter.name.clone(), place: place(meter), ..ring };
         create_private_directory(&self.keys)?;
         let file = self.keys.join(format!("{}-{}.json", file_name(&ring.meter), ring.client));
         replace_file(&file, &Zeroizing::new(serde_json::to_vec_pretty(&ring)?))?;
@@ -95,8 +112,8 @@ impl Vault {
         let Some(ring) = self.ring(meter, configured) else { return vec![configured.clone()] };
         let with = |pair: &Pair| configured.with_keys(&hex::decode(&**pair).ok()?.into()).map(Arc::new);
         let mut all: Vec<_> = ring.pairs.iter().filter_map(with).collect();
-        let is_news =
-            ring.basis != basis(meter, configured) && !ring.pairs.contains(&pair(&configured.keys()));
+        let is_news = (ring.basis != basis(meter, configured) || ring.meter != meter.name)
+            && !ring.pairs.contains(&pair(&configured.keys()));
         all.extend((is_news || all.is_empty()).then(|| configured.clone()));
         all
     }
@@ -111,21 +128,21 @@ impl Vault {
         if ring.pairs.len() > 1 + MAX_UNPROVEN {
             ring.retired.push(ring.pairs.remove(1));
         }
-        self.save(ring)
+        self.save(meter, ring)
     }
 
     /// `keys` have opened an association.
     pub(crate) fn prove(&self, meter: &Meter, configured: &Access, keys: &Secret) -> io::Result<()> {
         let Some(mut ring) = self.ring(meter, configured) else { return Ok(()) };
         let older = ring.pairs.iter().position(|known| *known == pair(keys));
-        if older == Some(0) {
+        if older == Some(0) && ring.meter == meter.name {
             return Ok(());
         }
         ring.pairs.extend(older.is_none().then(|| pair(keys)));
         ring.retired.extend(ring.pairs.drain(..older.unwrap_or(ring.pairs.len() - 1)));
         ring.retired.drain(..ring.retired.len().saturating_sub(MAX_RETIRED));
         ring.basis = basis(meter, configured);
-        self.save(ring)
+        self.save(meter, ring)
     }
 
     /// Random keys for a command, which are the same whenever it asks again.
@@ -138,6 +155,6 @@ impl Vault {
         getrandom::fill(&mut keys).map_err(io::Error::other)?;
         let keys = Secret::from(keys);
         ring.drawn = Some((command.to_owned(), pair(&keys)));
-        self.save(ring).map(|()| keys)
+        self.save(meter, ring).map(|()| keys)
     }
 }

@@ -78,6 +78,8 @@ pub(super) async fn transfer(job: &mut Job<'_, '_>, upgrade: &Upgrade) -> Step<B
             job.invoke(method(object, INITIATE), name, "begin the transfer").await?;
             job.errand
                 .note(|progress| (progress.begun, progress.count, progress.before) = (true, 0, None))?;
+            // After a power cut the meter tells which blocks it has, but not whose they are.
+            job.session.collector.store.commit()?;
             Err(sender.send(job, 0, Some(0)).await?)
         }
     }

@@ -75,6 +75,12 @@ pub(super) async fn set(job: &mut Job<'_, '_>, limit: &Limit) -> Step<Box<RawVal
     if changes.is_empty() {
         return Ok(to_json(&shown(&before, job.was_sent())));
     }
+    if job.was_sent() && !job.errand.may_act() {
+        return Err(fail_with(
+            "it has expired or been cancelled before all of it was written",
+            &shown(&before, true),
+        ));
+    }
     job.prepare_to_send_fresh(&shown(&before, false)).await?;
     for (place, data) in &changes {
         job.write(attributes[*place], data.clone(), "set its limiter").await?;

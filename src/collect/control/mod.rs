@@ -24,7 +24,7 @@ use crate::{
     config::Meter,
     family::Object,
     model::{Catalogue, Contact, text},
-    report::problem_of,
+    report::{problem_of, replacement},
     store::Store,
 };
 use job::{Job, Step, Stop, fail};
@@ -115,6 +115,9 @@ impl Visit<'_> {
         let known = catalogue(store, &meter.name, &contact)?;
         let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
         session.round_trip = *self.round_trip;
+        if errand.retries_credentials() {
+            session.try_configured_keys_too();
+        }
         let outcome = carry_out(&mut session, errand, known, self.meter, &contact, pace).await;
         session.close().await;
         // Whatever is sent to a meter may switch its relay.
@@ -180,7 +183,7 @@ async fn carry_out(
         return Ok(to_json(&objects::read(session, &family, objects).await?));
     }
     let job = &mut Job { session, errand, family, known, pace };
-    check_identity(job, contact).await?;
+    check_identity(job, configured, contact).await?;
     match operation {
         Operation::Disconnect {} => relay::switch(job, false).await,
         Operation::Reconnect {} => relay::switch(job, true).await,
@@ -196,14 +199,22 @@ async fn carry_out(
 }
 
 /// Another meter at the address may be another consumer's.
-async fn check_identity(job: &mut Job<'_, '_>, contact: &Contact) -> Step<()> {
+async fn check_identity(job: &mut Job<'_, '_>, configured: &Meter, contact: &Contact) -> Step<()> {
     let meter = job.session.meter;
+    let unconfirmed = replacement(meter, contact, job.session.collector.clock.now());
+    if let Some(problem) = unconfirmed.filter(|_| meter.serial.is_none()) {
+        return Err(fail(format!("the meter is left alone, as {problem}")));
+    }
     let Some(expected) =
         meter.serial.as_ref().or(contact.serial.as_ref()).filter(|_| !iec21::reads_out(meter))
     else {
         return Ok(());
     };
     let found = match job.known.as_ref().map(|(_, known)| known.serial_object.parse::<Object>()) {
+        // This client has been shown it before.
+        Some(Ok(object)) if meter.access == configured.access => {
+            Some(survey::serial_number(&job.read(object.attribute(2)).await?).unwrap_or_default())
+        }
         Some(Ok(object)) => {
             job.read_if_shown(object.attribute(2)).await?.as_ref().and_then(survey::serial_number)
         }

@@ -10,6 +10,8 @@ use std::time::Duration;
 const CLASS: u16 = 70;
 const DISCONNECT: i8 = 1;
 const RECONNECT: i8 = 2;
+/// In these a remote reconnect closes the relay. In the others it only lets the consumer do so.
+const CLOSING_MODES: [i64; 2] = [2, 4];
 /// A second apart: some relays wait for a capacitor to charge.
 const LOOKS: u32 = 5;
 
@@ -32,17 +34,24 @@ struct Relay {
 
 pub(super) async fn switch(job: &mut Job<'_, '_>, on: bool) -> Step<Box<RawValue>> {
     let object = job.object(job.family.control.relay, CLASS, "relay")?;
+    let mut relay = read(job, object).await?;
+    if !job.was_sent() {
+        job.errand.note(|progress| progress.before = Some(relay.state as i64))?;
+    }
+    let before = job.errand.progress().before;
     let is_done = |relay: &Relay| match relay.state {
         State::Disconnected => !on && !relay.connected,
         State::Connected => on,
-        State::ReadyForReconnection => on && relay.changed,
+        State::ReadyForReconnection => {
+            on && relay.changed && !relay.mode.is_some_and(|it| CLOSING_MODES.contains(&it))
+        }
     };
-    let mut relay = read(job, object).await?;
+    let shown = |relay: Relay| Relay { changed: before != Some(relay.state as i64), ..relay };
+    relay = shown(relay);
     if is_done(&relay) {
         return Ok(to_json(&relay));
     }
-    let before = relay.state;
-    job.prepare_to_send_fresh(&Relay { changed: false, ..relay }).await?;
+    job.prepare_to_send_fresh(&relay).await?;
     let (index, what) = if on { (RECONNECT, "reconnect") } else { (DISCONNECT, "disconnect") };
     job.session.relay = None;
     job.invoke(method(object, index), Data::I8(0), what).await?;
@@ -50,12 +59,12 @@ pub(super) async fn switch(job: &mut Job<'_, '_>, on: bool) -> Step<Box<RawValue
         tokio::time::sleep(Duration::from_secs(look.min(1).into())).await;
         relay = read(job, object).await?;
         if is_done(&relay) {
-            return Ok(to_json(&Relay { changed: relay.state != before, ..relay }));
+            return Ok(to_json(&shown(relay)));
         }
     }
     Err(fail_with(
         "the meter took the command, but its relay has not followed; see its `mode`",
-        &Relay { changed: false, ..relay },
+        &shown(relay),
     ))
 }
 

@@ -14,15 +14,17 @@ use crate::{
     config::Meter,
     family::Family,
     model::{Local, Utc, Value, Zone},
-    store::{Alias, Class, Holding},
+    store::{Alias, Class, Holding, Trust},
     system::locked,
 };
 use dlms::{DateTime, Notification, NotificationKind};
 use serde::Serialize;
 use std::sync::Arc;
 
+const MAX_ALARM_VALUES: usize = 64;
+
 /// The fields that a pushed alarm and a forwarded push share.
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 struct Details<'a> {
     authenticated: bool,
     from: String,
@@ -30,8 +32,8 @@ struct Details<'a> {
     system_title: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     logical_device_name: Option<&'a str>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    values: Vec<Reading>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    values: &'a [Reading],
 }
 
 #[derive(Serialize)]
@@ -58,6 +60,14 @@ struct Known {
     clock_error: i64,
 }
 
+fn trust(meter: Option<&str>, details: &Details<'_>) -> Trust {
+    match (meter, details.authenticated) {
+        (_, true) => Trust::Own,
+        (Some(_), false) => Trust::Claimed,
+        (None, false) => Trust::Stranger,
+    }
+}
+
 impl Arrival<'_> {
     pub(super) fn record(&self) -> Result<Taken, Dropped> {
         let (push, sealed) = match self.open()? {
@@ -72,8 +82,11 @@ impl Arrival<'_> {
         let own_name = title
             .map(hex::encode)
             .or_else(|| names.stated.device_name.clone().or(names.stated.serial.clone()));
-        self.admit(meter.as_deref(), own_name.filter(|name| name.len() <= 64), sealed.as_ref())?;
-        let authenticated = sealed.as_ref().is_some_and(Sealed::is_authenticated);
+        let authenticated =
+            self.admit(meter.as_deref(), own_name.filter(|name| name.len() <= 64), sealed.as_ref())?;
+        if let Some((meter, sealed)) = meter.as_ref().zip(sealed.as_ref()).filter(|_| authenticated) {
+            self.note_keys(meter, sealed);
+        }
         if let Some((meter, title)) =
             meter.as_ref().zip(title).filter(|_| authenticated && names.stated.device_name.is_some())
             && self.title_of(meter)?.is_none()
@@ -96,24 +109,28 @@ impl Arrival<'_> {
             from: self.place.to_string(),
             system_title: title.map(hex::encode),
             logical_device_name: names.stated.device_name.as_deref(),
-            values: shown.collect(),
+            values: &shown.collect::<Vec<_>>(),
         };
         self.distribute(&push, &body, &known, &details)
     }
 
-    /// Nothing has been written before this.
+    /// Returns whether it is authenticated. Nothing has been written before this.
     fn admit(
         &self,
         meter: Option<&Meter>,
         own_name: Option<String>,
         sealed: Option<&Sealed>,
-    ) -> Result<(), Dropped> {
-        let (store, is_authenticated) = (&self.around.store, sealed.is_some_and(Sealed::is_authenticated));
+    ) -> Result<bool, Dropped> {
+        let (store, own) =
+            (&self.around.store, meter.filter(|_| sealed.is_some()).map(|meter| self.keys_of(meter)));
+        // Another's keys prove nothing of a meter that has none.
+        let is_authenticated =
+            sealed.is_some_and(Sealed::is_authenticated) && !own.as_ref().is_some_and(Vec::is_empty);
         if self.config.push.authenticated_only && !is_authenticated {
             return Err(Dropped::Refused("it is not authenticated, and `push.authenticated_only` is set"));
         }
         if let Some(sealed) = sealed {
-            let own = meter.map(|meter| self.keys_of(meter)).unwrap_or_default();
+            let own = own.unwrap_or_default();
             if !own.is_empty() && own.iter().all(|access| access.keys() != sealed.access.keys()) {
                 return Err(Dropped::Refused("it names a meter, but is not under that meter's keys"));
             }
@@ -134,7 +151,7 @@ impl Arrival<'_> {
                 meter.map_or_else(|| self.place.to_string(), |meter| format!("meter {}", meter.name)),
             ));
         }
-        sealed.map_or(Ok(()), |sealed| sealed.use_counter(store))
+        sealed.map_or(Ok(()), |sealed| sealed.use_counter(store)).map(|()| is_authenticated)
     }
 
     fn look_up(&self, meter: Option<Arc<Meter>>, names: &Names) -> Result<Known, Dropped> {
@@ -202,12 +219,16 @@ impl Arrival<'_> {
                     meter: name,
                     serial,
                     source: alarm::Source::Push,
+                    trust: trust(name, details),
                     names: family.alarms_in(register, item.value),
                     register: Some(register.to_string()),
                     is_urgent: !is_periodic,
                     time,
                     clock_error: *clock_error,
-                    details,
+                    details: Details {
+                        values: &details.values[..details.values.len().min(MAX_ALARM_VALUES)],
+                        ..details.clone()
+                    },
                 };
                 is_alarm |= alarm::tell(store, &sighting, now)?;
             }
@@ -226,13 +247,8 @@ impl Arrival<'_> {
         let (now, from, system_title) =
             (self.around.clock.now(), self.place.to_string(), title.map(hex::encode));
         self.admit(None, system_title.clone(), None)?;
-        let details = &Details {
-            authenticated: false,
-            from,
-            system_title,
-            logical_device_name: None,
-            values: Vec::new(),
-        };
+        let details =
+            &Details { authenticated: false, from, system_title, logical_device_name: None, values: &[] };
         let raw = hex::encode(&self.push.apdu);
         self.forward(&Forwarded {
             time: now,
@@ -248,6 +264,6 @@ impl Arrival<'_> {
 
     fn forward(&self, push: &Forwarded<'_>) -> Result<(), Dropped> {
         let topic = push.meter.map_or_else(|| "push".to_owned(), |meter| format!("meter/{meter}/push"));
-        Ok(self.around.store.post(Class::Push, &topic, push)?)
+        Ok(self.around.store.post_as(trust(push.meter, push.details), Class::Push, &topic, push)?)
     }
 }

@@ -70,6 +70,19 @@ impl Arrival<'_> {
             .unwrap_or(Err(Dropped::Refused("none of the unit's keys opens it")))
     }
 
+    /// No association proves the keys of a client that only pushes, so a push under newer ones does.
+    pub(super) fn note_keys(&self, meter: &Meter, sealed: &Sealed) {
+        let (vault, keys) = (&self.around.vault, sealed.access.keys());
+        let is_apart =
+            |push: &&Arc<Access>| ![meter.access.client, meter.control.client].contains(&push.client);
+        let Some(push) = meter.push.as_ref().filter(is_apart) else { return };
+        if vault.accesses(meter, push).iter().skip(1).any(|newer| newer.keys() == keys) {
+            let _ = vault
+                .prove(meter, push, &keys)
+                .inspect_err(|error| tracing::error!("cannot note a key: {error}"));
+        }
+    }
+
     /// Every pair of keys under which this meter may push.
     pub(super) fn keys_of(&self, meter: &Meter) -> Vec<Arc<Access>> {
         let accesses = meter

@@ -90,6 +90,7 @@ impl Rounds<'_, '_> {
         details: impl Serialize,
     ) -> Result<bool, Failure> {
         let sighting = Sighting {
+            trust: crate::store::Trust::Own,
             meter: Some(&self.session.meter.name),
             serial: self.contact.serial.as_deref(),
             source,

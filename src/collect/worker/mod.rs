@@ -242,6 +242,7 @@ impl Worker {
     fn take_call(&mut self, (name, line): Call) {
         let Some(slot) = self.slots.get_mut(&name) else { return };
         slot.line = Parked::held(line);
+        self.collector.commands.calls().notify_waiters();
         // A meter that is busy is scheduled when its visit ends, and one that a single run is done with never.
         if self.agenda.due(&name).is_some() {
             self.schedule(&name, Duration::ZERO);

@@ -4,7 +4,7 @@ use super::{messages::Message, packets::Received, publisher::Publisher};
 use crate::command::{Origin, Submission};
 
 /// Of the refusals that are not in the store.
-const MAX_REFUSALS: usize = 100;
+const MAX_REFUSALS: usize = 1000;
 /// A longer id would not leave room for the topic of its status.
 const MAX_ANSWERED_ID: usize = 1024;
 
