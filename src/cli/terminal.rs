@@ -37,7 +37,16 @@ pub(super) fn start_logging(cli: &Cli, usual: tracing::Level) {
         .with_ansi(colour)
         .with_target(false)
         .log_internal_errors(false);
-    tracing_subscriber::registry().with(lines).with(kept).with(filter).init();
+    let journal =
+        is_journal().then(|| tracing_journald::layer().ok()).flatten().map(|it| it.with_field_prefix(None));
+    let lines = journal.is_none().then_some(lines);
+    tracing_subscriber::registry().with(lines).with(journal).with(kept).with(filter).init();
+}
+
+/// The variable alone may have been inherited, with standard error going elsewhere.
+fn is_journal() -> bool {
+    let stream = nix::sys::stat::fstat(io::stderr()).map(|file| format!("{}:{}", file.st_dev, file.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }
 
 /// A type of its own, or both layers would share the coloured fields of a span.

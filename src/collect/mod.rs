@@ -33,7 +33,7 @@ use crate::{
     config::{Bus, Config, Meter},
     link::{BaseNode, Dialer, Line},
     store::Store,
-    system::Clock,
+    system::{Clock, Pulse},
     vault::Vault,
 };
 use push::Place;
@@ -64,6 +64,8 @@ pub(crate) struct Collector {
     started: Instant,
     /// In the copy of a PRIME bus's worker.
     base_node: Option<BaseNode>,
+    /// In the copy of a worker.
+    pulse: Option<Pulse>,
 }
 
 impl Collector {
@@ -75,6 +77,7 @@ impl Collector {
             progress: Arc::default(),
             started: Instant::now(),
             base_node: None,
+            pulse: None,
             config,
             store,
             clock,
@@ -105,7 +108,13 @@ impl Collector {
         // A shared line outlasts the visit to a meter that has a framing of its own.
         let framing =
             self.config.buses.get(&bus.name).filter(|_| bus.is_shared()).map_or(bus.framing, |it| it.framing);
-        self.intake.tap(line, Place::Line { bus: bus.name.clone(), meter }, framing, bus.loses_packets())
+        self.intake.tap(
+            line,
+            Place::Line { bus: bus.name.clone(), meter },
+            framing,
+            bus.loses_packets(),
+            self.pulse.clone(),
+        )
     }
 }
 

@@ -68,7 +68,17 @@ impl Visit<'_> {
                 warn!("a head-end has kept the line for half an hour, and now has to leave it to collection");
                 break;
             }
-            passed.may_have_written |= matches!(&parcel.content, Content::Apdu(apdu) if may_write(apdu));
+            if let Content::Apdu(apdu) = &parcel.content {
+                passed.may_have_written |= may_write(apdu);
+                // It may have our keys, and so move the meter's invocation counter.
+                let had_counter = std::mem::take(&mut contact.habits.counter_in_step);
+                if contact.relay.take_if(|_| passed.may_have_written).is_some() || had_counter {
+                    let saved =
+                        collector.store.ledger(&meter.name).and_then(|ledger| ledger.save_contact(&contact));
+                    let _ =
+                        saved.and_then(|()| collector.store.commit()).inspect_err(|error| error!("{error}"));
+                }
+            }
             let answer = passage.deliver(&parcel).await;
             is_done = !passage.is_associated && !matches!(parcel.content, Content::Open);
             match answer {
@@ -81,13 +91,6 @@ impl Visit<'_> {
         }
         drop(parcels);
         passage.close().await;
-        if passed.reached {
-            // The head-end may have our keys, and so have moved the meter's invocation counter.
-            contact.habits = crate::model::Habits { counter_in_step: false, ..passage.session.habits };
-            contact.relay.take_if(|_| passed.may_have_written);
-            let saved = collector.store.ledger(&meter.name).and_then(|ledger| ledger.save_contact(&contact));
-            let _ = saved.inspect_err(|error| error!("{error}"));
-        }
         passed
     }
 }

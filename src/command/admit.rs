@@ -99,10 +99,13 @@ impl Submission<'_> {
                 request.name
             ));
         }
-        if is_remote
-            && matches!(&request.operation, Operation::UpgradeMeter(upgrade) if upgrade.file.is_some())
-        {
-            return Err("only a user of the box can name a `file`; give a `url` or the `image`".to_owned());
+        let names_file = match &request.operation {
+            Operation::UpgradeMeter(upgrade) => upgrade.file.is_some(),
+            Operation::Upgrade(bundle) => bundle.file.is_some(),
+            _ => false,
+        };
+        if is_remote && names_file {
+            return Err("only a user of the box can name a `file`; give a `url`".to_owned());
         }
         let origin =
             self.origin.to_text() + &signer.map_or_else(String::new, |key| format!(", signed by {key}"));
@@ -152,6 +155,6 @@ impl Submission<'_> {
 
 /// When a command that names no expiry is given up.
 pub(super) fn usual_expiry(request: &Request, received: Utc) -> Utc {
-    let days = if request.name == "upgrade_meter" { 7 } else { 1 };
+    let days = if matches!(request.name, "upgrade" | "upgrade_meter") { 7 } else { 1 };
     Utc(received.0 + days * crate::model::DAY)
 }

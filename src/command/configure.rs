@@ -22,11 +22,6 @@ fn read_layers(commands: &Commands) -> Result<Layers, Status> {
     Layers::read(&origin.file).map_err(Status::rejected)
 }
 
-/// An id alone may come again, once the store has been lost or has forgotten it.
-fn mark(run: &Run) -> String {
-    format!("{} {} {}", run.store().id(), run.queued.number, run.queued.id)
-}
-
 fn unwritten(error: anyhow::Error) -> Status {
     Status::failed(format!("{error:#}"))
 }
@@ -34,7 +29,7 @@ fn unwritten(error: anyhow::Error) -> Status {
 pub(super) async fn carry_out(run: &Run, change: &Configure) -> Result<Status, Status> {
     let commands = &run.commands;
     let mut layers = read_layers(commands)?;
-    let is_applied = layers.last_change().is_some_and(|last| last.command == mark(run));
+    let is_applied = layers.last_change().is_some_and(|last| last.command == run.mark());
     let changed = is_applied || apply(run, change, &mut layers).await?;
     let mut in_force = commands
         .reload()
@@ -94,7 +89,7 @@ async fn apply(
         seconds: trial.map_or(TRIAL_SECONDS, |trial| trial.0.as_secs()),
         starts: 1,
     });
-    layers.write(patch, Some(Change { command: mark(run), trial, undone: None })).map_err(unwritten)?;
+    layers.write(patch, Some(Change { command: run.mark(), trial, undone: None })).map_err(unwritten)?;
     Ok(true)
 }
 

@@ -1,21 +1,17 @@
 //! A meter's firmware image, fetched once for all the meters of a command.
 
-use super::{Status, Upgrade, run::Run};
+use super::{Status, Upgrade, download, run::Run};
 use crate::{config::hex_digits, document::encoding, link, system};
 use base64::{Engine, prelude::BASE64_STANDARD};
-use sha2::{Digest, Sha256};
 use std::{
     fs::{self, File},
     io,
     os::unix::fs::FileExt,
     path::Path,
-    time::Duration,
 };
 use tokio::sync::OwnedSemaphorePermit;
 
 const MAX_IMAGE_BYTES: u64 = 16 << 20;
-/// Tries in a row that add nothing, for a command that names no expiry.
-const ATTEMPTS: u32 = 5;
 
 pub(crate) struct Image {
     file: File,
@@ -34,15 +30,6 @@ impl Image {
         let file = File::open(path)?;
         Ok(Self { size: file.metadata()?.len(), file, _room: None })
     }
-
-    fn digest(&self) -> io::Result<Vec<u8>> {
-        const PIECE: u64 = 1 << 16;
-        let mut digest = Sha256::new();
-        for piece in 0..self.size.div_ceil(PIECE) {
-            digest.update(self.block(piece, PIECE)?);
-        }
-        Ok(digest.finalize().to_vec())
-    }
 }
 
 pub(super) async fn fetch(run: &Run, upgrade: &Upgrade) -> Result<(), Status> {
@@ -50,8 +37,9 @@ pub(super) async fn fetch(run: &Run, upgrade: &Upgrade) -> Result<(), Status> {
     let path = run.commands.around().vault.image_file(&run.queued.id);
     let wanted = upgrade.sha256.as_ref().and_then(|digest| hex_digits(digest).ok());
     let checked = || {
-        let is_right =
-            |image: &Image| wanted.as_ref().is_none_or(|wanted| image.digest().is_ok_and(|it| it == *wanted));
+        let is_right = |_: &Image| {
+            wanted.as_ref().is_none_or(|wanted| download::digest(&path).is_ok_and(|it| it == *wanted))
+        };
         Image::open(&path).ok().filter(is_right)
     };
     let mut image = checked();
@@ -73,7 +61,10 @@ pub(super) async fn fetch(run: &Run, upgrade: &Upgrade) -> Result<(), Status> {
 
 async fn obtain(run: &Run, upgrade: &Upgrade, path: &Path) -> Result<(), Status> {
     let bytes = match (&upgrade.url, &upgrade.image, &upgrade.file) {
-        (Some(url), ..) => return download(run, url, path).await,
+        (Some(url), ..) => {
+            let terms = link::Terms { limit: MAX_IMAGE_BYTES, rate: None, report: &|_| run.announce() };
+            return download::persevere(run, url, path, &terms).await;
+        }
         (_, Some(text), _) => BASE64_STANDARD
             .decode(text.split_whitespace().collect::<String>())
             .map_err(|_| Status::failed("image: this is not base64"))?,
@@ -82,18 +73,4 @@ async fn obtain(run: &Run, upgrade: &Upgrade, path: &Path) -> Result<(), Status>
     };
     system::replace_file(path, &bytes)
         .map_err(|error| Status::failed(format!("cannot keep the image: {error}")))
-}
-
-async fn download(run: &Run, url: &link::Url, path: &Path) -> Result<(), Status> {
-    run.announce();
-    let (mut failures, mut most) = (0, 0);
-    while let Err(error) = link::download(url, path, MAX_IMAGE_BYTES).await {
-        let size = fs::metadata(path).map_or(0, |file| file.len());
-        (failures, most) = if size > most { (0, size) } else { (failures + 1, most) };
-        if !error.may_pass || (failures >= ATTEMPTS && run.request.expires.is_none()) {
-            return Err(Status::failed(format!("cannot download {}: {error}", url.shown())));
-        }
-        tokio::time::sleep(Duration::from_millis(500 << failures.min(9))).await;
-    }
-    Ok(())
 }

@@ -33,6 +33,7 @@ pub(super) fn lane_of(operation: &Operation) -> Option<&'static str> {
         Operation::Configure(_) => CONFIGURATION,
         Operation::Disconnect {} | Operation::Reconnect {} => "relay",
         Operation::UpgradeMeter(_) => "image",
+        Operation::Upgrade(_) => "slots",
         Operation::RotateKeys(_) => "keys",
         Operation::SetLimit(_) | Operation::SetTariff(_) | Operation::Set(_) | Operation::Action(_) => {
             "settings"

@@ -3,6 +3,7 @@
 
 mod admit;
 mod configure;
+mod download;
 mod errand;
 mod image;
 mod lanes;
@@ -16,7 +17,9 @@ mod status;
 mod target;
 pub(crate) mod tariff;
 mod unit;
+mod upgrade;
 pub(crate) mod values;
+mod window;
 
 pub(crate) use admit::{MAX_COMMAND_BYTES, Origin, Submission};
 pub(crate) use errand::{Content, Errand, Order, Parcel, Progress, Turn};

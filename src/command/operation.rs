@@ -30,6 +30,7 @@ pub(crate) enum Operation {
         lines: Option<usize>,
     },
     Reboot {},
+    Upgrade(super::upgrade::Bundle),
     Cancel {
         id: String,
     },
@@ -147,6 +148,15 @@ fn key<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Secret>, D::Error> 
 }
 
 impl Operation {
+    pub(crate) fn moves_clock(&self) -> bool {
+        match self {
+            Self::Set(Set { object, .. }) | Self::Action(Action { object, .. }) => {
+                object.is_some_and(|object| object.obis == crate::family::Object::CLOCK.obis)
+            }
+            other => matches!(other, Self::SyncClock { .. }),
+        }
+    }
+
     /// Whether its value or parameter is to be kept out of results, traces and the audit journal.
     pub(crate) fn is_secret(&self) -> bool {
         match self {
@@ -194,6 +204,7 @@ impl Operation {
                 )
             }
             Self::SetTariff(tariff) => tariff.check(),
+            Self::Upgrade(bundle) => bundle.check(),
             Self::Set(Set { object, address, value, .. }) => {
                 one_of(object, address)?;
                 unless(!value.is_null(), "the key `value` is missing")?;

@@ -55,9 +55,6 @@ impl Request {
             Some(Value::String(name)) => operations::named(&name)?,
             _ => return Err("a command needs the name of an operation in `op`".to_owned()),
         };
-        if name == "upgrade" {
-            return Err("this release cannot upgrade the unit".to_owned());
-        }
         let summary = summary(&fields);
         let expires = fields.shift_remove("expires").filter(|time| !time.is_null());
         let expires = expires.map(|time| time.as_str().and_then(|text| text.parse().ok()));
@@ -87,13 +84,16 @@ impl Request {
 
     /// Whether it would do harm to run it late, or twice.
     pub(super) fn acts(&self) -> bool {
-        operations::WRITING.contains(&self.name) || self.name == "reboot"
+        operations::WRITING.contains(&self.name) || matches!(self.name, "reboot" | "upgrade")
     }
 
     /// Whether its text must stay out of the store.
     pub(super) fn may_hold_secrets(&self) -> bool {
-        use Operation::{Action, Configure, RotateKeys, Set, UpgradeMeter};
-        matches!(self.operation, Configure(_) | Set(_) | Action(_) | RotateKeys(_) | UpgradeMeter(_))
+        use Operation::{Action, Configure, RotateKeys, Set, Upgrade, UpgradeMeter};
+        matches!(
+            self.operation,
+            Configure(_) | Set(_) | Action(_) | RotateKeys(_) | Upgrade(_) | UpgradeMeter(_)
+        )
     }
 
     /// The meters that it is for; a single empty name if it is for the unit.
@@ -123,6 +123,10 @@ impl Request {
             Operation::UpgradeMeter(upgrade) => {
                 upgrade.url.iter().for_each(|url| self.summary["url"] = url.shown().into());
                 &["image"]
+            }
+            Operation::Upgrade(bundle) => {
+                bundle.url.iter().for_each(|url| self.summary["url"] = url.shown().into());
+                &[]
             }
             operation if operation.is_secret() => &["value", "parameter"],
             _ => &[],

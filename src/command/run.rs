@@ -96,6 +96,11 @@ impl Run {
         self.commands.around().clock.now()
     }
 
+    /// For files beside the store. An id alone may come again, once the store has been lost or has forgotten it.
+    pub(super) fn mark(&self) -> String {
+        format!("{} {} {}", self.store().id(), self.queued.number, self.queued.id)
+    }
+
     fn expiry(&self) -> Utc {
         self.request.expires.unwrap_or_else(|| usual_expiry(&self.request, self.queued.received))
     }
@@ -131,7 +136,7 @@ impl Run {
         }
     }
 
-    fn tell(&self, status: &Status) {
+    pub(super) fn tell(&self, status: &Status) {
         *locked(&self.told) = Some(Instant::now());
         if self.queued.number > 0
             && let Err(error) = self.store().tell_command(&self.queued.id, &status.to_text(&self.queued.id))

@@ -2,6 +2,7 @@
 
 use super::{Errand, Found, Operation, Scan, Status, Turn, operation::Replay, run::Run};
 use crate::{
+    config::Config,
     model::{Problem, Utc, text::did_you_mean},
     report::MeterReport,
     store::Wanted,
@@ -21,12 +22,17 @@ const SHUTDOWN_TIME: Duration = Duration::from_secs(3);
 pub(super) async fn carry_out(run: &Arc<Run>) -> Result<Status, Status> {
     let operation = &run.request.operation;
     if !run.commands.is_daemon()
-        && matches!(operation, Operation::Replay(_) | Operation::Logs { .. } | Operation::Reboot {})
+        && matches!(
+            operation,
+            Operation::Replay(_) | Operation::Logs { .. } | Operation::Reboot {} | Operation::Upgrade(_)
+        )
     {
         return Err(Status::rejected(format!("`{}` needs the running daemon", run.request.name)));
     }
-    if let Operation::Reboot {} = operation {
-        return reboot(run).await;
+    match operation {
+        Operation::Reboot {} => return reboot(run).await,
+        Operation::Upgrade(bundle) => return super::upgrade::carry_out(run, bundle).await,
+        _ => {}
     }
     run.unless_halted(async {
         match operation {
@@ -184,8 +190,13 @@ async fn reboot(run: &Run) -> Result<Status, Status> {
     run.halt().map_or(Ok(()), Err)?;
     store.note_progress(number, "", &boot)?;
     store.commit()?;
-    let begun =
-        tokio::time::timeout(REBOOT_TIME, machine::run(&config.commands.reboot)).await.unwrap_or(Ok(()));
+    Err(restart_box(&config).await)
+}
+
+/// Returns only if the box stays up.
+pub(super) async fn restart_box(config: &Config) -> Status {
+    let asked = machine::reboot(config.commands.reboot.as_deref());
+    let begun = tokio::time::timeout(REBOOT_TIME, asked).await.unwrap_or(Ok(()));
     sleep(if begun.is_ok() { REBOOT_TIME } else { SHUTDOWN_TIME }).await;
-    Err(Status::failed(begun.err().unwrap_or_else(|| "the box has not restarted".to_owned())))
+    Status::failed(begun.err().unwrap_or_else(|| "the box has not restarted".to_owned()))
 }

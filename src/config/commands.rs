@@ -13,7 +13,7 @@ pub(crate) struct Rules {
     /// Ed25519 public keys. With any, a remote command needs the signature of one.
     pub(crate) signers: Vec<Vec<u8>>,
     unsigned: Vec<&'static str>,
-    pub(crate) reboot: Vec<String>,
+    pub(crate) reboot: Option<Vec<String>>,
 }
 
 impl Rules {
@@ -68,7 +68,7 @@ impl Keys {
                 )
             })?,
             unsigned: named("unsigned", &self.unsigned)?,
-            reboot: self.reboot.unwrap_or_else(|| ["systemctl", "reboot"].map(str::to_owned).into()),
+            reboot: self.reboot,
         })
     }
 }

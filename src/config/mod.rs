@@ -14,6 +14,7 @@ mod sign_on;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod upgrade;
 mod watch;
 
 pub(crate) use access::Access;
@@ -26,6 +27,7 @@ pub(crate) use overlay::{Layers, Origin, Patch};
 pub(crate) use secret::hex_digits;
 pub(crate) use sign_on::SignOnParity;
 pub(crate) use tls::public_client_config;
+pub(crate) use upgrade::MIN_RATE;
 pub(crate) use watch::Listener;
 
 use crate::{
@@ -60,6 +62,7 @@ pub(crate) struct Config {
     pub(crate) clock: watch::ClockBand,
     pub(crate) push: watch::Push,
     pub(crate) gateway: Gateway,
+    pub(crate) upgrade: upgrade::Upgrade,
     /// `None` if it was not read from disk.
     pub(crate) origin: Option<Origin>,
 }
@@ -134,6 +137,8 @@ struct File {
     #[serde(default)]
     gateway: gateway::Keys,
     #[serde(default)]
+    upgrade: upgrade::Upgrade,
+    #[serde(default)]
     bus: BTreeMap<String, bus::Keys>,
     #[serde(default)]
     access: BTreeMap<String, access::Keys>,
@@ -173,6 +178,7 @@ impl Config {
         }
         found.note(file.clock.check(&root.at("clock")));
         found.note(file.push.check(&root.at("push")));
+        found.note(file.upgrade.check(&root.at("upgrade")));
         let commands = file.commands.resolve(&root.at("commands"))?;
         let mqtt = file.mqtt.and_then(|keys| found.note(keys.resolve(&root.at("mqtt"), &unit)));
         let numbers = file_numbers(&file.bus, &file.meter);
@@ -211,6 +217,7 @@ impl Config {
             alarms: file.alarms,
             clock: file.clock,
             push: file.push,
+            upgrade: file.upgrade,
             origin: None,
         })
     }

@@ -71,7 +71,7 @@ impl Layers {
             (_, Value::String(text)) if text == MASK => {
                 return refuse(path, "there is no secret here to keep");
             }
-            ([.., secret, "file"], Value::String(_)) if SECRETS.contains(secret) => {
+            ([.., secret, "file" | "credential"], Value::String(_)) if SECRETS.contains(secret) => {
                 return refuse(path, "a patch cannot name a file; give the secret itself");
             }
             (["mqtt", key], Value::String(_)) if PATHS.contains(key) => {

@@ -7,6 +7,8 @@ use serde_json::Value;
 use std::path::PathBuf;
 use zeroize::Zeroizing;
 
+/// Where systemd puts the daemon's, for subcommands that run beside it.
+const CREDENTIALS: &str = "/run/credentials/meterhub.service";
 const MAX_SECRET_BYTES: u64 = 4096;
 
 pub(super) enum Source {
@@ -21,13 +23,20 @@ impl<'de> Deserialize<'de> for Source {
             Value::String(text) => Some(Self::Text(text.into())),
             Value::Object(table) if table.len() == 1 => match table.into_iter().next() {
                 Some((key, Value::String(path))) if key == "file" => Some(Self::File(path.into())),
+                Some((key, Value::String(name))) if key == "credential" && !name.contains('/') => {
+                    let directory =
+                        std::env::var_os("CREDENTIALS_DIRECTORY").unwrap_or_else(|| CREDENTIALS.into());
+                    Some(Self::File(PathBuf::from(directory).join(name)))
+                }
                 Some((key, Value::String(digits))) if key == "hex" => Some(Self::Hex(digits.into())),
                 _ => None,
             },
             _ => None,
         };
         source.ok_or_else(|| {
-            D::Error::custom("a secret is text in quotes, { file = \"…\" } or { hex = \"…\" }")
+            D::Error::custom(
+                "a secret is text in quotes, { file = \"…\" }, { credential = \"…\" } or { hex = \"…\" }",
+            )
         })
     }
 }

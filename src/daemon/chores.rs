@@ -1,6 +1,6 @@
 //! What the daemon does now and then: commits, retention, and a look at the disk.
 
-use crate::{alarm, collect::Collector};
+use crate::{alarm, collect::Collector, system::Pulse};
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::error;
@@ -17,8 +17,11 @@ pub(super) async fn keep_house(collector: Collector) {
     // Short at first, so that an installer sees readings arrive.
     let mut interval = Duration::from_secs(1);
     let mut tidied: Option<Instant> = None;
+    let pulse = Pulse::new("the store");
     loop {
+        pulse.set_busy(false);
         collector.store.written().await;
+        pulse.set_busy(true);
         let _ = timeout(interval, collector.idle.notified()).await;
         sleep(COMMIT_DELAY).await;
         interval = interval.mul_f32(1.25).min(COMMIT_INTERVAL);

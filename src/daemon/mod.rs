@@ -2,6 +2,8 @@
 
 mod chores;
 mod parts;
+mod slots;
+mod watchdog;
 
 use crate::{
     collect::{Collector, Mode},
@@ -95,12 +97,21 @@ impl Daemon {
                 Some(ended) = steady.join_next() => break ended.map(|()| true)?,
             }
         };
+        if mode == Mode::Forever {
+            watchdog::notify(sd_notify::NotifyState::Stopping);
+        }
         // A visit or a command may be cut off anywhere: each of its writes is whole.
         steady.shutdown().await;
         parts.stop().await?;
         store.commit()?;
         let _ = std::fs::remove_file(self.directory.socket());
         Ok(Summary { interrupted, uplink: self.uplink.borrow().clone() })
+    }
+
+    /// What the daemon owes the box that it runs on, beside [`run`](Self::run). It never ends.
+    pub(crate) async fn look_after_box(&self) {
+        let commands = &self.collector.commands;
+        tokio::join!(watchdog::keep_fed(commands), slots::confirm(commands), std::future::pending::<()>());
     }
 
     /// Returns whether what is on disk is now in force.

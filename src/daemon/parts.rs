@@ -10,7 +10,7 @@ use crate::{
         mqtt::{Phase, Service},
     },
     report::Uplink,
-    system::log,
+    system::{Pulse, log},
 };
 use std::{collections::BTreeMap, sync::Arc};
 use tokio::{
@@ -77,6 +77,7 @@ impl Parts {
                 clock: collector.clock.clone(),
                 state: uplink.clone(),
                 phase: self.phase.subscribe(),
+                pulse: Pulse::new("the uplink"),
             };
             self.publisher = Some(AbortOnDropHandle::new(tokio::spawn(service.run())));
         }

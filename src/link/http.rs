@@ -18,7 +18,7 @@ use std::{
     str::FromStr,
     time::Duration,
 };
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 const MAX_REDIRECTS: usize = 5;
@@ -77,19 +77,35 @@ impl Url {
 #[error("{cause}")]
 pub(crate) struct DownloadError {
     cause: String,
-    pub(crate) may_pass: bool,
+    pub(crate) setback: Setback,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Setback {
+    Passing,
+    /// The server has sent less than it announced.
+    Short,
+    Lasting,
+}
+
+pub(crate) struct Terms<'a> {
+    pub(crate) limit: u64,
+    /// Bytes a second.
+    pub(crate) rate: Option<u64>,
+    /// Gets percentages.
+    pub(crate) report: &'a (dyn Fn(u64) + Sync),
 }
 
 fn passing(cause: impl ToString) -> DownloadError {
-    DownloadError { cause: cause.to_string(), may_pass: true }
+    DownloadError { cause: cause.to_string(), setback: Setback::Passing }
 }
 
 fn lasting(cause: impl ToString) -> DownloadError {
-    DownloadError { cause: cause.to_string(), may_pass: false }
+    DownloadError { cause: cause.to_string(), setback: Setback::Lasting }
 }
 
 /// Adds to `file` what it lacks. The caller checks the whole against a digest.
-pub(crate) async fn download(url: &Url, file: &Path, limit: u64) -> Result<(), DownloadError> {
+pub(crate) async fn download(url: &Url, file: &Path, terms: &Terms<'_>) -> Result<(), DownloadError> {
     let unwritable = |error: io::Error| lasting(format!("cannot write {}: {error}", file.display()));
     if !file.exists() {
         create_private(file).map_err(unwritable)?;
@@ -105,24 +121,41 @@ pub(crate) async fn download(url: &Url, file: &Path, limit: u64) -> Result<(), D
         StatusCode::OK => size = out.set_len(0).map(|()| 0).map_err(unwritable)?,
         status => {
             let may_pass = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
-            return Err(DownloadError { cause: format!("the server answers {status}"), may_pass });
+            return Err(if may_pass { passing } else { lasting }(format!("the server answers {status}")));
         }
     }
-    let too_large = || lasting(format!("it is larger than {} MiB", limit >> 20));
-    if size.saturating_add(header(CONTENT_LENGTH).parse().unwrap_or(0)) > limit {
-        return Err(too_large());
+    let announced: u64 = header(CONTENT_LENGTH).parse().unwrap_or(0);
+    let (whole, mut pace) = (size.saturating_add(announced), Instant::now());
+    let too_large =
+        |size: u64| lasting(format!("it takes {size} bytes or more, and there is room for {}", terms.limit));
+    if whole > terms.limit {
+        return Err(too_large(whole));
     }
     while let Some(frame) =
         timeout(PATIENCE, response.frame()).await.map_err(|_| passing("the server has gone silent"))?
     {
-        let bytes = frame.map_err(passing)?.into_data().unwrap_or_default();
+        let short = |_| DownloadError {
+            cause: format!("bytes are missing: it ends after {size} of {whole}"),
+            setback: Setback::Short,
+        };
+        let bytes = frame.map_err(short)?.into_data().unwrap_or_default();
         size += bytes.len() as u64;
-        if size > limit {
-            return Err(too_large());
+        if size > terms.limit {
+            return Err(too_large(size));
         }
         out.write_all(&bytes).map_err(unwritable)?;
+        (terms.report)(if announced > 0 { size * 100 / whole } else { 0 });
+        // Time lost to a slow link buys no burst later.
+        let taken = terms
+            .rate
+            .map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes.len() as f64 / rate as f64));
+        pace = Instant::now().max(pace + taken);
+        if !taken.is_zero() {
+            sleep_until(pace).await;
+        }
     }
-    out.sync_all().map_err(unwritable)
+    // On slow flash this takes many seconds.
+    tokio::task::spawn_blocking(move || out.sync_all()).await.map_err(lasting)?.map_err(unwritable)
 }
 
 async fn get(mut url: Url, from: u64) -> Result<(Response<Incoming>, AbortOnDropHandle<()>), DownloadError> {

@@ -47,7 +47,7 @@ pub(crate) struct Contact {
     /// Profiles that the meter has and the schedule leaves out.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) switched_off: Vec<String>,
-    /// As a command last read it.
+    /// As it was last read. `None` once there is cause to doubt that.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) relay: Option<RelayState>,
     pub(crate) habits: Habits,
@@ -60,6 +60,19 @@ pub(crate) struct RelayState {
     pub(crate) state: u8,
     pub(crate) mode: Option<u8>,
     pub(crate) read: Utc,
+}
+
+impl RelayState {
+    /// Either of the first two will do.
+    pub(crate) fn of([output, state, mode]: [Option<dlms::Data>; 3], read: Utc) -> Option<Self> {
+        let small = |data: Option<dlms::Data>| match data? {
+            dlms::Data::Bool(closed) => Some(u8::from(closed)),
+            other => other.as_integer()?.try_into().ok(),
+        };
+        let output = small(output).map(|output| output != 0);
+        let state = small(state).or(output.map(u8::from)).filter(|state| *state <= 2)?;
+        Some(Self { connected: output.unwrap_or(state == 1), state, mode: small(mode), read })
+    }
 }
 
 /// What it took to get through to the meter last time.

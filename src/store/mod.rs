@@ -207,6 +207,10 @@ impl Store {
         std::mem::take(&mut self.lock().changed_meters)
     }
 
+    pub(crate) fn wait_until_free(&self) {
+        drop(self.lock());
+    }
+
     fn lock(&self) -> MutexGuard<'_, State> {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }

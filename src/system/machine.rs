@@ -13,8 +13,19 @@ pub(crate) fn boot_id() -> io::Result<String> {
     std::fs::read_to_string("/proc/sys/kernel/random/boot_id").map(|id| id.trim().to_owned())
 }
 
-/// `program` is a name and its arguments. No shell reads them.
-pub(crate) async fn run(program: &[String]) -> Result<(), String> {
+/// `program` is a name and its arguments, which no shell reads. Without one, a sandbox that forbids
+/// reboots names a file that asks for one.
+pub(crate) async fn reboot(program: Option<&[String]>) -> Result<(), String> {
+    match (program, std::env::var_os("METERHUB_REBOOT_REQUEST")) {
+        (Some(program), _) => run(program).await,
+        (None, Some(file)) => {
+            std::fs::write(&file, "").map_err(|error| format!("cannot write {}: {error}", file.display()))
+        }
+        (None, None) => run(&["systemctl", "reboot"].map(str::to_owned)).await,
+    }
+}
+
+async fn run(program: &[String]) -> Result<(), String> {
     let (name, arguments) = program.split_first().ok_or("no program is named")?;
     let ended = tokio::process::Command::new(name).args(arguments).stdin(Stdio::null()).output().await;
     match ended.map_err(|error| format!("cannot run {name}: {error}"))? {

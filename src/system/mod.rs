@@ -6,11 +6,14 @@ mod data_dir;
 mod durable;
 pub(crate) mod log;
 pub(crate) mod machine;
+pub(crate) mod ota;
+mod pulse;
 
 pub(crate) use allowance::{Allowance, Rate};
 pub(crate) use clock::Clock;
 pub(crate) use data_dir::DataDir;
 pub(crate) use durable::{create_for_owner, create_private, create_private_directory, lock, replace_file};
+pub(crate) use pulse::Pulse;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

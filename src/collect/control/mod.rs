@@ -23,10 +23,11 @@ use crate::{
     command::{Errand, Operation, Turn, to_json},
     config::Meter,
     family::Object,
-    model::{Catalogue, Contact, text},
+    model::{Catalogue, Contact, Local, text},
     report::{problem_of, replacement},
     store::Store,
 };
+use dlms::DateTime;
 use job::{Job, Step, Stop, fail};
 use serde_json::{json, value::RawValue};
 use std::time::Duration;
@@ -119,6 +120,9 @@ impl Visit<'_> {
             session.try_configured_keys_too();
         }
         let outcome = carry_out(&mut session, errand, known, self.meter, &contact, pace).await;
+        if outcome.is_ok() && errand.progress().sent.is_some() && errand.operation().moves_clock() {
+            contact.clock_error = clock_error(&mut session).await.or(contact.clock_error);
+        }
         session.close().await;
         // Whatever is sent to a meter may switch its relay.
         contact.relay = session.relay.or(contact.relay.filter(|_| errand.progress().sent.is_none()));
@@ -151,6 +155,12 @@ impl Visit<'_> {
         let _ = recorded.inspect_err(|failure| tracing::error!(%failure, "cannot record the visit"));
         Ok((turn, reached))
     }
+}
+
+async fn clock_error(session: &mut Session<'_>) -> Option<i64> {
+    let shown = DateTime::from_data(&session.get_one(Object::CLOCK.attribute(2)).await.ok()?.ok()?)?;
+    let now = session.collector.clock.now();
+    Some(Local::from_fields(&shown)?.0 - now.0 - i64::from(session.meter.zone.offset_at(now)))
 }
 
 fn catalogue(store: &Store, meter: &str, contact: &Contact) -> Result<Option<(i64, Catalogue)>, Failure> {

@@ -1,6 +1,6 @@
 //! `disconnect` and `reconnect`: class 70.
 
-use super::job::{Job, Step, fail, fail_with, integer, method};
+use super::job::{Job, Step, fail, fail_with, method};
 use crate::{command::to_json, family::Object, model::RelayState};
 use dlms::Data;
 use serde::Serialize;
@@ -69,28 +69,12 @@ pub(super) async fn switch(job: &mut Job<'_, '_>, on: bool) -> Step<Box<RawValue
 }
 
 async fn read(job: &mut Job<'_, '_>, object: Object) -> Step<Relay> {
-    let [output, state, mode] = job.read_shown([2, 3, 4].map(|index| object.attribute(index))).await?;
-    let output = match output {
-        Some(Data::Bool(closed)) => Some(closed),
-        other => integer(other.as_ref()).map(|number| number != 0),
+    let shown = job.read_shown([2, 3, 4].map(|index| object.attribute(index))).await?;
+    job.session.relay = RelayState::of(shown, job.session.collector.clock.now());
+    let hidden = || {
+        fail(format!("the meter shows this client no relay at {}; check its `control` access", object.obis))
     };
-    let state = match (integer(state.as_ref()), output) {
-        (Some(0), _) | (None, Some(false)) => State::Disconnected,
-        (Some(1), _) | (None, Some(true)) => State::Connected,
-        (Some(2), _) => State::ReadyForReconnection,
-        _ => {
-            return Err(fail(format!(
-                "the meter shows this client no relay at {}; check its `control` access",
-                object.obis
-            )));
-        }
-    };
-    let (connected, mode) = (output.unwrap_or(state == State::Connected), integer(mode.as_ref()));
-    job.session.relay = Some(RelayState {
-        connected,
-        state: state as u8,
-        mode: mode.and_then(|mode| mode.try_into().ok()),
-        read: job.session.collector.clock.now(),
-    });
-    Ok(Relay { connected, state, mode, changed: job.was_sent() })
+    let RelayState { connected, state, mode, .. } = job.session.relay.ok_or_else(hidden)?;
+    let state = [State::Disconnected, State::Connected, State::ReadyForReconnection][usize::from(state)];
+    Ok(Relay { connected, state, mode: mode.map(i64::from), changed: job.was_sent() })
 }

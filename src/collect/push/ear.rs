@@ -4,6 +4,7 @@ use super::{Intake, Place};
 use crate::{
     config::{Format, Framing},
     link::{Line, Port},
+    system::Pulse,
 };
 use dlms::push::{self, Receiver};
 use futures_util::future::BoxFuture;
@@ -45,12 +46,14 @@ impl Intake {
         place: Place,
         framing: Framing,
         is_datagrams: bool,
+        pulse: Option<Pulse>,
     ) -> Line {
         let framing = if framing == Framing::Wrapper { push::Framing::Wrapper } else { push::Framing::Hdlc };
         Box::new(Tap {
             line,
             ear: Ear { receiver: Receiver::new(framing, MAX_PUSH_BYTES), ..self.ear(place) },
             is_datagrams,
+            pulse,
         })
     }
 }
@@ -76,6 +79,8 @@ struct Tap {
     line: Line,
     ear: Ear,
     is_datagrams: bool,
+    /// Bytes on the line are progress.
+    pulse: Option<Pulse>,
 }
 
 impl Port for Tap {
@@ -96,6 +101,7 @@ impl AsyncRead for Tap {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.line).poll_read(context, buffer))?;
+        self.pulse.iter().for_each(Pulse::beat);
         let hear = if self.is_datagrams { Ear::hear_datagram } else { Ear::hear };
         hear(&mut self.ear, &buffer.filled()[before..]);
         Poll::Ready(Ok(()))
@@ -108,6 +114,7 @@ impl AsyncWrite for Tap {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.pulse.iter().for_each(Pulse::beat);
         self.ear.spoke = Some(Instant::now());
         Pin::new(&mut self.line).poll_write(context, bytes)
     }

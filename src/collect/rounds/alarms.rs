@@ -7,6 +7,7 @@ use crate::{
     family::Object,
     model::{DAY, Kind, Row, Utc},
     report::Views,
+    store::Trust,
 };
 use serde::Serialize;
 use serde_json::json;
@@ -40,11 +41,14 @@ impl Rounds<'_, '_> {
         Ok(())
     }
 
-    pub(super) fn note_sighted(&self, index: usize, sighted: Sighted) -> Result<(), Failure> {
+    pub(super) fn note_sighted(&mut self, index: usize, sighted: Sighted) -> Result<(), Failure> {
         let (collector, meter) = (self.session.collector, &self.session.meter.name);
         let detail = match sighted {
             Sighted::Nothing => return Ok(()),
-            Sighted::Events { rows, is_update } => return self.note_events(index, &rows, is_update),
+            Sighted::Events { rows, is_update } => {
+                self.has_new_events |= !rows.is_empty();
+                return self.note_events(index, &rows, is_update);
+            }
             Sighted::TotalsRise => None,
             Sighted::TotalFalls(detail) => Some(detail),
         };
@@ -90,7 +94,7 @@ impl Rounds<'_, '_> {
         details: impl Serialize,
     ) -> Result<bool, Failure> {
         let sighting = Sighting {
-            trust: crate::store::Trust::Own,
+            trust: Trust::Own,
             meter: Some(&self.session.meter.name),
             serial: self.contact.serial.as_deref(),
             source,

@@ -14,10 +14,10 @@ use super::{
     visit::Purpose,
 };
 use crate::{
-    model::{Catalogue, Cause, Contact, HOUR, Kind, Local},
+    model::{Catalogue, Cause, Contact, HOUR, Kind, Local, RelayState},
     store::Ledger,
 };
-use dlms::AccessError;
+use dlms::{AccessError, Attribute};
 
 pub(super) struct Rounds<'r, 'a> {
     ledger: &'r Ledger,
@@ -33,6 +33,7 @@ pub(super) struct Rounds<'r, 'a> {
     surveyed: bool,
     has_read_registers: bool,
     progressed: bool,
+    has_new_events: bool,
 }
 
 impl<'r, 'a> Rounds<'r, 'a> {
@@ -66,6 +67,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             identified: false,
             surveyed: false,
             progressed: false,
+            has_new_events: false,
         };
         rounds.load_tracks()?;
         if rounds.follows_up {
@@ -162,6 +164,25 @@ impl<'r, 'a> Rounds<'r, 'a> {
     }
 
     pub(super) async fn run(&mut self, pace: &dyn Pace) -> Result<(), Failure> {
+        let collected = self.collect(pace).await;
+        // Whatever switches a relay leaves an event.
+        if self.surveyed || self.has_new_events || (self.follows_up && self.contact.relay.is_none()) {
+            self.contact.relay = if collected.is_ok() { self.read_relay().await } else { None };
+        }
+        collected
+    }
+
+    /// Only the gateway shows it.
+    async fn read_relay(&mut self) -> Option<RelayState> {
+        let (collector, meter) = (self.session.collector, self.session.meter);
+        let obis = collector.config.families.get(&self.known.as_ref()?.1.family)?.control.relay.0;
+        let obis = obis.filter(|_| !collector.config.gateway.doors.is_empty() && !iec21::reads_out(meter))?;
+        let asked = [2, 3, 4].map(|index| Attribute { class: 70, obis, index });
+        let mut answers = self.session.get(asked.map(Into::into).into()).await.ok()?.into_iter();
+        RelayState::of(asked.map(|_| answers.next()?.ok()), collector.clock.now())
+    }
+
+    async fn collect(&mut self, pace: &dyn Pace) -> Result<(), Failure> {
         self.session.ensure_open().await?;
         if iec21::reads_out(self.session.meter) {
             // A readout is survey and rows in one, so all of it is taken.

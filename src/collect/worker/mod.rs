@@ -15,7 +15,7 @@ use crate::{
     config::{Bus, Medium, Meter},
     link::{BaseNode, Line},
     model::Cause,
-    system::locked,
+    system::{Pulse, locked},
 };
 use agenda::Agenda;
 use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
@@ -127,7 +127,9 @@ impl Worker {
 
     pub(crate) async fn run(mut self) {
         let (base_node, exchange) = matches!(self.bus.medium, Medium::Prime(_)).then(BaseNode::new).unzip();
-        self.collector = Arc::new(Collector { base_node, ..self.collector.refreshed() });
+        let pulse = Pulse::new(format!("the worker of bus \"{}\"", self.bus.name));
+        self.collector =
+            Arc::new(Collector { base_node, pulse: Some(pulse.clone()), ..self.collector.refreshed() });
         let (mut fault, mut configs) = (self.collector.store.fault(), self.collector.configs.clone());
         configs.mark_unchanged();
         let (caller, mut calls) = mpsc::channel(1);
@@ -146,6 +148,7 @@ impl Worker {
                 backfill: self.agenda.has_backfill(),
                 has_room,
             };
+            pulse.set_busy(!self.running.is_empty());
             if self.running.is_empty() {
                 self.collector.idle.notify_one();
                 if self.mode == Mode::Once && next_due.is_none() {
@@ -164,6 +167,7 @@ impl Worker {
                 }
                 Some(call) = calls.recv() => self.take_call(call),
                 Some(ended) = self.running.next() => {
+                    pulse.beat();
                     self.finish(ended);
                     // A visit that needed no line never waited, and thousands may follow it.
                     tokio::task::yield_now().await;

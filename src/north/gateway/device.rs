@@ -232,7 +232,8 @@ impl Device for Request<'_> {
         Some(Policy {
             authentication: access.authentication.clone(),
             ciphering: access.ciphering.clone(),
-            conformance: Conformance::ALL,
+            // Some clients propose general blocks and cannot read them.
+            conformance: Conformance(Conformance::ALL.0 & !Conformance::GENERAL_BLOCKS.0),
             max_pdu: MAX_PDU,
             max_list: MAX_LIST,
             max_message: MAX_MESSAGE,

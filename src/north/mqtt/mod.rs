@@ -48,6 +48,7 @@ pub(crate) struct Service {
     pub(crate) clock: Clock,
     pub(crate) state: watch::Sender<Uplink>,
     pub(crate) phase: watch::Receiver<Phase>,
+    pub(crate) pulse: crate::system::Pulse,
 }
 
 impl Service {
@@ -60,7 +61,9 @@ impl Service {
         let Some(mqtt) = &self.config().mqtt.clone() else { return };
         let mut memory = Memory::new();
         let (mut phase, mut retry) = (self.phase.clone(), FIRST_RETRY);
+        self.pulse.set_busy(true);
         loop {
+            self.pulse.beat();
             let gives_up = memory.patience.clone().run_out(&mut phase, mqtt.once_timeout);
             let connected = tokio::select! {
                 connected = self.connect(mqtt) => connected,

@@ -20,6 +20,8 @@ use std::{
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::warn;
 
+/// Then it shows the watchdog that it is alive.
+const LONGEST_SLEEP: Duration = Duration::from_secs(120);
 /// Of urgent messages, and as many of the others.
 const MAX_IN_FLIGHT: usize = 10;
 /// Urgent messages that may go at once, beyond the configured rate.
@@ -165,6 +167,7 @@ impl<'a> Publisher<'a> {
         let (mut commits, mut fault, mut phase, mut configs) =
             (store.commits(), store.fault(), phase.clone(), configs.clone());
         loop {
+            self.service.pulse.beat();
             let draining = *phase.borrow_and_update() == Phase::Draining;
             self.memory.retained.follow(self.service)?;
             self.memory.retained.look_at(self.service, store.take_changed_meters())?;
@@ -173,7 +176,8 @@ impl<'a> Publisher<'a> {
                 return Ok(());
             }
             let overdue = self.memory.flights.front().map(|flight| flight.since + 3 * self.mqtt.keep_alive);
-            let wake = [overdue, paced, self.resting.values().min().copied()].into_iter().flatten().min();
+            let wishes = [overdue, paced, self.resting.values().min().copied()];
+            let wake = wishes.into_iter().flatten().fold(Instant::now() + LONGEST_SLEEP, Instant::min);
             let mut stop = phase.clone();
             tokio::select! {
                 biased;
@@ -187,7 +191,7 @@ impl<'a> Publisher<'a> {
                 _ = fault.changed() => {}
                 _ = phase.changed() => {}
                 Ok(()) = configs.changed() => {}
-                () = sleep_until(wake.unwrap_or_else(Instant::now)), if wake.is_some() => {
+                () = sleep_until(wake) => {
                     if overdue.is_some_and(|overdue| overdue <= Instant::now()) {
                         return Err(Error::Lost("the broker has stopped acknowledging".to_owned()));
                     }

@@ -1,0 +1,63 @@
+//! What systemd is told: that the daemon is ready, how it is doing, and that it still gets on.
+
+use crate::{command::Commands, store, system::Pulse};
+use sd_notify::NotifyState;
+use std::time::Duration;
+use tokio::time::{Instant, sleep};
+use tracing::{debug, error};
+
+/// It takes a look at every meter.
+const STATUS_INTERVAL: Duration = Duration::from_secs(30);
+
+pub(super) fn notify(state: NotifyState<'_>) {
+    let _ = sd_notify::notify(false, &[state]).inspect_err(|error| debug!("cannot tell systemd: {error}"));
+}
+
+/// It runs on the daemon's one thread and takes the store's lock, so either being stuck starves the watchdog too.
+pub(super) async fn keep_fed(commands: &Commands) {
+    if std::env::var_os("NOTIFY_SOCKET").is_none() {
+        return;
+    }
+    let mut microseconds = 0;
+    let is_watched = sd_notify::watchdog_enabled(false, &mut microseconds);
+    let pause = if is_watched {
+        (Duration::from_micros(microseconds) / 3).min(STATUS_INTERVAL)
+    } else {
+        STATUS_INTERVAL
+    };
+    notify(NotifyState::Ready);
+    let (mut told, mut was_stalled) = (None::<Instant>, false);
+    loop {
+        let stalled = Pulse::stalled();
+        match &stalled {
+            Some(task) if !was_stalled => error!("{task} is stuck, so the watchdog is no longer fed"),
+            None if is_watched => {
+                commands.around().store.wait_until_free();
+                notify(NotifyState::Watchdog);
+            }
+            _ => {}
+        }
+        was_stalled = stalled.is_some();
+        if told.is_none_or(|told| told.elapsed() >= STATUS_INTERVAL) {
+            notify(NotifyState::Status(
+                &status(commands).unwrap_or_else(|error| error.to_string()).replace('\n', " "),
+            ));
+            told = Some(Instant::now());
+        }
+        sleep(pause).await;
+    }
+}
+
+fn status(commands: &Commands) -> store::Result<String> {
+    let (config, around, mut answering) = (commands.config(), commands.around(), 0);
+    for meter in config.meters.keys() {
+        let contact = around.store.contact(meter)?;
+        answering += usize::from(contact.last_contact.is_some() && contact.problem.is_none());
+    }
+    let uplink = match (&config.mqtt, around.uplink.borrow().connected) {
+        (None, _) => "no broker".to_owned(),
+        (_, true) => format!("broker connected, {} rows to publish", around.store.backlog()?),
+        (_, false) => format!("broker not reached, {} rows to publish", around.store.backlog()?),
+    };
+    Ok(format!("{answering} of {} meters answer; {uplink}", config.meters.len()))
+}
