@@ -53,8 +53,9 @@ def test_each_operation_has_a_command_to_paste(remote, flat_12):
         assert status["state"] in ("done", "failed"), (command, status)
         if status["state"] == "failed":
             failures[command["op"]] = status["error"]
-    # The outside meter's relay has a fixed mode, the order has ended, and the test's reboot is `false`.
-    assert set(failures) <= {"set", "cancel", "reboot"}, failures
+    # The outside meter's relay has a fixed mode, the order has ended, the test's reboot is `false`,
+    # and there is no bundle.
+    assert set(failures) <= {"set", "cancel", "reboot", "upgrade"}, failures
 
 
 def test_the_signing_example_is_accepted(remote, flat_12, tmp_path):
