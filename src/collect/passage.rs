@@ -9,6 +9,7 @@ use super::{
 use crate::{
     command::{Content, Parcel},
     config::{Framing, Medium},
+    system::Pulse,
 };
 use dlms::{
     apdu::tag,
@@ -45,9 +46,11 @@ struct Passage<'a> {
 }
 
 impl Visit<'_> {
+    /// `began` is when the first of an unbroken run of passages did.
     pub(super) async fn pass_through(
         &mut self,
         mut parcels: mpsc::Receiver<Parcel>,
+        began: Instant,
         pace: &dyn Pace,
     ) -> Passed {
         let (collector, meter, mut passed) = (self.collector, self.meter, Passed::default());
@@ -57,12 +60,13 @@ impl Visit<'_> {
         };
         let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
         (session.round_trip, session.hides_frames) = (*self.round_trip, true);
-        let (_hush, began) = (collector.intake.hush(&meter.bus.name), Instant::now());
+        let _hush = collector.intake.hush(&meter.bus.name);
         let mut passage = Passage { session, link: None, is_associated: false };
         let (idle, mut is_done) = (collector.config.gateway.direct_idle, false);
         while let Ok(Some(parcel)) =
             timeout(if is_done { BETWEEN_LINKS.min(idle) } else { idle }, parcels.recv()).await
         {
+            collector.pulse.iter().for_each(Pulse::beat);
             passed.was_cut = began.elapsed() >= LONGEST_PASSAGE && (pace.must_stop() || pace.others_wait());
             if passed.was_cut {
                 warn!("a head-end has kept the line for half an hour, and now has to leave it to collection");

@@ -331,6 +331,19 @@ impl Commands {
             return Err("only `read` and `scan` can be asked outside the queue".to_owned());
         }
         config.commands.allow(request.name)?;
+        self.run_unqueued(request).await
+    }
+
+    /// Whether a meter lets the unit in now. No rule forbids the unit to find that out.
+    pub(crate) async fn answers(&self, meter: &str) -> bool {
+        let question = serde_json::json!({"op": "read", "meter": meter, "objects": ["8/0.0.1.0.0.255:2"]});
+        let Ok(request) = request::object(&question.to_string()).and_then(Request::parse) else {
+            return false;
+        };
+        self.run_unqueued(request).await.is_ok()
+    }
+
+    async fn run_unqueued(&self, request: Request) -> Outcome {
         let received = self.0.around.clock.now();
         let queued = Queued {
             number: 0,

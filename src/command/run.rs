@@ -112,6 +112,7 @@ impl Run {
             None if self.now() > self.expiry() => {
                 Some(Status::because(State::Expired, format!("it expired at {}", self.expiry())))
             }
+            None if self.queued.number == 0 => None,
             // The file may have come to forbid it while it waited.
             None => self.commands.config().commands.allow(self.request.name).err().map(Status::failed),
         }

@@ -23,7 +23,7 @@ impl Default for Upgrade {
 
 impl Upgrade {
     pub(super) fn check(&self, table: &Table<'_>) -> Result<(), Mistake> {
-        table.period("health_time", self.health_time, "1s", "1h")?;
+        table.period("health_time", self.health_time, "1s", "12m")?;
         table.forbid(
             &[("rate", self.rate.is_some_and(|rate| rate.0 < MIN_RATE))],
             "this takes at least \"1KB\"",

@@ -19,7 +19,6 @@ pub(super) async fn keep_house(collector: Collector) {
     let mut tidied: Option<Instant> = None;
     let pulse = Pulse::new("the store");
     loop {
-        pulse.set_busy(false);
         collector.store.written().await;
         pulse.set_busy(true);
         let _ = timeout(interval, collector.idle.notified()).await;
@@ -28,6 +27,8 @@ pub(super) async fn keep_house(collector: Collector) {
         if let Err(error) = collector.store.commit() {
             error!("{error}");
         }
+        // Tidying may rightly take long.
+        pulse.set_busy(false);
         if tidied.is_none_or(|tidied| tidied.elapsed() >= TIDY_INTERVAL) {
             if let Err(error) = tidy(&collector).await {
                 error!("{error}");

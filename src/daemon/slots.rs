@@ -9,7 +9,6 @@ use crate::{
     },
 };
 use futures_util::future::{LocalBoxFuture, join_all};
-use serde_json::json;
 use std::{collections::BTreeSet, sync::Mutex, time::Duration};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, error, info, warn};
@@ -17,6 +16,7 @@ use tracing::{debug, error, info, warn};
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 const BETWEEN_CALLS: Duration = Duration::from_secs(10);
+const SHARE_TO_OUTLAST: u32 = 20;
 /// Then the old slot is taken not to start, and a poor slot is better than none.
 const MAX_RETURNS: u32 = 3;
 
@@ -41,7 +41,8 @@ async fn try_confirm(commands: &Commands) -> Result<(), String> {
         rauc.until_idle().await?;
         return rauc.mark("good", "booted").await;
     };
-    let is_new_boot = machine::boot_id().is_ok_and(|boot| boot != attempt.boot);
+    let boot = machine::boot_id().unwrap_or_else(|_| attempt.boot.clone());
+    let is_new_boot = boot != attempt.boot;
     let next = match (attempt.stage.clone(), booted == attempt.from) {
         (Stage::Returning(why), true) => {
             Stage::Failed(format!("the unit has returned to slot {booted}: {why}"))
@@ -56,7 +57,7 @@ async fn try_confirm(commands: &Commands) -> Result<(), String> {
             rauc.until_idle().await?;
             return rauc.mark("good", "booted").await;
         }
-        (Stage::Returning(why), false) if attempt.tries >= MAX_RETURNS => {
+        (Stage::Returning(why), false) if is_new_boot && attempt.tries >= MAX_RETURNS => {
             rauc.mark("active", "booted").await?;
             Stage::Failed(format!(
                 "{why}; the old slot does not boot either, so the unit stays in slot {booted}"
@@ -76,8 +77,12 @@ async fn try_confirm(commands: &Commands) -> Result<(), String> {
         return enter(&mut attempt);
     };
     warn!("going back to slot {}: {why}", attempt.from);
-    // A disk that cannot be written may be the very reason.
-    let _ = enter(&mut attempt).inspect_err(|cause| error!("{cause}"));
+    // Tries count boots, and not reboots that have failed.
+    if is_new_boot || attempt.stage != next {
+        attempt.boot = boot;
+        // A disk that cannot be written may be the very reason.
+        let _ = enter(&mut attempt).inspect_err(|cause| error!("{cause}"));
+    }
     let _ = commands.around().store.commit().inspect_err(|error| error!("{error}"));
     rauc.mark("bad", "booted").await?;
     machine::reboot(config.commands.reboot.as_deref()).await
@@ -108,6 +113,8 @@ async fn examine(commands: &Commands, attempt: &Attempt) -> Result<(), String> {
         tokio::join!(join_all(buses), await_proof("the broker was not reached".to_owned(), Box::pin(broker)))
     };
     let time = config.upgrade.health_time.0;
+    // A daemon that ends at its first real work must not have been accepted by then.
+    let all = async { tokio::join!(all, sleep(time / SHARE_TO_OUTLAST)) };
     if timeout(time, all).await.is_err() {
         let lacking = Vec::from_iter(std::mem::take(&mut *locked(&lacking)));
         return Err(format!("within {} s in the new slot, {}", time.as_secs(), lacking.join(", and ")));
@@ -127,9 +134,8 @@ async fn any_answers(commands: &Commands, meters: &[String]) {
         |meter: &String| commands.around().store.contact(meter).ok().and_then(|it| it.last_contact);
     let before: Vec<_> = meters.iter().map(contacted).collect();
     for meter in meters.iter().cycle() {
-        let question = json!({"op": "read", "meter": meter, "objects": ["8/0.0.1.0.0.255:2"]}).to_string();
         if meters.iter().all(|meter| commands.config().meter(meter).is_err())
-            || commands.ask(&question).await.is_ok()
+            || commands.answers(meter).await
             || meters.iter().map(contacted).ne(before.iter().copied())
         {
             return;

@@ -100,12 +100,14 @@ pub(crate) struct Worker {
     outage: Outage,
     /// Set when a head-end has kept the line for too long.
     passages_resume: Option<Instant>,
+    /// Since when only head-ends have had the line.
+    lent_since: Option<Instant>,
 }
 
 impl Worker {
     /// It takes orders from now on.
     pub(crate) fn new(collector: &Collector, bus: Arc<Bus>, mode: Mode) -> Self {
-        let (slots, agenda, tasks, busy, waiting, line, running, outage, passages_resume) =
+        let (slots, agenda, tasks, busy, waiting, line, running, outage, passages_resume, lent_since) =
             Default::default();
         let (orders, collector) = (collector.commands.queue_for(&bus.name), Arc::new(collector.refreshed()));
         Self {
@@ -122,6 +124,7 @@ impl Worker {
             running,
             outage,
             passages_resume,
+            lent_since,
         }
     }
 
@@ -150,6 +153,7 @@ impl Worker {
             };
             pulse.set_busy(!self.running.is_empty());
             if self.running.is_empty() {
+                self.lent_since = None;
                 self.collector.idle.notify_one();
                 if self.mode == Mode::Once && next_due.is_none() {
                     return;

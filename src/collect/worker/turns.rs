@@ -105,6 +105,9 @@ impl Worker {
         let (collector, recall) = (self.collector.clone(), CancellationToken::new());
         let lease = Lease { waiting: self.waiting.clone(), recall: recall.clone(), began: Instant::now() };
         self.busy.insert(name, recall);
+        let lent_since = self.lent_since.unwrap_or(lease.began);
+        self.lent_since =
+            task.as_ref().filter(|task| matches!(task.work, Work::Passage(_))).map(|_| lent_since);
         // At the error level, so that the names survive any log filter.
         let span = error_span!("visit", bus = %self.bus.name, meter = %meter.name);
         let visit = async move {
@@ -118,7 +121,7 @@ impl Worker {
             let outcome = match task.map(|task: Task| task.work) {
                 Some(Work::Passage(parcels)) => {
                     let Passed { reached, may_have_written, was_cut } =
-                        visit.pass_through(parcels, &lease).await;
+                        visit.pass_through(parcels, lent_since, &lease).await;
                     Outcome::Served { reached, has_changed_meter: may_have_written, was_due, was_cut }
                 }
                 Some(Work::Errand(errand, reply)) => {

@@ -200,7 +200,9 @@ impl Exchange {
             sleep_until(turn.context("it keeps failing to associate")?).await;
         }
         // It reads the store, and may wait for a command.
-        let (answer, visitor) = tokio::task::spawn_blocking(move || (visitor.handle(&apdu), visitor)).await?;
+        let thread = self.gateway.threads.clone().acquire_owned().await?;
+        let (answer, visitor, _) =
+            tokio::task::spawn_blocking(move || (visitor.handle(&apdu), visitor, thread)).await?;
         self.session(ends).visitor = Some(visitor);
         Ok([answer].into_iter().filter(|answer| !answer.is_empty()).collect())
     }

@@ -24,7 +24,9 @@ use tracing::{error, warn};
 const MAX_PDU: u16 = 4096;
 const MAX_LIST: usize = 64;
 /// Of a request in blocks.
-const MAX_MESSAGE: usize = 256 << 10;
+const MAX_MESSAGE: usize = 16 << 10;
+/// The same, of a client that may write the unit's tables.
+const MAX_TABLE: usize = 256 << 10;
 
 pub(super) struct Visitor {
     association: Association,
@@ -39,14 +41,15 @@ struct State {
     /// `None` if the configuration has no such client.
     client: Option<Arc<Client>>,
     own_counters: Range<u32>,
+    /// The latest under the global key, until it has been let change something. Under a dedicated
+    /// key it is that of the AARQ.
+    counter: Option<u32>,
 }
 
 /// The logical device during one APDU.
 struct Request<'a> {
     state: &'a mut State,
     loaded: Option<(Caller, Box<dyn Model>, Vec<Entry>)>,
-    /// The APDU's own, until it has been let change something.
-    counter: Option<u32>,
     has_changed: bool,
     was_turned_away: bool,
 }
@@ -56,7 +59,7 @@ impl Visitor {
         let client = gateway.commands.config().gateway.clients.get(&address).cloned();
         Self {
             association: Association::new(address),
-            state: State { gateway, peer, address, local, client, own_counters: 0..0 },
+            state: State { gateway, peer, address, local, client, own_counters: 0..0, counter: None },
         }
     }
 
@@ -71,13 +74,8 @@ impl Visitor {
 
     /// It may block.
     pub(super) fn handle(&mut self, apdu: &[u8]) -> Vec<u8> {
-        let mut request = Request {
-            state: &mut self.state,
-            loaded: None,
-            counter: None,
-            has_changed: false,
-            was_turned_away: false,
-        };
+        let mut request =
+            Request { state: &mut self.state, loaded: None, has_changed: false, was_turned_away: false };
         let answer = self.association.handle(&mut request, apdu);
         if request.has_changed && self.state.local == Local::Unit {
             // It may have changed its own keys, which apply from its next association.
@@ -151,7 +149,7 @@ impl Request<'_> {
     /// Comes before a change, so that no restart lets its message in again.
     fn admit_change(&mut self) -> Outcome<()> {
         let gateway = &self.state.gateway;
-        if let Some((key, counter)) = self.state.key().zip(self.counter) {
+        if let Some((key, counter)) = self.state.key().zip(self.state.counter) {
             if gateway.count(key, &Sequence::Changes, counter)?.is_err() {
                 gateway.turn_away(
                     self.state.suspect(),
@@ -161,7 +159,7 @@ impl Request<'_> {
             }
             gateway.around().store.commit()?;
         }
-        (self.counter, self.has_changed) = (None, true);
+        (self.state.counter, self.has_changed) = (None, true);
         Ok(())
     }
 
@@ -228,7 +226,7 @@ fn association(caller: &Caller, entries: &[Entry], index: i8) -> Data {
 
 impl Device for Request<'_> {
     fn policy(&mut self, _: u16) -> Option<Policy> {
-        let Client { access, system_title, .. } = &**self.state.client.as_ref()?;
+        let Client { access, system_title, rights, .. } = &**self.state.client.as_ref()?;
         Some(Policy {
             authentication: access.authentication.clone(),
             ciphering: access.ciphering.clone(),
@@ -236,7 +234,11 @@ impl Device for Request<'_> {
             conformance: Conformance(Conformance::ALL.0 & !Conformance::GENERAL_BLOCKS.0),
             max_pdu: MAX_PDU,
             max_list: MAX_LIST,
-            max_message: MAX_MESSAGE,
+            max_message: match (rights.contains(&Right::Configure), access.has_credentials()) {
+                (true, _) => MAX_TABLE,
+                (_, true) => MAX_MESSAGE,
+                _ => MAX_PDU.into(),
+            },
             block_window: 1,
             pre_established: access.pre_established,
             client_title: *system_title,
@@ -294,7 +296,7 @@ impl Device for Request<'_> {
         let stands_alone = client.as_ref().is_some_and(|client| client.access.pre_established);
         let durable = counted
             .and_then(|it| if stands_alone { gateway.around().store.commit().map(|()| it) } else { Ok(it) });
-        self.counter = Some(counter);
+        self.state.counter = Some(counter);
         durable.inspect_err(|error| error!("{error}")).unwrap_or(Err(u32::MAX))
     }
 
@@ -303,7 +305,7 @@ impl Device for Request<'_> {
         let why = match event {
             Event::Associated => {
                 locked(&gateway.throttle).forgive(suspect);
-                if self.counter.is_some() {
+                if self.state.counter.is_some() {
                     let _ = gateway.around().store.commit().inspect_err(|error| error!("{error}"));
                 }
                 return;

@@ -9,6 +9,7 @@ use dlms::{
 pub(super) const MAX_REQUEST: usize = 16 << 10;
 /// Bytes in a row that may make up no message: one that is too long, or another protocol.
 const MAX_UNFRAMED: usize = MAX_REQUEST + 4096;
+const HDLC_FLAG: u8 = 0x7E;
 
 pub(super) enum Message {
     Frame(Frame),
@@ -28,6 +29,10 @@ impl Deframer {
     }
 
     pub(super) fn push(&mut self, bytes: &[u8]) {
+        // An SNRM's parameters look like a packet, which would be whole before the frame is.
+        if self.unframed == 0 && self.hdlc.is_some() && bytes.first() == Some(&HDLC_FLAG) {
+            self.wrapper = None;
+        }
         self.hdlc.iter_mut().for_each(|deframer| deframer.push(bytes));
         self.wrapper.iter_mut().for_each(|deframer| deframer.push(bytes));
         self.unframed += bytes.len();
@@ -45,5 +50,24 @@ impl Deframer {
 
     pub(super) fn is_lost(&self) -> bool {
         self.unframed > MAX_UNFRAMED
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use dlms::hdlc::{Address, Control};
+
+    #[test]
+    fn a_frame_that_comes_byte_by_byte_is_not_taken_for_a_packet() {
+        let (server, client) = (Address::new(1, 128, 4).unwrap(), Address::client(32).unwrap());
+        let information = hex::decode("818012050180060180070400000001080400000001").unwrap();
+        let (frame, mut deframer) =
+            (Frame { information, ..Frame::new(server, client, Control::Snrm) }, Deframer::new());
+        let first = frame.to_bytes().into_iter().find_map(|byte| {
+            deframer.push(&[byte]);
+            deframer.next_message()
+        });
+        assert!(matches!(first, Some(Message::Frame(heard)) if heard == frame));
     }
 }

@@ -24,11 +24,13 @@ use std::{
     sync::{Arc, Mutex},
     time::Duration,
 };
-use tokio::{net::TcpListener, time::sleep};
+use tokio::{net::TcpListener, sync::Semaphore, time::sleep};
 use tracing::{error, info};
 
 /// Of one listener. A further one takes the place of another.
 const MAX_CONNECTIONS: usize = 32;
+/// Requests that are worked on at once. One goes on after its connection has ended.
+const MAX_THREADS: usize = 40;
 
 /// What all connections share. Cheap to clone.
 #[derive(Clone)]
@@ -37,11 +39,17 @@ pub(crate) struct Gateway {
     throttle: Arc<Mutex<throttle::Throttle>>,
     /// Held from the check of an invocation counter until it has been noted.
     counting: Arc<Mutex<()>>,
+    threads: Arc<Semaphore>,
 }
 
 impl Gateway {
     pub(crate) fn new(commands: Commands) -> Self {
-        Self { commands, throttle: Arc::default(), counting: Arc::default() }
+        Self {
+            commands,
+            throttle: Arc::default(),
+            counting: Arc::default(),
+            threads: Semaphore::new(MAX_THREADS).into(),
+        }
     }
 
     fn around(&self) -> &Surroundings {

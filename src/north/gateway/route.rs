@@ -105,7 +105,12 @@ impl<'a> Prefix<'a> {
             config.meters.values().filter(|meter| is_there(meter) && meter.address == number);
         match (at_address.next(), at_address.next()) {
             (Some(meter), None) => Ok(Some(meter.clone())),
-            _ => Ok(owner(Number::Direct, number, config, store)?.filter(is_there)),
+            // Otherwise the address of a meter that has gone could be another's direct address.
+            _ => Ok(owner(Number::Direct, number, config, store)?.filter(|meter| {
+                let is_twin = |other: &&Arc<Meter>| is_there(other) && other.address == meter.address;
+                is_there(meter)
+                    && (!meter.bus.is_shared() || config.meters.values().filter(is_twin).count() > 1)
+            })),
         }
     }
 }

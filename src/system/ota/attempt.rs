@@ -16,7 +16,7 @@ pub(crate) struct Attempt {
     pub(crate) version: String,
     /// The boot name of the slot that is known to work.
     pub(crate) from: String,
-    /// The boot in which that slot last wrote this.
+    /// The boot in which this was last written.
     pub(crate) boot: String,
     pub(crate) stage: Stage,
     /// How often the present stage has begun.
