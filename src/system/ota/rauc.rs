@@ -69,7 +69,14 @@ impl Rauc {
 
     /// A bundle's `compatible` and version, if its signature is good.
     pub(crate) async fn inspect(&self, bundle: &Path) -> Result<(String, String), String> {
-        patiently(self.0.call("Info", &(bundle.to_string_lossy(),))).await
+        match patiently(self.0.call("Info", &(bundle.to_string_lossy(),))).await {
+            // It keeps the cause to itself. An installation makes the same check before it touches a slot, and tells.
+            Err(vague) if vague.contains("rauc info error") => {
+                self.install(bundle, |_| ()).await?;
+                self.mark("active", "booted").await.and(Err(vague))
+            }
+            answer => answer,
+        }
     }
 
     /// `state` is `good`, `bad` or `active`; `slot` is `booted` or `other`.
