@@ -4,7 +4,7 @@ use super::{
     Bits, Control, Family, ModeC, Object, Profile, Together,
     alarms::{Alarms, Pushes},
     bits::Legend,
-    fits_a_topic,
+    cim, fits_a_topic,
     object::{Attributes, Code, Pattern, Place, Unit},
 };
 use crate::{
@@ -41,6 +41,8 @@ struct File {
     alarms: Alarms,
     #[serde(default)]
     push: Pushes,
+    #[serde(default)]
+    cim: cim::Keys,
     #[serde(default)]
     passport: BTreeMap<String, Vec<Object>>,
     #[serde(default)]
@@ -232,6 +234,7 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, Mistake> 
         control: file.control,
         alarms: file.alarms,
         pushes: file.push,
+        cim: file.cim.resolve(document)?,
         passport: file.passport,
         profiles: profiles.all,
         discover: file.discover,

@@ -2,6 +2,7 @@
 
 mod alarms;
 mod bits;
+pub(crate) mod cim;
 mod control;
 mod file;
 mod load;
@@ -43,6 +44,7 @@ pub(crate) struct Family {
     pub(crate) control: Control,
     pub(crate) alarms: alarms::Alarms,
     pub(crate) pushes: alarms::Pushes,
+    pub(crate) cim: cim::Codes,
     names: HashMap<Obis, String>,
     /// Endings for the names of past values, by group F.
     periods: BTreeMap<u8, String>,
