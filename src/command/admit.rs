@@ -8,8 +8,6 @@ use crate::{
     config::{Config, Peer},
     model::{Utc, operations},
 };
-use base64::{Engine, prelude::BASE64_STANDARD};
-use ring::signature::{ED25519, UnparsedPublicKey};
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 
@@ -18,6 +16,10 @@ pub(crate) const MAX_COMMAND_BYTES: usize = 1 << 20;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Origin {
     Mqtt,
+    /// With the start of the key that has signed the whole CIM message.
+    Cim {
+        signer: Option<[u8; 4]>,
+    },
     /// A user of the box, who could as well edit its configuration.
     Local {
         uid: u32,
@@ -58,6 +60,7 @@ impl Origin {
     pub(super) fn to_text(self) -> String {
         match self {
             Self::Mqtt => "mqtt".to_owned(),
+            Self::Cim { .. } => "cim".to_owned(),
             Self::Local { uid } => format!("local, uid {uid}"),
             Self::Unit => "unit".to_owned(),
             Self::Gateway { client, peer } => format!("gateway, client {client} at {peer}"),
@@ -86,12 +89,15 @@ impl Submission<'_> {
         }
         let request = Request::parse(fields)?;
         config.commands.allow(request.name)?;
+        if signer.is_some() && request.expires.is_none() {
+            return Err("a signed command needs `expires`".to_owned());
+        }
+        if let Origin::Cim { signer: Some(key) } = self.origin {
+            signer = Some(hex::encode(key));
+        }
         let is_remote = !matches!(self.origin, Origin::Local { .. } | Origin::Unit);
         if is_remote && signer.is_none() && config.commands.needs_signature(request.name) {
             return Err(format!("this unit takes `{}` only with a signature", request.name));
-        }
-        if signer.is_some() && request.expires.is_none() {
-            return Err("a signed command needs `expires`".to_owned());
         }
         if self.retained && request.acts() {
             return Err(format!(
@@ -125,17 +131,11 @@ impl Submission<'_> {
         if config.commands.signers.is_empty() {
             return Ok((command, None));
         }
-        let signature: String = signature.split_whitespace().collect();
-        let signature =
-            hex::decode(&signature).or_else(|_| BASE64_STANDARD.decode(&signature)).unwrap_or_default();
         let message = format!("meterhub/{}/cmd/{}\n{command}", config.unit.id, self.id);
-        let has_signed = |key: &&Vec<u8>| {
-            UnparsedPublicKey::new(&ED25519, key).verify(message.as_bytes(), &signature).is_ok()
-        };
-        let signer = config.commands.signers.iter().find(has_signed);
+        let signer = config.commands.signer_of(&message, &signature);
         let signer =
             signer.ok_or("the signature is not that of a known key over this unit, id and command")?;
-        Ok((command, Some(hex::encode(&signer[..4]))))
+        Ok((command, Some(hex::encode(signer))))
     }
 }
 

@@ -274,7 +274,7 @@ impl Commands {
         .to_text()
     }
 
-    pub(super) fn status(&self, id: &str) -> store::Result<Option<Status>> {
+    pub(crate) fn status(&self, id: &str) -> store::Result<Option<Status>> {
         Ok(self.0.around.store.command_status(id)?.map(|text| serde_json::from_str(&text)).transpose()?)
     }
 

@@ -3,6 +3,7 @@
 use super::{Table, secret::hex_bytes};
 use crate::{document::Mistake, model::operations};
 use base64::{Engine, prelude::BASE64_STANDARD};
+use ring::signature::{ED25519, UnparsedPublicKey};
 use serde::Deserialize;
 
 /// The DER of an Ed25519 public key, up to the key itself (RFC 8410).
@@ -33,6 +34,16 @@ impl Rules {
 
     pub(crate) fn needs_signature(&self, operation: &str) -> bool {
         !self.signers.is_empty() && !self.unsigned.contains(&operation)
+    }
+
+    /// The start of the key that made `signature`, which is in hex or base64.
+    pub(crate) fn signer_of(&self, message: &str, signature: &str) -> Option<[u8; 4]> {
+        let signature: String = signature.split_whitespace().collect();
+        let signature = hex::decode(&signature).or_else(|_| BASE64_STANDARD.decode(&signature)).ok()?;
+        let has_signed = |key: &&Vec<u8>| {
+            UnparsedPublicKey::new(&ED25519, key).verify(message.as_bytes(), &signature).is_ok()
+        };
+        self.signers.iter().find(has_signed)?.first_chunk().copied()
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod access;
 mod bus;
+mod cim;
 mod commands;
 mod gateway;
 mod meter;
@@ -51,6 +52,7 @@ pub(crate) struct Config {
     pub(crate) retention: Retention,
     pub(crate) log: Log,
     pub(crate) mqtt: Option<Mqtt>,
+    pub(crate) cim: Option<cim::Cim>,
     pub(crate) buses: BTreeMap<String, Arc<Bus>>,
     pub(crate) accesses: BTreeMap<String, Arc<Access>>,
     pub(crate) meters: BTreeMap<String, Arc<Meter>>,
@@ -123,6 +125,7 @@ struct File {
     #[serde(default)]
     schedule: schedule::Schedule,
     mqtt: Option<mqtt::Keys>,
+    cim: Option<cim::Cim>,
     #[serde(default)]
     commands: commands::Keys,
     #[serde(default)]
@@ -171,6 +174,7 @@ impl Config {
         if file.store.max_size.0 < MIN_STORE_BYTES {
             found.0.push(root.at("store").mistake("max_size", "the store needs at least \"1MB\""));
         }
+        found.note(file.cim.iter().try_for_each(|cim| cim.check(&root.at("cim"), &families)));
         found.note(file.clock.check(&root.at("clock")));
         found.note(file.push.check(&root.at("push")));
         let commands = file.commands.resolve(&root.at("commands"))?;
@@ -203,6 +207,7 @@ impl Config {
             retention: file.store,
             log: file.log,
             mqtt,
+            cim: file.cim,
             buses,
             accesses,
             meters,

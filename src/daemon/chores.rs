@@ -36,6 +36,7 @@ pub(super) async fn keep_house(collector: Collector) {
 
 pub(super) async fn tidy(Collector { store, commands, .. }: &Collector) -> anyhow::Result<()> {
     let config = commands.config();
+    store.keep_for_cim(config.cim.as_ref().is_some_and(|cim| cim.every().is_some()));
     while store.tidy(config.retention, config.mqtt.is_some())? {
         tokio::task::yield_now().await;
     }

@@ -41,6 +41,22 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, NotText> {
     Ok(text)
 }
 
+/// For text that names its own encoding. What the bytes themselves show goes first, and line ends stay.
+pub(crate) fn decode_declared(bytes: &[u8], label: Option<&str>) -> Result<String, String> {
+    let (encoding, mark) = match (Encoding::for_bom(bytes), unmarked(bytes), label) {
+        (Some(marked), ..) => marked,
+        (None, plain, Some(label)) if plain == UTF_8 => {
+            let declared = Encoding::for_label_no_replacement(label.as_bytes());
+            // Text is often declared as UTF-16 while it is a string, and then sent as UTF-8.
+            (declared.ok_or("the encoding that it declares is not known; use UTF-8")?.output_encoding(), 0)
+        }
+        (None, found, _) => (found, 0),
+    };
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+    let text = text.filter(|text| !text.contains('\0')).map(String::from);
+    text.ok_or_else(|| format!("this is not {} text; use UTF-8, or declare the encoding", encoding.name()))
+}
+
 /// Like `decode`, but also Windows-1251, as Excel saves CSV in Russia, if the text reads as Russian.
 pub(crate) fn decode_list(bytes: &[u8]) -> Result<String, NotText> {
     decode(bytes).map_or_else(|error| as_russian(bytes).ok_or(error), Ok)

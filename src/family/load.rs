@@ -3,7 +3,7 @@
 use super::{Family, file};
 use crate::{
     document::{Document, Mistake},
-    model::text::did_you_mean,
+    model::{Kind, Layout, text::did_you_mean},
 };
 use serde_json::Value;
 use std::{collections::BTreeMap, io, path::Path, sync::Arc};
@@ -50,6 +50,20 @@ impl Families {
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<Family>> {
         self.0.values()
+    }
+
+    /// Refuses a name that no profile, or no journal, can have. Any OBIS code passes.
+    pub(crate) fn check_profile(&self, kind: Kind, name: &str) -> Result<(), String> {
+        let profiles = self.iter().flat_map(|family| &family.profiles).filter(|profile| profile.kind == kind);
+        let known: Vec<&str> = profiles.map(|profile| profile.name.as_str()).collect();
+        let is_known = known.contains(&name)
+            || name.parse::<dlms::Obis>().is_ok()
+            || (kind == Kind::Readings && Layout::is_pushed(name))
+            || self.iter().any(|family| family.profile(name).is_none() && family.may_discover(name));
+        let noun = if kind == Kind::Events { "journal" } else { "profile" };
+        is_known
+            .then_some(())
+            .ok_or_else(|| format!("no family has a {noun} `{name}`{}", did_you_mean(name, known)))
     }
 }
 

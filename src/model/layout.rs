@@ -45,6 +45,11 @@ impl Layout {
         self.obis.0[0] == NO_MEDIUM
     }
 
+    /// By its name or by its OBIS code.
+    pub(crate) fn is_called(&self, name: &str) -> bool {
+        name == self.name || name.parse().is_ok_and(|obis| self.obis == obis)
+    }
+
     /// As users see it: empty for listed objects.
     pub(crate) fn printed_code(&self) -> String {
         if self.is_listed() { String::new() } else { self.obis.to_string() }

@@ -48,6 +48,16 @@ impl Zone {
         }
     }
 
+    /// RFC 3339, or a date or time without an offset, which is then in `zone`, or else in UTC.
+    pub(crate) fn parse_time(zone: Option<&Self>, text: &str) -> Option<Utc> {
+        text.trim().parse().ok().or_else(|| {
+            let local = Local::from_civil(text.trim().parse().ok()?)?;
+            let (Mapping::One(offset) | Mapping::Twice { first: offset, .. }) =
+                zone.map_or(Mapping::One(0), |zone| zone.mapping(local));
+            Some(Utc(local.0 - i64::from(offset)))
+        })
+    }
+
     /// For a time that stands alone, with no neighbouring rows to go by.
     pub(crate) fn to_utc(&self, time: Local, fields: &dlms::DateTime) -> Utc {
         let offset = match self.mapping(time) {

@@ -135,6 +135,9 @@ impl Heading {
 /// One value, as `export readings` prints it.
 #[derive(Serialize)]
 pub(crate) struct ReadingLine<'a> {
+    /// Its place among the layout's columns.
+    #[serde(skip)]
+    pub(crate) column: usize,
     pub(crate) meter: &'a str,
     pub(crate) serial: &'a str,
     pub(crate) profile: &'a str,
@@ -248,8 +251,12 @@ impl View {
     ) -> impl Iterator<Item = ReadingLine<'a>> {
         let quality = self.row_quality(row);
         // A readout need not give each value for each billing period.
-        let given = self.cells(row).filter(|(heading, cell, _)| !heading.printed || **cell != Data::Null);
-        given.map(move |(heading, cell, value)| ReadingLine {
+        let given = self
+            .cells(row)
+            .enumerate()
+            .filter(|(_, (heading, cell, _))| !heading.printed || **cell != Data::Null);
+        given.map(move |(column, (heading, cell, value))| ReadingLine {
+            column,
             meter,
             serial: &self.source.serial,
             profile: &self.source.layout.name,

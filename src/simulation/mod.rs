@@ -1,6 +1,7 @@
 //! The whole daemon against simulated meters, in virtual time.
 
 mod alarms;
+mod cim;
 mod collection;
 mod commands;
 mod families;

@@ -110,7 +110,7 @@ impl Site {
     }
 
     /// One meter, named `bus-17`, on a clean serial line.
-    fn signing(framing: &str, spec: MeterSpec, keys: &str) -> (Self, Meter, Line) {
+    pub(super) fn signing(framing: &str, spec: MeterSpec, keys: &str) -> (Self, Meter, Line) {
         let mut site = Self::new();
         let meter = site.meter(spec);
         let line = site.add_port("bus", framing, LineSpec::default(), &[(&meter, keys)]);

@@ -5,6 +5,7 @@
 
 mod block;
 mod blocks;
+mod cim;
 mod commands;
 mod counters;
 mod ledger;
@@ -110,6 +111,8 @@ struct State {
     notice_budget: i64,
     has_uplink: bool,
     has_lost_notices: bool,
+    /// Rows count as delivered only once they have also gone out as CIM.
+    sends_cim: bool,
     changed_meters: BTreeSet<String>,
     reserved: counters::Reserved,
     layouts: RefCell<HashMap<i64, Arc<Layout>>>,
@@ -149,6 +152,7 @@ impl Store {
             notice_budget: notices::MAX_CLASS_BYTES,
             has_uplink: false,
             has_lost_notices: false,
+            sends_cim: false,
             changed_meters: BTreeSet::new(),
             reserved: counters::Reserved::new(),
             layouts: RefCell::default(),

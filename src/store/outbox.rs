@@ -21,13 +21,26 @@ impl Store {
         max_values: usize,
         is_busy: impl Fn(i64) -> bool,
     ) -> Result<Option<Batch>> {
+        self.next_batch_by("delivered", after, max_values, is_busy)
+    }
+
+    pub(super) fn next_batch_by(
+        &self,
+        cursor: &str,
+        after: i64,
+        max_values: usize,
+        is_busy: impl Fn(i64) -> bool,
+    ) -> Result<Option<Batch>> {
+        let sql = &format!(
+            "SELECT id, {cursor} FROM streams WHERE {cursor} < last_seq AND id > ? AND id <= ? ORDER BY id LIMIT 1"
+        );
         self.read(|state| {
             for (mut from, to) in [(after, i64::MAX), (0, after)] {
-                let sql = "SELECT id, delivered FROM streams WHERE delivered < last_seq AND id > ? AND id <= ? ORDER BY id LIMIT 1";
                 while let Some((stream, delivered)) = state.db.one::<(i64, i64)>(sql, [from, to])? {
                     from = stream;
                     if !is_busy(stream)
-                        && let Some(batch) = batch(state, stream, delivered + 1, max_values).map_err(|error| name_damage(state, stream, error))?
+                        && let Some(batch) = batch(state, stream, delivered + 1, max_values)
+                            .map_err(|error| name_damage(state, stream, error))?
                     {
                         return Ok(Some(batch));
                     }

@@ -17,16 +17,18 @@ impl Store {
         if self.sweep_recent(now, excess)? {
             return Ok(true);
         }
+        let delivered = if self.lock().sends_cim { "min(delivered, cim_delivered)" } else { "delivered" };
         if self.0.clock.is_trusted() {
             let cutoff = now.0 - retention.keep.whole_seconds();
             // A block stored while the unit's clock stood in the past is as young as its newest row.
-            let expired = "stored < ?1 AND newest < ?1 AND (archive.last_seq <= delivered OR NOT ?2)";
+            let expired =
+                &format!("stored < ?1 AND newest < ?1 AND (archive.last_seq <= {delivered} OR NOT ?2)");
             if self.remove_blocks(expired, [cutoff, has_uplink.into()], u64::MIN)? > 0 {
                 return Ok(true);
             }
         }
         if excess {
-            let allowed = "?1 AND (archive.last_seq <= delivered OR ?2)";
+            let allowed = &format!("?1 AND (archive.last_seq <= {delivered} OR ?2)");
             for undelivered in [false, true] {
                 let removed = self.remove_blocks(allowed, [1, undelivered.into()], retention.max_size.0)?;
                 if removed > 0 && undelivered && has_uplink {

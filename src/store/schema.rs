@@ -31,6 +31,7 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE streams (
         id INTEGER PRIMARY KEY, meter INTEGER NOT NULL, name TEXT NOT NULL,
         last_seq INTEGER NOT NULL DEFAULT 0, delivered INTEGER NOT NULL DEFAULT 0,
+        cim_delivered INTEGER NOT NULL DEFAULT 0,
         recent INTEGER, recent_blocks INTEGER NOT NULL DEFAULT 0,
         pruned_from INTEGER, pruned_to INTEGER, UNIQUE (meter, name));
     CREATE INDEX streams_waiting ON streams (id) WHERE delivered < last_seq;
@@ -66,6 +67,9 @@ const MIGRATIONS: [&str; 1] = ["
         topic TEXT NOT NULL, next_seq INTEGER NOT NULL, to_seq INTEGER NOT NULL,
         from_time INTEGER NOT NULL, to_time INTEGER NOT NULL,
         rows INTEGER NOT NULL DEFAULT 0, first_seq INTEGER, last_seq INTEGER, UNIQUE (command, name));
+
+    -- What is still to be said to a CIM head-end, and the command that has to end first.
+    CREATE TABLE cim_answers (id INTEGER PRIMARY KEY AUTOINCREMENT, awaits TEXT, answer TEXT NOT NULL);
 
     CREATE TABLE conditions (
         meter TEXT, bus TEXT, profile TEXT, name TEXT, since INTEGER NOT NULL, detail TEXT NOT NULL,

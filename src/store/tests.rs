@@ -202,6 +202,26 @@ fn age_removes_only_what_is_delivered() {
 }
 
 #[test]
+fn age_waits_for_the_cim_cursor_too() {
+    let bench = Bench::new();
+    bench.append("a", &bench.source("a"), 0..200);
+    bench.store.commit().unwrap();
+    bench.deliver();
+    bench.store.keep_for_cim(true);
+    bench.now.fetch_add(60 * DAY, Ordering::Relaxed);
+    bench.tidy(30, u64::MAX);
+    let batch = bench.store.next_created(0, usize::MAX, |_| false).unwrap().unwrap();
+    assert_eq!((batch.first_seq, batch.rows.len()), (1, 200));
+
+    bench.store.mark_created(batch.stream, i64::MAX).unwrap();
+    bench.tidy(30, u64::MAX);
+    assert!(bench.numbers("a").is_empty());
+    bench.append("a", &bench.source("a"), 200..201);
+    bench.store.commit().unwrap();
+    assert_eq!(bench.store.next_created(0, 1, |_| false).unwrap().unwrap().first_seq, 201);
+}
+
+#[test]
 fn the_budget_takes_delivered_rows_first_and_gives_the_space_back() {
     let bench = Bench::new();
     let (waiting, delivered) = (bench.source("waiting"), bench.source("delivered"));

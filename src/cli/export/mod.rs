@@ -1,12 +1,13 @@
 //! `meterhub export`.
 
+mod cim;
 mod notices;
 mod sink;
 
 use super::{Usage, open_to_read, terminal::Bar};
 use crate::{
     config::Config,
-    model::{Kind, Layout, Local, Mapping, Utc, Zone, text::did_you_mean},
+    model::{Kind, Layout, Utc, Zone, text::did_you_mean},
     report::Views,
     store::{Class, Store},
 };
@@ -24,6 +25,7 @@ Examples:
   meterhub export readings > readings.jsonl
   meterhub export readings --format csv --profile daily --from 2026-03-01 --to 2026-04-01
   meterhub export events --meter flat-12 --from 2026-03-01T08:00:00Z
+  meterhub export readings --format cim-rdf --from 2026-03-01 > march.rdf
   meterhub export audit | jq 'select(.op == \"disconnect\")'")]
 pub(super) struct Args {
     what: What,
@@ -41,6 +43,9 @@ pub(super) struct Args {
     /// Up to this time, which is left out
     #[arg(long, value_name = "TIME")]
     to: Option<String>,
+    /// For cim-rdf: the URI of the prefix `cim`, if not that of CIM100
+    #[arg(long, value_name = "URI")]
+    cim_namespace: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -61,9 +66,16 @@ enum What {
 enum Format {
     Jsonl,
     Csv,
+    /// One IEC 61968-9 MeterReadings or EndDeviceEvents document
+    CimXml,
+    /// The profile of GOST R 58651.5, as RDF/XML
+    CimRdf,
 }
 
 pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
+    if args.cim_namespace.is_some() && !matches!(args.format, Format::CimRdf) {
+        return Err(Usage("--cim-namespace goes with --format cim-rdf".to_owned()).into());
+    }
     let times = args.times(config.unit.zone.as_ref())?;
     let (store, _) = open_to_read(&config.unit.data_dir).await?;
     let meters = args.meters(config, store.as_ref())?;
@@ -72,8 +84,7 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
         return notices::export(args, store.as_ref(), class, times);
     }
     args.check_profiles(config)?;
-    let mut sink = Sink::new(args.what, args.format, io::stdout().lock())?;
-    let Some(store) = store else {
+    if store.is_none() {
         let data_dir = &config.unit.data_dir;
         anyhow::ensure!(
             data_dir.is_dir(),
@@ -81,20 +92,18 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
             data_dir.display()
         );
         tracing::warn!("nothing has been stored in {} yet", data_dir.display());
-        return Ok(sink.finish()?);
-    };
+    }
+    if matches!(args.format, Format::CimXml | Format::CimRdf) {
+        return cim::export(args, config, store.as_ref(), &meters, &times);
+    }
+    let mut sink = Sink::new(args.what, matches!(args.format, Format::Csv), io::stdout().lock())?;
+    let Some(store) = store else { return Ok(sink.finish()?) };
     let mut failures = Vec::new();
 
     let bar = (!io::stdout().is_terminal()).then(|| Bar::new(meters.len(), "meters"));
     let mut views = Views::new(&config.families);
     for meter in &meters {
-        let streams = match args.what {
-            What::Readings => {
-                store.profile_names(meter)?.into_iter().filter(|name| args.may_want(name)).map(Some).collect()
-            }
-            _ => vec![None],
-        };
-        for stream in streams {
+        for stream in args.streams(&store, meter)? {
             let ended = store.scan(meter, stream.as_deref(), times.clone(), |source, row| {
                 let written = if args.wants(&source.layout) {
                     sink.write(&views.of(source), meter, row)
@@ -119,12 +128,16 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
 }
 
 impl Args {
+    /// A meter's profiles by name, or `None` for its events.
+    fn streams(&self, store: &Store, meter: &str) -> anyhow::Result<Vec<Option<String>>> {
+        if self.what == What::Events {
+            return Ok(vec![None]);
+        }
+        Ok(store.profile_names(meter)?.into_iter().filter(|name| self.may_want(name)).map(Some).collect())
+    }
+
     fn wants(&self, layout: &Layout) -> bool {
-        self.profile.is_empty()
-            || self
-                .profile
-                .iter()
-                .any(|name| *name == layout.name || name.parse().is_ok_and(|obis| layout.obis == obis))
+        self.profile.is_empty() || self.profile.iter().any(|name| layout.is_called(name))
     }
 
     /// Whether a profile of this name is worth reading at all.
@@ -148,25 +161,13 @@ impl Args {
     }
 
     fn check_profiles(&self, config: &Config) -> Result<(), Usage> {
-        let (kind, noun) =
-            if self.what == What::Events { (Kind::Events, "journal") } else { (Kind::Readings, "profile") };
-        let profiles =
-            config.families.iter().flat_map(|family| &family.profiles).filter(|profile| profile.kind == kind);
-        let known: Vec<&str> = profiles.map(|profile| profile.name.as_str()).collect();
-        let is_known = |name: &str| {
-            known.contains(&name)
-                || name.parse::<dlms::Obis>().is_ok()
-                || (kind == Kind::Readings && Layout::is_pushed(name))
-        };
-        match self.profile.iter().find(|name| !is_known(name)) {
-            Some(name) => Err(Usage(format!("no family has a {noun} `{name}`{}", did_you_mean(name, known)))),
-            None => Ok(()),
-        }
+        let kind = if self.what == What::Events { Kind::Events } else { Kind::Readings };
+        self.profile.iter().try_for_each(|name| config.families.check_profile(kind, name)).map_err(Usage)
     }
 
     fn times(&self, zone: Option<&Zone>) -> Result<RangeInclusive<Utc>, Usage> {
         let parse = |flag: &str, text: &String| {
-            time(text, zone).ok_or_else(|| {
+            Zone::parse_time(zone, text).ok_or_else(|| {
                 Usage(format!("{flag}: `{text}` is not a time such as 2026-03-01 or 2026-03-01T21:00:00Z"))
             })
         };
@@ -177,13 +178,4 @@ impl Args {
         }
         Ok(from..=Utc(to.0 - 1))
     }
-}
-
-fn time(text: &str, zone: Option<&Zone>) -> Option<Utc> {
-    text.trim().parse().ok().or_else(|| {
-        let local = Local::from_civil(text.trim().parse().ok()?)?;
-        let (Mapping::One(offset) | Mapping::Twice { first: offset, .. }) =
-            zone.map_or(Mapping::One(0), |zone| zone.mapping(local));
-        Some(Utc(local.0 - i64::from(offset)))
-    })
 }

@@ -1,6 +1,6 @@
-//! The export formats.
+//! The export formats that have a record a line.
 
-use super::{Format, What};
+use super::What;
 use crate::{
     model::{Row, Value, text::for_spreadsheet as text},
     report::{EventLine, ReadingLine, View},
@@ -48,14 +48,13 @@ enum Out<W: Write> {
 }
 
 impl<W: Write> Sink<W> {
-    pub(super) fn new(what: What, format: Format, out: W) -> io::Result<Self> {
-        let out = match format {
-            Format::Jsonl => Out::Jsonl(BufWriter::new(out)),
-            Format::Csv => {
-                let mut csv = csv::Writer::from_writer(out);
-                csv.write_record(if what == What::Events { &EVENT_COLUMNS[..] } else { &READING_COLUMNS })?;
-                Out::Csv(Box::new(csv))
-            }
+    pub(super) fn new(what: What, is_csv: bool, out: W) -> io::Result<Self> {
+        let out = if is_csv {
+            let mut csv = csv::Writer::from_writer(out);
+            csv.write_record(if what == What::Events { &EVENT_COLUMNS[..] } else { &READING_COLUMNS })?;
+            Out::Csv(Box::new(csv))
+        } else {
+            Out::Jsonl(BufWriter::new(out))
         };
         Ok(Self { what, out })
     }

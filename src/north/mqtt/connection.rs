@@ -29,7 +29,7 @@ const TOO_LARGE: u8 = 0x95;
 
 pub(super) enum Event {
     Acknowledged { id: u16, refusal: Option<String> },
-    Subscribed { refusal: Option<String> },
+    Subscribed { id: u16, refusal: Option<String> },
     Received(Received),
 }
 
@@ -155,7 +155,7 @@ impl Connection {
                     return Err(Lost::new(Loss::Other, "a message was too large for the broker"));
                 }
                 Packet::Acknowledged { id, code } => Event::Acknowledged { id, refusal: refusal(code) },
-                Packet::Subscribed { code } => Event::Subscribed { refusal: refusal(code) },
+                Packet::Subscribed { id, code } => Event::Subscribed { id, refusal: refusal(code) },
                 Packet::Received(message) => Event::Received(message),
                 Packet::Dismissed { code } => {
                     return Err(Lost::new(
@@ -220,9 +220,10 @@ impl Connection {
         id
     }
 
-    pub(super) fn subscribe(&mut self, filter: &str) {
+    pub(super) fn subscribe(&mut self, filter: &str) -> u16 {
         let id = self.next_id();
         self.version.subscribe(&mut self.unsent, id, filter);
+        id
     }
 
     pub(super) fn acknowledge(&mut self, id: u16) {

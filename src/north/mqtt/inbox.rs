@@ -4,7 +4,7 @@ use super::{messages::Message, packets::Received, publisher::Publisher};
 use crate::command::{Origin, Submission};
 
 /// Of the refusals that are not in the store.
-const MAX_REFUSALS: usize = 100;
+pub(super) const MAX_REFUSALS: usize = 100;
 /// A longer id would not leave room for the topic of its status.
 const MAX_ANSWERED_ID: usize = 1024;
 
@@ -28,6 +28,9 @@ impl Publisher<'_> {
     pub(super) fn receive(&mut self, Received { topic, id: packet, retained, payload }: Received) {
         // Unacknowledged, it waits in the broker for the daemon.
         let Some(commands) = &self.service.commands else { return };
+        if topic.strip_prefix(&self.mqtt.root) == Some(super::cim::REQUESTS) {
+            self.receive_cim(commands, payload.as_deref().map_err(|size| *size), retained);
+        }
         let id = topic
             .strip_prefix(&self.mqtt.root)
             .and_then(|rest| rest.strip_prefix("/cmd/"))

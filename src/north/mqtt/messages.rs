@@ -33,7 +33,7 @@ impl Message {
         Self::new(mqtt, topic, store, body, false)
     }
 
-    fn of_text(mqtt: &Mqtt, topic: &str, text: String, retain: bool) -> Self {
+    pub(super) fn of_text(mqtt: &Mqtt, topic: &str, text: String, retain: bool) -> Self {
         Self { topic: format!("{}/{topic}", mqtt.root), payload: text.into(), retain }
     }
 

@@ -1,5 +1,6 @@
 //! The uplink. The store is its outbox, and only the broker's acknowledgement moves a cursor.
 
+mod cim;
 mod connection;
 mod inbox;
 mod messages;

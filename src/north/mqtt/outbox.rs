@@ -5,6 +5,7 @@ use super::{
     publisher::{Error, Publisher},
 };
 use crate::{
+    north::cim::Answer,
     report::Views,
     store::{self, Again, Batch, Class},
 };
@@ -15,9 +16,29 @@ const VALUES_IN_A_MESSAGE: usize = 1600;
 
 /// What a message's acknowledgement settles.
 pub(super) enum Cargo {
-    Rows { stream: i64, seqs: RangeInclusive<i64> },
-    Replayed { replay: i64, seqs: RangeInclusive<i64> },
-    Notice { class: Class, id: i64, topic: String },
+    Rows {
+        stream: i64,
+        seqs: RangeInclusive<i64>,
+    },
+    Replayed {
+        replay: i64,
+        seqs: RangeInclusive<i64>,
+    },
+    Notice {
+        class: Class,
+        id: i64,
+        topic: String,
+    },
+    /// Rows as a CIM `created` message.
+    Created {
+        stream: i64,
+        seqs: RangeInclusive<i64>,
+    },
+    /// Part of the answer to a CIM request, with what is left of it.
+    Answer {
+        id: i64,
+        rest: Option<Box<Answer>>,
+    },
     Info(String),
     Config,
     Status,
@@ -30,6 +51,8 @@ pub(super) enum Feed {
     Stream(i64),
     Replay(i64),
     Topic(String),
+    Created(i64),
+    Answer(i64),
 }
 
 impl Cargo {
@@ -38,6 +61,8 @@ impl Cargo {
             Self::Rows { stream, .. } => Some(Feed::Stream(*stream)),
             Self::Replayed { replay, .. } => Some(Feed::Replay(*replay)),
             Self::Notice { topic, .. } => Some(Feed::Topic(topic.clone())),
+            Self::Created { stream, .. } => Some(Feed::Created(*stream)),
+            Self::Answer { id, .. } => Some(Feed::Answer(*id)),
             _ => None,
         }
     }
@@ -47,7 +72,7 @@ impl Cargo {
     }
 }
 
-type Next = Result<Option<(Cargo, Message)>, Error>;
+pub(super) type Next = Result<Option<(Cargo, Message)>, Error>;
 
 impl Publisher<'_> {
     /// These go ahead of everything else, and do not wait for its pace.
@@ -62,7 +87,7 @@ impl Publisher<'_> {
 
     /// The kinds take turns, so that none waits for a long run of another.
     pub(super) fn next_routine(&mut self, draining: bool) -> Next {
-        const KINDS: usize = 5;
+        const KINDS: usize = 7;
         let (service, mqtt) = (self.service, self.mqtt);
         if let Some(message) = self.memory.retained.next_status(service, mqtt, false)? {
             return Ok(Some((Cargo::Status, message)));
@@ -84,6 +109,8 @@ impl Publisher<'_> {
                 2 => self.next_rows()?,
                 3 => self.next_notice(Class::Audit)?,
                 4 => self.next_notice(Class::Push)?,
+                5 => self.next_cim_answer()?,
+                6 => self.next_created(draining)?,
                 _ => self.next_replay()?,
             };
             if next.is_some() {

@@ -33,6 +33,7 @@ pub(super) enum Packet {
         code: u8,
     },
     Subscribed {
+        id: u16,
         code: u8,
     },
     Received(Received),
@@ -172,7 +173,9 @@ impl Reader {
                 id: u16::from_be_bytes([high, low]),
                 code: *rest.first().unwrap_or(&0),
             }),
-            (0x90, &[_, _, .., code]) => Some(Packet::Subscribed { code }),
+            (0x90, &[high, low, .., code]) => {
+                Some(Packet::Subscribed { id: u16::from_be_bytes([high, low]), code })
+            }
             (0xE0, rest) => Some(Packet::Dismissed { code: *rest.first().unwrap_or(&0) }),
             (0xD0, _) => Some(Packet::Other),
             _ => None,

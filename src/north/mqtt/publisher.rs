@@ -1,7 +1,7 @@
 //! Feeds one connection from the store, at a pace that a broker's queues can take.
 
 use super::{
-    Patience, Phase, Service,
+    Patience, Phase, Service, cim,
     connection::{Connection, Event, Lost},
     messages::{self, Message},
     outbox::{Cargo, Feed},
@@ -34,6 +34,7 @@ const FAREWELL_TIME: Duration = Duration::from_secs(3);
 pub(super) struct Memory {
     pub(super) retained: Retained,
     window: Window,
+    pub(super) cim: cim::Memory,
     /// The largest message that the broker has taken, and a limit that it seems to have but does not tell.
     largest_taken: usize,
     guessed_limit: usize,
@@ -53,6 +54,7 @@ impl Memory {
         Self {
             retained,
             window,
+            cim: cim::Memory::default(),
             largest_taken: 0,
             guessed_limit: usize::MAX,
             saw_it_down: false,
@@ -66,7 +68,7 @@ impl Memory {
 }
 
 pub(super) struct Flight {
-    cargo: Cargo,
+    pub(super) cargo: Cargo,
     topic: String,
     size: usize,
     id: u16,
@@ -144,6 +146,7 @@ impl<'a> Publisher<'a> {
         let result = self.serve().await;
         let memory = &mut *self.memory;
         memory.window.disconnected();
+        memory.cim.window.disconnected();
         // Some brokers hang up on a message that is too large, and would do so for ever.
         let untried =
             memory.flights.iter().map(|flight| flight.size).filter(|size| *size > memory.largest_taken).max();
@@ -168,12 +171,16 @@ impl<'a> Publisher<'a> {
             let draining = *phase.borrow_and_update() == Phase::Draining;
             self.memory.retained.follow(self.service)?;
             self.memory.retained.look_at(self.service, store.take_changed_meters())?;
+            self.attend_to_cim();
             let paced = self.fill(draining)?;
             if draining && paced.is_none() && self.memory.flights.is_empty() {
                 return Ok(());
             }
             let overdue = self.memory.flights.front().map(|flight| flight.since + 3 * self.mqtt.keep_alive);
-            let wake = [overdue, paced, self.resting.values().min().copied()].into_iter().flatten().min();
+            let wake = [overdue, paced, self.next_cim_round(), self.resting.values().min().copied()]
+                .into_iter()
+                .flatten()
+                .min();
             let mut stop = phase.clone();
             tokio::select! {
                 biased;
@@ -217,6 +224,7 @@ impl<'a> Publisher<'a> {
                 self.service.store.rewind(stream, seq)?
             }
         }
+        memory.cim.recover(&self.service.store, restarted, self.connection.resumed)?;
         if memory.connections == 0 || restarted {
             memory.retained.start_over(self.service)?;
         }
@@ -307,7 +315,10 @@ impl<'a> Publisher<'a> {
                     (None, _) => {}
                 }
             }
-            Event::Subscribed { refusal } => self.note_subscription(refusal),
+            Event::Subscribed { id, refusal } if self.memory.cim.awaits_subscription(id) => {
+                self.note_cim_subscription(refusal)
+            }
+            Event::Subscribed { refusal, .. } => self.note_subscription(refusal),
             Event::Received(message) => self.receive(message),
         }
         let is_proven = self.has_delivered && self.memory.is_subscribed;
@@ -331,6 +342,11 @@ impl<'a> Publisher<'a> {
                 memory.window.note(-(class as i64), id, id) || memory.connections <= 3
             }
             Cargo::Replayed { replay, seqs } => store.mark_replayed(replay, seqs).map(|()| true)?,
+            Cargo::Created { stream, seqs } => {
+                store.mark_created(stream, *seqs.end())?;
+                memory.cim.window.note(stream, *seqs.start(), *seqs.end()) || memory.connections <= 3
+            }
+            Cargo::Answer { id, rest } => cim::keep_rest(store, id, rest.as_deref()).map(|()| true)?,
             Cargo::Info(meter) => {
                 store.note_info(&meter, !self.service.config().meters.contains_key(&meter))?;
                 memory.connections <= 3

@@ -1,0 +1,106 @@
+//! What is still to be said to a request. It is plain data, so a transport can keep it across restarts.
+
+use super::{
+    MAX_MESSAGE_BYTES, Site,
+    control::Controls,
+    envelope::{Envelope, Fault, Reply},
+    payload,
+    query::Query,
+    uuid::Uuid,
+};
+use serde::{Deserialize, Serialize};
+
+/// Room for a header and a plain reply.
+const ENVELOPE_BYTES: usize = 2048;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Answer {
+    /// `None` if the request could not be read that far.
+    to: Option<Addressee>,
+    /// Messages given out so far.
+    parts: u32,
+    work: Work,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Addressee {
+    pub(super) noun: String,
+    pub(super) correlation: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Work {
+    Refusal(Fault),
+    Query(Box<Query>),
+    Controls(Controls),
+}
+
+pub(crate) struct Step {
+    /// `None` if this step has only searched.
+    pub(crate) message: Option<String>,
+    /// What to go on with, once the message has arrived.
+    pub(crate) rest: Option<Answer>,
+}
+
+/// What one step of the work has to say.
+pub(super) enum Said {
+    Nothing,
+    /// With the content of its payload, which may be empty.
+    Part(Reply, String),
+    /// EndDeviceEvents that tell how controls have ended.
+    Outcomes(String),
+    Last(Reply, String),
+}
+
+impl Answer {
+    pub(super) fn new(to: Option<Addressee>, work: Work) -> Self {
+        Self { to, parts: 0, work }
+    }
+
+    /// The id of a command that has to end before the next step.
+    pub(crate) fn awaits(&self) -> Option<&str> {
+        match &self.work {
+            Work::Refusal(_) => None,
+            Work::Query(query) => query.awaits(),
+            Work::Controls(controls) => controls.awaits(),
+        }
+    }
+
+    /// Takes little time, however long the answer. A message keeps to `limit` bytes where it can.
+    pub(crate) fn step(mut self, site: Site<'_>, limit: usize) -> Step {
+        let room = limit.min(MAX_MESSAGE_BYTES).saturating_sub(ENVELOPE_BYTES);
+        let said = match &mut self.work {
+            Work::Refusal(fault) => Said::Last(Reply::failed(vec![fault.clone()]), String::new()),
+            Work::Query(query) => query.step(site, room, self.parts > 0),
+            Work::Controls(controls) => controls.step(site, room),
+        };
+        let message = self.message(site, &said);
+        self.parts += u32::from(message.is_some());
+        Step { message, rest: (!matches!(said, Said::Last(..))).then_some(self) }
+    }
+
+    fn message(&self, site: Site<'_>, said: &Said) -> Option<String> {
+        let envelope = |noun,
+                        Addressee { correlation, .. }: &'_ Addressee,
+                        body: &str,
+                        reply: Option<&Reply>| {
+            let part = (self.parts + 1).to_string();
+            let id =
+                Uuid::of(&["reply", &site.config.unit.id, correlation, &part, &site.now.to_string(), body]);
+            let envelope = Envelope { site, noun, id, correlation, properties: vec![("part", part)] };
+            match reply {
+                Some(reply) => envelope.reply(reply, Some(body).filter(|body| !body.is_empty())),
+                None => envelope.created(body),
+            }
+        };
+        match (said, &self.to) {
+            (Said::Part(reply, body) | Said::Last(reply, body), Some(to)) => {
+                Some(envelope(&to.noun, to, body, Some(reply)))
+            }
+            (Said::Outcomes(body), Some(to)) => Some(envelope(payload::EVENTS, to, body, None)),
+            (Said::Last(reply, _), None) => Some(reply.fault_message()),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! Meters as CIM knows them. A configured name is a UsagePoint, and each serial number that has
+//! answered there is a Meter.
+
+use super::{
+    Site,
+    envelope::{Fault, code, shown},
+    tree::Element,
+    uuid::Uuid,
+};
+use crate::{
+    config::{Config, Meter},
+    model::{Decimal, Utc},
+    store::{self, Store},
+};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+#[derive(Clone, PartialEq)]
+pub(super) struct Device {
+    pub(super) unit: String,
+    pub(super) name: String,
+    /// `None` until a meter has answered.
+    pub(super) serial: Option<String>,
+}
+
+impl Device {
+    pub(super) fn new(config: &Config, name: &str, serial: Option<&str>) -> Self {
+        Self { unit: config.unit.id.clone(), name: name.to_owned(), serial: serial.map(str::to_owned) }
+    }
+
+    /// The one that answered last.
+    pub(super) fn present(config: &Config, store: &Store, name: &str) -> store::Result<Self> {
+        Ok(Self::new(config, name, store.contact(name)?.serial.as_deref()))
+    }
+
+    pub(super) fn usage_point(&self) -> Uuid {
+        Uuid::of(&["UsagePoint", &self.unit, &self.name])
+    }
+
+    pub(super) fn id(&self) -> Option<Uuid> {
+        Some(self.usage_point().part(self.serial.as_ref()?))
+    }
+}
+
+/// What the meter list says of a device.
+#[derive(Default)]
+pub(super) struct Description {
+    /// The passport as text, and the family.
+    pub(super) items: BTreeMap<String, String>,
+    /// Such as `riser-1/17`.
+    pub(super) address: Option<String>,
+    pub(super) minutes_from_utc: Option<i32>,
+}
+
+impl Description {
+    pub(super) fn of(device: &Device, meter: Option<&Meter>, store: &Store, now: Utc) -> store::Result<Self> {
+        let mut description = Self {
+            address: meter.map(|meter| format!("{}/{}", meter.bus.name, meter.address)),
+            minutes_from_utc: meter.map(|meter| meter.zone.offset_at(now) / 60),
+            ..Self::default()
+        };
+        let Some(serial) = &device.serial else { return Ok(description) };
+        let Some((_, catalogue)) = store.catalogue(&device.name, serial)? else { return Ok(description) };
+        for (item, json) in
+            catalogue.passport.into_iter().filter(|(item, it)| item != "serial" && it.get() != "null")
+        {
+            description
+                .items
+                .insert(item, serde_json::from_str(json.get()).unwrap_or_else(|_| json.get().to_owned()));
+        }
+        description.items.insert("family".to_owned(), catalogue.family);
+        Ok(description)
+    }
+
+    /// Each kind of MeterMultiplier with its value.
+    pub(super) fn multipliers(&self) -> impl Iterator<Item = (&'static str, Decimal)> {
+        let ratio = |(kind, item)| Some((kind, Decimal::parse(self.items.get::<str>(item)?)?));
+        [("ctRatio", "ct_ratio"), ("ptRatio", "vt_ratio")].into_iter().filter_map(ratio)
+    }
+}
+
+/// Finds configured meters by whatever a head-end calls them.
+pub(super) struct Directory {
+    by_text: HashMap<String, Vec<String>>,
+    by_id: HashMap<Uuid, String>,
+}
+
+impl Directory {
+    pub(super) fn new(Site { config, store, .. }: Site<'_>) -> store::Result<Self> {
+        let (serials, mut directory) =
+            (store.present_serials()?, Self { by_text: HashMap::new(), by_id: HashMap::new() });
+        for name in config.meters.keys() {
+            let device = Device::new(config, name, serials.get(name).map(String::as_str));
+            directory
+                .by_id
+                .extend(device.id().into_iter().chain([device.usage_point()]).map(|id| (id, name.clone())));
+            for text in device.serial.into_iter().chain([device.name]) {
+                directory.by_text.entry(text).or_default().push(name.clone());
+            }
+        }
+        Ok(directory)
+    }
+
+    /// An identifier of the head-end's own does no harm beside one that is known.
+    pub(super) fn find(&self, element: &Element) -> Result<String, Fault> {
+        let mut fitting: Option<BTreeSet<&String>> = None;
+        for text in element.identifiers() {
+            let by_id = Uuid::parse(text).and_then(|id| self.by_id.get(&id));
+            let meters: BTreeSet<_> = self.by_text.get(text).into_iter().flatten().chain(by_id).collect();
+            if !meters.is_empty() {
+                fitting = Some(fitting.map_or_else(|| meters.clone(), |fitting| &fitting & &meters));
+            }
+        }
+        let cause = match fitting.map(Vec::from_iter).as_deref() {
+            Some([name]) => return Ok((*name).clone()),
+            Some(_) => "more than one meter is called",
+            None => "no meter is called",
+        };
+        let called: Vec<_> = element.identifiers().take(3).map(shown).collect();
+        let code = if element.name.starts_with("UsagePoint") {
+            code::UNKNOWN_USAGE_POINT
+        } else {
+            code::UNKNOWN_METER
+        };
+        Err(Fault::new(code, format!("{cause} `{}`", called.join("` or `"))))
+    }
+}

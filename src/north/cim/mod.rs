@@ -1,0 +1,76 @@
+//! CIM: the six services of GOST R 58651.5, as IEC 61968 messages and as RDF. docs/cim.md is the reference.
+//!
+//! Nothing here knows a transport. One hands a request to [`accept`], keeps the [`Answer`] that it
+//! gets, and takes that one [`Step`] at a time.
+
+mod answer;
+mod control;
+mod device;
+mod document;
+mod envelope;
+mod payload;
+mod query;
+mod rdf;
+mod records;
+mod request;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod uuid;
+mod xml;
+
+pub(crate) use answer::{Answer, Step};
+pub(crate) use document::{Document, Syntax};
+pub(crate) use request::{Incoming, accept, turn_away};
+
+use crate::{
+    config::Config,
+    model::{Kind, Utc},
+    store::{Batch, Store},
+};
+use envelope::Envelope;
+use records::Records;
+use uuid::Uuid;
+
+/// A message is larger only if it holds a single row.
+const MAX_MESSAGE_BYTES: usize = 64 << 10;
+/// What to ask the store for, so that a message seldom has to be cut down.
+pub(crate) const VALUES_IN_A_MESSAGE: usize = 300;
+
+/// What messages are made from.
+#[derive(Clone, Copy)]
+pub(crate) struct Site<'a> {
+    pub(crate) config: &'a Config,
+    pub(crate) store: &'a Store,
+    pub(crate) now: Utc,
+}
+
+/// A scheduled message.
+pub(crate) struct Created {
+    pub(crate) noun: &'static str,
+    pub(crate) last_seq: i64,
+    pub(crate) text: String,
+}
+
+/// Holds as many of the rows as fit into `limit` bytes, and at least one. `None` if there are none.
+pub(crate) fn created(site: Site<'_>, mut batch: Batch, limit: usize) -> Option<Created> {
+    let layout = batch.rows.first()?.0.layout.clone();
+    let (noun, profile) =
+        (payload::noun_of(layout.kind), (layout.kind == Kind::Readings).then_some(&layout.name));
+    loop {
+        let last_seq = batch.first_seq + batch.rows.len() as i64 - 1;
+        let mut properties = vec![("store", site.store.id().to_owned()), ("meter", batch.meter.clone())];
+        properties.extend(profile.map(|name| ("profile", name.clone())));
+        properties.extend([("first_seq", batch.first_seq.to_string()), ("last_seq", last_seq.to_string())]);
+        let id = Uuid::of(&["created", &format!("{properties:?}")]);
+        let body = Records::of(site.config, &batch, |_, _| true, &[])
+            .as_ref()
+            .map(payload::records)
+            .unwrap_or_default();
+        let text = Envelope { site, noun, id, correlation: &id.to_string(), properties }.created(&body);
+        if text.len() <= limit.min(MAX_MESSAGE_BYTES) || batch.rows.len() == 1 {
+            return Some(Created { noun, last_seq, text });
+        }
+        batch.rows.truncate(batch.rows.len() / 2);
+    }
+}

@@ -1,0 +1,188 @@
+//! The door for requests: their envelope, their signature, and which service they ask for.
+
+use super::{
+    Site,
+    answer::{Addressee, Answer, Work},
+    control::Controls,
+    envelope::{Fault, code, shown},
+    payload::{CONTROLS, EVENTS, METER_CONFIG, METER_READINGS},
+    query::{Query, Subject},
+    tree::{self, Element, MAX_REQUEST_BYTES},
+    uuid::Uuid,
+};
+use crate::{
+    command::{Commands, Origin, State, Submission},
+    model::{Utc, Zone},
+};
+use serde_json::Value;
+
+const MAX_ID_BYTES: usize = 200;
+/// Meters, or ReadingTypes, that one request names.
+pub(super) const MAX_ITEMS: usize = 1000;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Incoming<'a> {
+    /// Its size, if it was too large to be read.
+    pub(crate) payload: Result<&'a [u8], usize>,
+    /// The transport has kept it for whoever comes, so it may be of any age.
+    pub(crate) retained: bool,
+}
+
+/// The commands that the request calls for are in the queue when this returns.
+pub(crate) fn accept(commands: &Commands, incoming: Incoming<'_>) -> Answer {
+    answer_with(incoming, |text, root| {
+        let (config, around) = (commands.config(), commands.around());
+        let site = Site { config: &config, store: &around.store, now: around.clock.now() };
+        let signed = text.trim_end().strip_suffix("-->").and_then(|rest| rest.rsplit_once("<!--signature "));
+        let signer = signed.and_then(|(text, signature)| {
+            config.commands.signer_of(&format!("meterhub/{}/cim\n{text}", config.unit.id), signature)
+        });
+        let has_signature = signed.is_some();
+        Request { site, commands, root, retained: incoming.retained, has_signature, signer }.work()
+    })
+}
+
+/// The reply to a request that the transport has no room for.
+pub(crate) fn turn_away(incoming: Incoming<'_>, cause: &str) -> Answer {
+    answer_with(incoming, |_, _| {
+        Err(Fault::new(code::TOO_MANY_REQUESTS, format!("{cause}; send it again later")))
+    })
+}
+
+fn answer_with(incoming: Incoming<'_>, work: impl FnOnce(&str, &Element) -> Result<Work, Fault>) -> Answer {
+    match open(incoming.payload) {
+        Ok((text, root, to)) => Answer::new(Some(to), work(&text, &root).unwrap_or_else(Work::Refusal)),
+        Err(fault) => Answer::new(None, Work::Refusal(fault)),
+    }
+}
+
+fn open(payload: Result<&[u8], usize>) -> Result<(String, Element, Addressee), Fault> {
+    let malformed = |cause| Fault::new(code::MALFORMED, cause);
+    let bytes = payload
+        .and_then(|bytes| if bytes.len() > MAX_REQUEST_BYTES { Err(bytes.len()) } else { Ok(bytes) })
+        .map_err(|size| {
+            malformed(format!("a request takes up to {MAX_REQUEST_BYTES} bytes, and this has {size}"))
+        })?;
+    let text = tree::decode(bytes).map_err(malformed)?;
+    let root = tree::parse(&text).map_err(malformed)?;
+    if !matches!(root.name.as_str(), "RequestMessage" | "Message") {
+        return Err(malformed(format!("expected a RequestMessage, found `{}`", shown(&root.name))));
+    }
+    let correlation = match root.text_at("Header/CorrelationID")?.or(root.text_at("Header/MessageID")?) {
+        Some(id) if id.len() > MAX_ID_BYTES => {
+            return Err(malformed(format!("an id takes up to {MAX_ID_BYTES} bytes")));
+        }
+        Some(id) => id.to_owned(),
+        None => Uuid::of(&["request", &text]).to_string(),
+    };
+    let noun = shown(root.text_at("Header/Noun")?.unwrap_or_default());
+    Ok((text, root, Addressee { noun, correlation }))
+}
+
+pub(super) struct Request<'a> {
+    pub(super) site: Site<'a>,
+    pub(super) root: &'a Element,
+    commands: &'a Commands,
+    retained: bool,
+    has_signature: bool,
+    signer: Option<[u8; 4]>,
+}
+
+impl<'a> Request<'a> {
+    fn work(&self) -> Result<Work, Fault> {
+        let (verb, noun) = (self.header("Verb")?, self.header("Noun")?);
+        let subject = match noun {
+            METER_CONFIG => Some(Subject::Meters),
+            METER_READINGS => Some(Subject::Readings),
+            EVENTS => Some(Subject::Events),
+            CONTROLS => None,
+            _ => {
+                let known = format!("{METER_CONFIG}, {METER_READINGS}, {EVENTS} and {CONTROLS}");
+                return Err(Fault::new(
+                    code::UNKNOWN_NOUN,
+                    format!("the nouns are {known}, and not `{}`", shown(noun)),
+                ));
+            }
+        };
+        let fitting = if subject.is_some() { "get" } else { "create" };
+        if !verb.eq_ignore_ascii_case(fitting) {
+            return Err(Fault::new(
+                code::UNKNOWN_VERB,
+                format!("{noun} takes `{fitting}`, and not `{}`", shown(verb)),
+            ));
+        }
+        Ok(match subject {
+            Some(subject) => Work::Query(Query::of(self, subject, noun)?.into()),
+            None => Work::Controls(Controls::submit(self)?),
+        })
+    }
+
+    pub(super) fn header(&self, name: &str) -> Result<&'a str, Fault> {
+        let text = self.root.text_at(&format!("Header/{name}"))?;
+        text.ok_or_else(|| Fault::new(code::HEADER_INCOMPLETE, format!("the header needs a {name}")))
+    }
+
+    pub(super) fn time(&self, parent: &Element, path: &str) -> Result<Option<Utc>, Fault> {
+        let parse = |text| {
+            Zone::parse_time(self.site.config.unit.zone.as_ref(), text).ok_or_else(|| {
+                let cause = format!("{path}: `{}` is not a time such as 2027-03-01T21:00:00Z", shown(text));
+                Fault::new(code::MALFORMED, cause)
+            })
+        };
+        parent.text_at(path)?.map(parse).transpose()
+    }
+
+    /// The names and values under `Request`, which must all be `known`.
+    pub(super) fn options(&self, known: &[&str]) -> Result<Vec<(&'a str, &'a str)>, Fault> {
+        let option = |option: &'a Element| {
+            let name = option.text_at("name")?.unwrap_or_default();
+            if !known.contains(&name) {
+                let hint = if known.is_empty() { "none".to_owned() } else { known.join(", ") };
+                let cause = format!("there is no option `{}`; this request takes {hint}", shown(name));
+                return Err(Fault::new(code::NOT_ATTEMPTED, cause));
+            }
+            let value = option.text_at("value")?;
+            value.map(|value| (name, value)).ok_or_else(|| {
+                Fault::new(code::REQUEST_INCOMPLETE, format!("the option `{name}` needs a value"))
+            })
+        };
+        self.root.one("Request")?.into_iter().flat_map(|request| request.all("Option")).map(option).collect()
+    }
+
+    /// Hands a command to the queue, which applies the unit's rules and audits what it refuses.
+    pub(super) fn submit(&self, id: &str, command: &Value) -> Result<(), Fault> {
+        let (text, origin) = (command.to_string(), Origin::Cim { signer: self.signer });
+        let status = match self.commands.submit(&Submission {
+            id,
+            payload: Ok(text.as_bytes()),
+            origin,
+            retained: self.retained,
+        }) {
+            Ok(()) => self.commands.status(id)?,
+            Err(status) => Some(status),
+        };
+        let Some(refusal) = status.filter(|status| status.state == State::Rejected) else { return Ok(()) };
+        let (rules, operation) = (&self.site.config.commands, command["op"].as_str().unwrap_or_default());
+        let (cause, lacks_signer) =
+            (refusal.error.unwrap_or_default(), self.signer.is_none() && rules.needs_signature(operation));
+        Err(match (rules.allow(operation), lacks_signer, self.has_signature) {
+            (Err(_), ..) => Fault::new(code::FORBIDDEN, cause),
+            (_, true, true) => Fault::new(
+                code::SIGNATURE_WRONG,
+                "the signature is not that of a known key over this unit and message",
+            ),
+            (_, true, false) => Fault::new(code::SIGNATURE_NEEDED, cause),
+            _ => Fault::new(code::NOT_ATTEMPTED, cause),
+        })
+    }
+}
+
+pub(super) fn check_count(count: usize, limit: usize, what: &str) -> Result<(), Fault> {
+    let cause = || {
+        Fault::new(
+            code::TOO_MANY_ITEMS,
+            format!("a request takes up to {limit} {what}, and this has {count}"),
+        )
+    };
+    (count <= limit).then_some(()).ok_or_else(cause)
+}
