@@ -17,13 +17,14 @@ MOSQUITTO = shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin") or
 class Subscriber:
     """A persistent session, so that it misses nothing while either end is away.
 
-    It hears what units say, and not the commands that they are sent. Every message is checked against its
+    It hears the JSON of units, and not the commands that they are sent. Every message is checked against its
     schema, at the end of the test if not before.
     """
 
     def __init__(self, processes: Processes, port: int, topic: str, name: str) -> None:
         command = ["mosquitto_sub", "-h", "127.0.0.1", "-p", port, "-t", topic, "-q", 1, "-c", "-i", name]
-        self.process = processes.start(name, [*command, "-T", "meterhub/+/cmd/+", "-F", "%r %t %p"])
+        unheard = ["-T", "meterhub/+/cmd/+", "-T", "meterhub/+/cim/#"]
+        self.process = processes.start(name, [*command, *unheard, "-F", "%r %t %p"])
         self._heard: list[tuple[bool, str, Json]] = []
         self._position = 0
         processes.last_checks.append(self.messages)
