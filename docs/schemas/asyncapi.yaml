@@ -106,6 +106,34 @@ channels:
       unit: {$ref: "#/components/parameters/unit"}
     messages:
       audit: {$ref: "#/components/messages/audit"}
+  cimRequest:
+    address: meterhub/{unit}/cim/request
+    description: IEC 61968-100 requests, while `[cim]` is configured.
+    parameters:
+      unit: {$ref: "#/components/parameters/unit"}
+    messages:
+      cim: {$ref: "#/components/messages/cim"}
+  cimReply:
+    address: meterhub/{unit}/cim/reply
+    description: Replies to them, and the outcomes of controls.
+    parameters:
+      unit: {$ref: "#/components/parameters/unit"}
+    messages:
+      cim: {$ref: "#/components/messages/cim"}
+  cimReadings:
+    address: meterhub/{unit}/cim/created/MeterReadings
+    description: New rows, on schedule.
+    parameters:
+      unit: {$ref: "#/components/parameters/unit"}
+    messages:
+      cim: {$ref: "#/components/messages/cim"}
+  cimEvents:
+    address: meterhub/{unit}/cim/created/EndDeviceEvents
+    description: New journal entries, on schedule.
+    parameters:
+      unit: {$ref: "#/components/parameters/unit"}
+    messages:
+      cim: {$ref: "#/components/messages/cim"}
 
 operations:
   sendStatus:
@@ -156,6 +184,22 @@ operations:
     action: send
     channel: {$ref: "#/channels/audit"}
     bindings: {mqtt: {qos: 1}}
+  receiveCimRequest:
+    action: receive
+    channel: {$ref: "#/channels/cimRequest"}
+    bindings: {mqtt: {qos: 1}}
+  sendCimReply:
+    action: send
+    channel: {$ref: "#/channels/cimReply"}
+    bindings: {mqtt: {qos: 1}}
+  sendCimReadings:
+    action: send
+    channel: {$ref: "#/channels/cimReadings"}
+    bindings: {mqtt: {qos: 1}}
+  sendCimEvents:
+    action: send
+    channel: {$ref: "#/channels/cimEvents"}
+    bindings: {mqtt: {qos: 1}}
 
 components:
   parameters:
@@ -184,6 +228,10 @@ components:
       payload: {$ref: command-status.json}
     audit:
       payload: {$ref: audit.json}
+    cim:
+      description: An IEC 61968-100 envelope, as docs/cim.md describes it.
+      contentType: application/xml
+      payload: {type: string}
     removed:
       description: An empty payload clears the retained info of a meter that has left the configuration.
       contentType: text/plain
