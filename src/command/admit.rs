@@ -122,7 +122,7 @@ impl Submission<'_> {
                 std::str::from_utf8(self.payload.ok().filter(|it| it.len() <= MAX_COMMAND_BYTES)?).ok()?;
             self.open(text.trim_start_matches('\u{FEFF}'), config).ok()?.1
         };
-        matches!(self.origin, Origin::Local { .. } | Origin::Unit)
+        matches!(self.origin, Origin::Local { .. } | Origin::Unit | Origin::Cim { signer: Some(_) })
             || (!config.commands.signers.is_empty() && is_signed().is_some())
     }
 

@@ -56,6 +56,14 @@ def outcome(replies):
     return text(replies[-1], "Result"), *texts(replies[-1], "Error/code")
 
 
+def flood(head_end):
+    """Use up what requests without a signature are allowed."""
+    command = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(head_end.remote.broker.open_port), "-q", "1"]
+    command += ["-t", f"{TOPICS}/cim/request", "-l"]
+    requests = "".join(get("MeterConfig") + "\n" for _ in range(900))
+    subprocess.run(command, input=requests.encode(), check=True, timeout=PATIENCE)
+
+
 def stored(unit):
     return cim.from_jsonl(unit.export("readings") + unit.export("events"))
 
@@ -226,18 +234,6 @@ def test_a_long_answer_goes_on_after_a_crash(remote, unit, start_meters, schemas
     assert cim.from_xml(parts.values()) == cim.from_jsonl(unit.export("readings", "--profile", "load"))
 
 
-def test_a_flood_of_requests_is_turned_away_with_a_reply(head_end):
-    start(head_end)
-    command = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(head_end.remote.broker.open_port), "-q", "1"]
-    flood = "".join(get("MeterConfig") + "\n" for _ in range(900))
-    subprocess.run(
-        [*command, "-t", f"{TOPICS}/cim/request", "-l"], input=flood.encode(), check=True, timeout=PATIENCE
-    )
-    head_end.remote.until(
-        "answers and refusals", lambda: {text(it, "code") for it in head_end.heard("reply")} == {"0.0", "3.2"}
-    )
-
-
 def test_a_fresh_reading_asks_the_meter_and_says_so_if_it_cannot(head_end, unit, controlled):
     start(head_end)
     head_end.remote.do("collect")
@@ -302,7 +298,9 @@ def test_a_retained_stale_or_forbidden_control_never_acts(head_end, controlled):
     assert controlled.stat("relay_commands") == 0
 
 
-def test_where_signatures_are_required_only_a_signed_control_acts(head_end, controlled, tmp_path):
+def test_where_signatures_are_required_only_a_signed_control_acts_even_in_a_flood(
+    head_end, controlled, tmp_path
+):
     def shell(*lines):
         return subprocess.check_output(
             ["sh", "-ec", "\n".join(lines)], cwd=tmp_path, text=True, timeout=PATIENCE
@@ -323,7 +321,10 @@ def test_where_signatures_are_required_only_a_signed_control_acts(head_end, cont
     for forged in signed(cut, "tp-2"), signed(cut).replace("flat-17", "flat-18"):
         assert outcome(head_end.ask(forged)) == ("FAILED", "7.4")
     assert controlled.stat("relay_commands") == 0
-    assert outcome(head_end.ask(signed(cut))) == ("OK", "0.0")
+    genuine = signed(cut)
+    flood(head_end)
+    assert outcome(head_end.ask(genuine)) == ("OK", "0.0")
+    assert "3.2" in {text(it, "code") for it in head_end.heard("reply")}
     assert not controlled.state()["relay_closed"]
     assert head_end.remote.first("audit", state="done", op="disconnect")["origin"].startswith(
         "cim, signed by"

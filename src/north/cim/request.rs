@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{
     command::{Commands, Origin, State, Submission},
+    config::Config,
     model::{Utc, Zone},
 };
 use serde_json::Value;
@@ -28,16 +29,33 @@ pub(crate) struct Incoming<'a> {
     pub(crate) retained: bool,
 }
 
+impl Incoming<'_> {
+    /// For a transport that keeps room for those whom a flood must not shut out.
+    pub(crate) fn is_signed(&self, config: &Config) -> bool {
+        let bytes = self
+            .payload
+            .ok()
+            .filter(|it| it.len() <= MAX_REQUEST_BYTES && !config.commands.signers.is_empty());
+        bytes.and_then(|bytes| signer_of(&tree::decode(bytes).ok()?, config)).is_some()
+    }
+}
+
+/// The message, and the signature in the comment that ends it.
+fn split_signature(text: &str) -> Option<(&str, &str)> {
+    text.trim_end().strip_suffix("-->")?.rsplit_once("<!--signature ")
+}
+
+fn signer_of(text: &str, config: &Config) -> Option<[u8; 4]> {
+    let (message, signature) = split_signature(text)?;
+    config.commands.signer_of(&format!("meterhub/{}/cim\n{message}", config.unit.id), signature)
+}
+
 /// The commands that the request calls for are in the queue when this returns.
 pub(crate) fn accept(commands: &Commands, incoming: Incoming<'_>) -> Answer {
     answer_with(incoming, |text, root| {
         let (config, around) = (commands.config(), commands.around());
         let site = Site { config: &config, store: &around.store, now: around.clock.now() };
-        let signed = text.trim_end().strip_suffix("-->").and_then(|rest| rest.rsplit_once("<!--signature "));
-        let signer = signed.and_then(|(text, signature)| {
-            config.commands.signer_of(&format!("meterhub/{}/cim\n{text}", config.unit.id), signature)
-        });
-        let has_signature = signed.is_some();
+        let (has_signature, signer) = (split_signature(text).is_some(), signer_of(text, &config));
         Request { site, commands, root, retained: incoming.retained, has_signature, signer }.work()
     })
 }

@@ -32,7 +32,8 @@ pub(super) struct Memory {
     round_ended: Option<Instant>,
     last_stream: i64,
     last_answer: i64,
-    allowance: Allowance,
+    /// For requests that anyone with a login could send, and for signed ones.
+    allowances: [Allowance; 2],
 }
 
 #[derive(Default, PartialEq)]
@@ -105,11 +106,13 @@ impl<'a> Publisher<'a> {
         if config.cim.is_none() || payload.is_ok_and(<[u8]>::is_empty) {
             return;
         }
+        let is_signed = incoming.is_signed(&config);
+        let most = if is_signed { 2 * MAX_UNFINISHED } else { MAX_UNFINISHED };
         let obstacle = match store.count_answers() {
-            _ if !self.memory.cim.allowance.take(RATE) => {
+            _ if !self.memory.cim.allowances[usize::from(is_signed)].take(RATE) => {
                 format!("more than {} requests a second", RATE.per_second)
             }
-            Ok(MAX_UNFINISHED..) => format!("{MAX_UNFINISHED} requests are still being answered"),
+            Ok(count) if count >= most => format!("{count} requests are still being answered"),
             _ => {
                 let answer = cim::accept(commands, incoming);
                 let text = serde_json::to_string(&answer).map_err(store::Error::from);
