@@ -315,7 +315,7 @@ def test_where_signatures_are_required_only_a_signed_control_acts_even_in_a_floo
     key = shell(
         "openssl genpkey -algorithm ed25519 -out operator.pem", "openssl pkey -in operator.pem -pubout"
     )
-    start(head_end, {"commands": {"signed_by": [key]}})
+    start(head_end, {"commands": {"signed_by": [key]}, "mqtt": {"rate": 2000}})
     cut = control(DISCONNECT, "flat-17")
     assert outcome(head_end.ask(cut)) == ("FAILED", "7.2")
     for forged in signed(cut, "tp-2"), signed(cut).replace("flat-17", "flat-18"):
