@@ -1,6 +1,8 @@
 //! `[gateway]`: where head-ends get in, who they are, and the addresses that they use.
 
-use super::{Access, Bus, Format, Framing, Listener, Medium, Rs485, SerialPort, Table, access, check_name};
+use super::{
+    Access, Bus, Format, Framing, Listener, Medium, Rs485, SerialPort, Table, access, check_name, spodus,
+};
 use crate::document::{Mistake, Period};
 use ipnet::IpNet;
 use serde::Deserialize;
@@ -30,6 +32,9 @@ pub(crate) struct Gateway {
     pub(crate) clients: BTreeMap<u16, Arc<Client>>,
     /// Those that the configuration names. The store assigns the others.
     pub(crate) numbers: BTreeMap<(Number, String), u16>,
+    pub(crate) passport: spodus::Passport,
+    pub(crate) push: spodus::Push,
+    pub(crate) tasks: BTreeMap<u16, spodus::Task>,
     direct_from: Vec<Peers>,
 }
 
@@ -145,6 +150,9 @@ pub(super) struct Keys {
     direct_idle: Option<Period>,
     command_wait: Option<Period>,
     client: BTreeMap<String, access::Keys>,
+    passport: spodus::Passport,
+    push: spodus::Push,
+    task: BTreeMap<String, spodus::TaskKeys>,
 }
 
 impl Keys {
@@ -168,6 +176,9 @@ impl Keys {
             command_wait: period("command_wait", self.command_wait, 30, "10m")?,
             clients: clients(self.client, &table.at("client"))?,
             numbers,
+            passport: self.passport.checked(&table.at("passport"))?,
+            push: self.push.checked(&table.at("push"))?,
+            tasks: spodus::tasks(self.task, table)?,
             direct_from: self.direct_from,
         })
     }

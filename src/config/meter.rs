@@ -47,6 +47,11 @@ pub(crate) struct Meter {
     /// Silence that the meter needs after a request that it did not answer.
     pub(crate) quiet: Duration,
     pub(crate) schedule: Arc<Schedule>,
+    /// What a SPODUS head-end calls it.
+    pub(crate) meter_id: Option<String>,
+    pub(crate) model: Option<String>,
+    /// Whether its direct address is open.
+    pub(crate) direct: bool,
 }
 
 impl Meter {
@@ -76,6 +81,9 @@ impl Meter {
             zone: Zone::utc(),
             quiet: Duration::ZERO,
             schedule: Arc::default(),
+            meter_id: None,
+            model: None,
+            direct: false,
         }
     }
 
@@ -109,6 +117,9 @@ pub(super) struct Keys {
     sign_on: Option<SignOn>,
     pub(super) cache_address: Option<u16>,
     pub(super) direct_address: Option<u16>,
+    direct: Option<bool>,
+    meter_id: Option<String>,
+    model: Option<String>,
 }
 
 /// What a meter's keys may refer to.
@@ -180,6 +191,9 @@ impl Keys {
             family: self.family,
             serial: self.serial.map(|serial| serial.trim().to_owned()),
             schedule,
+            meter_id: self.meter_id,
+            model: self.model,
+            direct: self.direct.unwrap_or(true),
         })
     }
 

@@ -11,6 +11,7 @@ mod remote;
 mod schedule;
 mod secret;
 mod sign_on;
+mod spodus;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -25,6 +26,7 @@ pub(crate) use overlay::{Change, Trial};
 pub(crate) use overlay::{Layers, Origin, Patch};
 pub(crate) use secret::hex_digits;
 pub(crate) use sign_on::SignOnParity;
+pub(crate) use spodus::{Destination, Task};
 pub(crate) use tls::public_client_config;
 pub(crate) use watch::Listener;
 
@@ -193,12 +195,15 @@ impl Config {
             families: &families,
             schedule: &Arc::new(file.schedule),
         };
-        let meters =
+        let mut meters =
             found.each(file.meter, &root.at("meter"), |keys, name, table| keys.resolve(name, table, &site));
         found.0.extend(meter::clashes(&meters, &root.at("meter")));
+        found.note(spodus::check_ids(&meters, &root.at("meter")));
         found.stop_if_any()?;
+        let gateway = file.gateway.resolve(&root, &buses, numbers)?;
+        gateway.tasks.values().for_each(|task| task.apply(&mut meters));
         Ok(Self {
-            gateway: file.gateway.resolve(&root, &buses, numbers)?,
+            gateway,
             unit,
             retention: file.store,
             log: file.log,

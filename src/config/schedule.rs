@@ -14,7 +14,11 @@ const PROFILES: &str = "profiles";
 const JOURNALS: &str = "journals";
 
 #[derive(Clone, Default, PartialEq, Deserialize)]
-pub(crate) struct Schedule(BTreeMap<String, Interval>);
+#[serde(transparent)]
+pub(crate) struct Schedule(BTreeMap<String, Interval>, #[serde(skip)] Demands);
+
+/// The longest intervals that a head-end's tasks allow, by profile. `None` stands for momentary values.
+type Demands = BTreeMap<Option<dlms::Obis>, i64>;
 
 impl Schedule {
     /// Seconds between reads, or `None` if the profile is not read.
@@ -24,11 +28,19 @@ impl Schedule {
             Cadence::Every(period) => i64::from(period).clamp(HOUR / 4, HOUR),
             _ => HOUR,
         };
-        self.0
+        let own = self
+            .0
             .get(&profile.name)
             .or(self.0.get(group))
             .or(profile.every.as_ref())
-            .map_or(Some(usual), |every| every.0)
+            .map_or(Some(usual), |every| every.0);
+        let demands =
+            [self.1.get(&Some(profile.obis)), self.1.get(&None).filter(|_| cadence == Cadence::OnDemand)];
+        demands.into_iter().flatten().copied().chain(own).min()
+    }
+
+    pub(super) fn demand(&mut self, profile: Option<dlms::Obis>, seconds: i64) {
+        self.1.entry(profile).and_modify(|longest| *longest = seconds.min(*longest)).or_insert(seconds);
     }
 
     /// Each readout drains a battery, so the site's schedule can make it rarer than daily, but no
@@ -38,11 +50,14 @@ impl Schedule {
             let every = self.0.get(name).or(self.0.get(PROFILES)).map_or(Some(DAY), |every| every.0);
             (name.to_owned(), Interval(every.map(|every| every.max(DAY))))
         };
-        Self(["instant", "monthly"].map(rare).into()).over(self)
+        Self(["instant", "monthly"].map(rare).into(), Demands::new()).over(self)
     }
 
     pub(super) fn over(&self, base: &Self) -> Self {
-        Self(base.0.iter().chain(&self.0).map(|(name, every)| (name.clone(), *every)).collect())
+        Self(
+            base.0.iter().chain(&self.0).map(|(name, every)| (name.clone(), *every)).collect(),
+            Demands::new(),
+        )
     }
 
     pub(super) fn check(&self, table: &Table<'_>, families: &Families) -> Result<(), Mistake> {

@@ -46,6 +46,9 @@ impl Parts {
             phase: watch::Sender::new(Phase::Running),
         };
         parts.start_missing(daemon);
+        if mode == Mode::Forever {
+            parts.tasks.spawn(parts.gateway.clone().attend());
+        }
         parts
     }
 

@@ -43,6 +43,18 @@ impl Alarms {
         self.registers.iter().any(|register| register.obis == obis)
     }
 
+    /// The journal that tells of an alarm, and its code there if it has only one.
+    pub(crate) fn event_of(&self, alarm: &str) -> Option<(&str, Option<i64>)> {
+        let found = self.events.iter().filter_map(|(journal, alarms)| {
+            let code = match alarms.get(alarm)? {
+                Codes::Only(codes) if codes.len() == 1 => codes.first().copied(),
+                _ => None,
+            };
+            Some((journal.as_str(), code))
+        });
+        found.min_by_key(|(_, code)| code.is_none())
+    }
+
     /// `code` is `None` in a journal that has no codes.
     pub(crate) fn of_event(&self, journal: &str, code: Option<i64>) -> impl Iterator<Item = &String> {
         let is_meant = move |codes: &Codes| match codes {

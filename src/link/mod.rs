@@ -7,7 +7,7 @@ mod prime;
 mod serial;
 
 pub(crate) use http::{Url, download};
-pub(crate) use net::{accept, connect, keep_alive, keep_binding};
+pub(crate) use net::{accept, connect, keep_alive, keep_binding, udp};
 pub(crate) use packets::Packets;
 pub(crate) use prime::{BaseNode, Exchange, Node, Roll};
 pub(crate) use serial::open as open_serial;

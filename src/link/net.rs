@@ -99,7 +99,7 @@ async fn resolve(host: &Host) -> io::Result<SocketAddr> {
     Ok(lookup_host((host.name.as_str(), host.port)).await?.next().ok_or(io::ErrorKind::NotFound)?)
 }
 
-pub(super) async fn udp(host: &Host, local_port: u16) -> io::Result<Line> {
+pub(crate) async fn udp(host: &Host, local_port: u16) -> io::Result<Line> {
     let peer = resolve(host).await?;
     let any: IpAddr =
         if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };

@@ -66,6 +66,19 @@ impl Decimal {
         digits.checked_mul(10_i128.checked_pow(zeros)?)
     }
 
+    pub(crate) fn times(self, other: Self) -> Option<Self> {
+        Some(Self::new(self.digits.checked_mul(other.digits)?, self.exponent + other.exponent))
+    }
+
+    /// The nearest whole number; a half goes away from zero.
+    pub(crate) fn rounded(self) -> Option<i128> {
+        if self.exponent >= 0 {
+            return self.in_steps(0);
+        }
+        let Some(step) = 10_i128.checked_pow(self.exponent.unsigned_abs()) else { return Some(0) };
+        Some(self.digits.checked_add(self.digits.signum() * (step / 2))? / step)
+    }
+
     /// `false` also where the two are too far apart in size to compare.
     pub(crate) fn is_less_than(self, other: Self) -> bool {
         let common = i8::try_from(self.exponent.min(other.exponent)).unwrap_or(i8::MIN);

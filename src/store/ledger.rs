@@ -87,7 +87,8 @@ impl Ledger {
     pub(crate) fn save_catalogue(&self, device: i64, catalogue: &Catalogue) -> Result<()> {
         let text = serde_json::to_string(catalogue)?;
         self.write(|state| {
-            state.db.run("UPDATE devices SET catalogue = ? WHERE id = ?", params![text, device]).map(drop)
+            state.db.run("UPDATE devices SET catalogue = ? WHERE id = ?", params![text, device])?;
+            super::devices::note_ratios(&state.db, device, catalogue)
         })
     }
 

@@ -7,6 +7,8 @@ mod block;
 mod blocks;
 mod commands;
 mod counters;
+mod devices;
+mod journals;
 mod ledger;
 mod notices;
 mod numbers;
@@ -21,6 +23,8 @@ mod watch;
 
 pub(crate) use block::Record;
 pub(crate) use commands::{Part, Queued};
+pub(crate) use devices::{Device, Ratios};
+pub(crate) use journals::{Delivery, MAX_EVENTS, MAX_RELAYED, OwnEvent, Relayed};
 pub(crate) use ledger::{Held, Ledger, Slice};
 pub(crate) use notices::{Class, Notice, Trust};
 pub(crate) use outbox::Batch;

@@ -77,6 +77,17 @@ const MIGRATIONS: [&str; 1] = ["
     -- Kept after their meter or bus has gone, so that a head-end does not reach another in its place.
     CREATE TABLE numbers (kind INTEGER, name TEXT, number INTEGER NOT NULL, PRIMARY KEY (kind, name)) WITHOUT ROWID;
     CREATE INDEX numbers_by_value ON numbers (number);
+    -- A device's transformer ratios, from the first survey that found them to the last.
+    CREATE TABLE ratios (
+        device INTEGER, first INTEGER, last INTEGER NOT NULL, current TEXT, voltage TEXT,
+        PRIMARY KEY (device, first)) WITHOUT ROWID;
+    CREATE TABLE own_events (
+        journal INTEGER, number INTEGER, time INTEGER NOT NULL, code INTEGER NOT NULL, channel INTEGER NOT NULL,
+        client INTEGER NOT NULL, running INTEGER NOT NULL, PRIMARY KEY (journal, number)) WITHOUT ROWID;
+    CREATE TABLE relayed (
+        number INTEGER PRIMARY KEY AUTOINCREMENT, meter_id TEXT NOT NULL, model TEXT NOT NULL, stored INTEGER NOT NULL,
+        time INTEGER NOT NULL, journal INTEGER NOT NULL, code INTEGER NOT NULL, delivery INTEGER NOT NULL);
+    CREATE INDEX relayed_waiting ON relayed (number) WHERE delivery < 2;
     CREATE TABLE peer_counters (sender BLOB PRIMARY KEY, highest INTEGER NOT NULL, seen INTEGER NOT NULL) WITHOUT ROWID;
 "];
 

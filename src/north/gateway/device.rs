@@ -38,7 +38,11 @@ struct State {
     local: Local,
     /// `None` if the configuration has no such client.
     client: Option<Arc<Client>>,
+    /// The key that the association began with, and keeps when its client is given another.
+    key: Option<[u8; 16]>,
     own_counters: Range<u32>,
+    title: Option<[u8; 8]>,
+    presence: Option<unit::Presence>,
 }
 
 /// The logical device during one APDU.
@@ -56,7 +60,17 @@ impl Visitor {
         let client = gateway.commands.config().gateway.clients.get(&address).cloned();
         Self {
             association: Association::new(address),
-            state: State { gateway, peer, address, local, client, own_counters: 0..0 },
+            state: State {
+                gateway,
+                peer,
+                address,
+                local,
+                client,
+                key: None,
+                own_counters: 0..0,
+                title: None,
+                presence: None,
+            },
         }
     }
 
@@ -98,10 +112,6 @@ impl State {
     fn suspect(&self) -> Suspect {
         (self.peer, if self.client.is_some() { self.address } else { 0 })
     }
-
-    fn key(&self) -> Option<[u8; 16]> {
-        self.client.as_ref()?.access.key_id
-    }
 }
 
 impl Gateway {
@@ -119,10 +129,16 @@ impl Request<'_> {
         if let Some(ref loaded) = self.loaded {
             return Ok(loaded);
         }
-        let State { gateway, peer, local, client, .. } = &*self.state;
+        let State { gateway, peer, local, client, title, .. } = &*self.state;
         let client = client.clone().ok_or(AccessError::READ_WRITE_DENIED)?;
-        let caller =
-            Caller { gateway: gateway.clone(), config: gateway.commands.config(), client, peer: *peer };
+        let title = title.or(client.system_title);
+        let caller = Caller {
+            gateway: gateway.clone(),
+            config: gateway.commands.config(),
+            client,
+            peer: *peer,
+            title,
+        };
         let model: Box<dyn Model> = match local {
             Local::Unit => Box::new(Unit::new(caller.clone())),
             Local::Cached(meter) => Box::new(CachedMeter::load(caller.clone(), meter)?),
@@ -138,10 +154,9 @@ impl Request<'_> {
 
     fn find(&mut self, class: u16, obis: dlms::Obis) -> Outcome<(&Caller, &dyn Model, &Entry, &[Entry])> {
         let (caller, model, entries) = self.load()?;
+        let is_of_class = |entry: &Entry| entry.object.class == class || (entry.is_also_data && class == 1);
         match entries.iter().find(|entry| entry.object.obis == obis) {
-            Some(entry) if entry.object.class == class && caller.sees(entry) => {
-                Ok((caller, &**model, entry, entries))
-            }
+            Some(entry) if is_of_class(entry) && caller.sees(entry) => Ok((caller, &**model, entry, entries)),
             Some(entry) if caller.sees(entry) => Err(AccessError::CLASS_INCONSISTENT),
             None if !caller.client.rights.is_empty() => Err(AccessError::OBJECT_UNDEFINED),
             _ => Err(AccessError::READ_WRITE_DENIED),
@@ -151,7 +166,7 @@ impl Request<'_> {
     /// Comes before a change, so that no restart lets its message in again.
     fn admit_change(&mut self) -> Outcome<()> {
         let gateway = &self.state.gateway;
-        if let Some((key, counter)) = self.state.key().zip(self.counter) {
+        if let Some((key, counter)) = self.state.key.zip(self.counter) {
             if gateway.count(key, &Sequence::Changes, counter)?.is_err() {
                 gateway.turn_away(
                     self.state.suspect(),
@@ -229,6 +244,9 @@ fn association(caller: &Caller, entries: &[Entry], index: i8) -> Data {
 impl Device for Request<'_> {
     fn policy(&mut self, _: u16) -> Option<Policy> {
         let Client { access, system_title, .. } = &**self.state.client.as_ref()?;
+        if std::mem::replace(&mut self.state.key, access.key_id) != access.key_id {
+            self.state.own_counters = 0..0;
+        }
         Some(Policy {
             authentication: access.authentication.clone(),
             ciphering: access.ciphering.clone(),
@@ -254,6 +272,10 @@ impl Device for Request<'_> {
             _ if !entry.readable.contains(&index) => Err(AccessError::READ_WRITE_DENIED),
             _ if get.selection.is_some() && (class, index) != (7, 2) => Err(AccessError::SCOPE_VIOLATED),
             _ if entry.object == Object::ASSOCIATION => Ok(association(caller, entries, index).into()),
+            2..=6 if class == 15 => {
+                let (partner, shown) = unit::partner(caller, obis, entries)?;
+                Ok(association(&partner, &shown, index).into())
+            }
             _ => invocation_counter(caller, entry.object)?
                 .map_or_else(|| model.get(get), |it| Ok(Data::U32(it).into())),
         }
@@ -263,7 +285,7 @@ impl Device for Request<'_> {
         self.change(attribute, |entry| entry.writable, |model| model.set(attribute, value))
     }
 
-    fn action(&mut self, _: u16, method: Method, parameter: Option<Data>) -> Outcome<Option<Data>> {
+    fn action(&mut self, _: u16, method: Method, parameter: Option<Data>) -> Outcome<Option<Answer>> {
         let Method { class, obis, index } = method;
         self.change(
             Attribute { class, obis, index },
@@ -280,7 +302,7 @@ impl Device for Request<'_> {
 
     fn next_counter(&mut self, _: u16) -> Option<u32> {
         if self.state.own_counters.is_empty() {
-            let granted = self.state.gateway.around().store.counters(self.state.key()?, 0);
+            let granted = self.state.gateway.around().store.counters(self.state.key?, 0);
             self.state.own_counters = granted.inspect_err(|error| error!("{error}")).ok()?;
         }
         self.state.own_counters.next()
@@ -289,7 +311,7 @@ impl Device for Request<'_> {
     /// Counters of reads within an association wait for the next commit, to spare the flash.
     fn accept_counter(&mut self, _: u16, counter: u32) -> Result<(), u32> {
         let State { gateway, local, client, .. } = &*self.state;
-        let counted = gateway.count(self.state.key().ok_or(u32::MAX)?, &Sequence::Device(local), counter);
+        let counted = gateway.count(self.state.key.ok_or(u32::MAX)?, &Sequence::Device(local), counter);
         let stands_alone = client.as_ref().is_some_and(|client| client.access.pre_established);
         let durable = counted
             .and_then(|it| if stands_alone { gateway.around().store.commit().map(|()| it) } else { Ok(it) });
@@ -297,17 +319,25 @@ impl Device for Request<'_> {
         durable.inspect_err(|error| error!("{error}")).unwrap_or(Err(u32::MAX))
     }
 
+    fn note_title(&mut self, _: u16, title: Option<[u8; 8]>) {
+        self.state.title = title;
+    }
+
     fn observe(&mut self, _: u16, event: Event) {
         let (gateway, suspect) = (&self.state.gateway, self.state.suspect());
         let why = match event {
             Event::Associated => {
                 locked(&gateway.throttle).forgive(suspect);
+                self.state.presence = None;
+                if self.state.local == Local::Unit {
+                    self.state.presence = unit::Presence::note(gateway, suspect);
+                }
                 if self.counter.is_some() {
                     let _ = gateway.around().store.commit().inspect_err(|error| error!("{error}"));
                 }
                 return;
             }
-            Event::Released => return,
+            Event::Released => return self.state.presence = None,
             // Its cause has been observed just before.
             Event::Rejected if self.was_turned_away => return,
             Event::Rejected if self.state.client.is_none() => {

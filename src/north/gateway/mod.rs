@@ -37,11 +37,12 @@ pub(crate) struct Gateway {
     throttle: Arc<Mutex<throttle::Throttle>>,
     /// Held from the check of an invocation counter until it has been noted.
     counting: Arc<Mutex<()>>,
+    unit: Arc<unit::Shared>,
 }
 
 impl Gateway {
     pub(crate) fn new(commands: Commands) -> Self {
-        Self { commands, throttle: Arc::default(), counting: Arc::default() }
+        Self { commands, throttle: Arc::default(), counting: Arc::default(), unit: Arc::default() }
     }
 
     fn around(&self) -> &Surroundings {

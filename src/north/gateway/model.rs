@@ -24,7 +24,7 @@ pub(super) trait Model {
 
     fn set(&self, attribute: Attribute, value: Data) -> Outcome<()>;
 
-    fn action(&self, method: Method, parameter: Option<Data>) -> Outcome<Option<Data>>;
+    fn action(&self, method: Method, parameter: Option<Data>) -> Outcome<Option<Answer>>;
 }
 
 /// An object in the object list.
@@ -37,6 +37,8 @@ pub(super) struct Entry {
     pub(super) readable: &'static [i8],
     pub(super) writable: &'static [(i8, Right)],
     pub(super) methods: &'static [(i8, Right)],
+    /// A profile whose buffer is also the value of class 1.
+    pub(super) is_also_data: bool,
 }
 
 impl Entry {
@@ -49,7 +51,14 @@ impl Entry {
             15 => &[2, 3, 4, 6, 8],
             _ => &[2],
         };
-        Self { object, seen_with: Some(Right::Read), readable, writable: &[], methods: &[] }
+        Self {
+            object,
+            seen_with: Some(Right::Read),
+            readable,
+            writable: &[],
+            methods: &[],
+            is_also_data: false,
+        }
     }
 
     pub(super) fn public(object: Object) -> Self {
@@ -66,6 +75,9 @@ impl Entry {
             7 => (1, 8, 2),
             8 => (0, 9, 6),
             15 => (1, 9, 4),
+            17 => (0, 2, 1),
+            40 => (2, 13, 2),
+            64 => (1, 6, 8),
             70 => (0, 4, 2),
             _ => {
                 let last = |all: &[(i8, Right)]| all.iter().map(|(index, _)| *index).max().unwrap_or(0);
@@ -115,6 +127,8 @@ pub(super) struct Caller {
     pub(super) config: Arc<Config>,
     pub(super) client: Arc<Client>,
     pub(super) peer: Peer,
+    /// Its system title.
+    pub(super) title: Option<[u8; 8]>,
 }
 
 impl Caller {

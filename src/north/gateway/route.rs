@@ -62,12 +62,17 @@ impl Address {
         if let Some(meter) = owner(Number::Cache, number, config, store)? {
             return Ok(Some(Route::Local(Local::Cached(meter.name.clone()))));
         }
-        Ok(owner(Number::Direct, number, config, store)?.filter(speaks_dlms).map(Route::Direct))
+        let meter = owner(Number::Direct, number, config, store)?;
+        Ok(meter.filter(has_direct_address).map(Route::Direct))
     }
 }
 
 fn owner(kind: Number, number: u16, config: &Config, store: &Store) -> store::Result<Option<Arc<Meter>>> {
     Ok(store.owner_of(kind, number)?.and_then(|name| config.meters.get(&name).cloned()))
+}
+
+pub(super) fn has_direct_address(meter: &Arc<Meter>) -> bool {
+    meter.direct && speaks_dlms(meter)
 }
 
 fn speaks_dlms(meter: &Arc<Meter>) -> bool {

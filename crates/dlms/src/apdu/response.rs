@@ -111,7 +111,7 @@ impl Response {
         [response_tag(service), choice, invoke]
     }
 
-    pub(crate) fn put_outcomes(service: Service, list: bool, outcomes: &[Outcome], out: &mut Vec<u8>) {
+    fn put_outcomes(service: Service, list: bool, outcomes: &[Outcome], out: &mut Vec<u8>) {
         if list {
             put_length(out, outcomes.len());
         }

@@ -19,6 +19,7 @@ enum Refusal {
 pub(super) fn admit(device: &mut dyn Device, client: u16, aarq: &Aarq) -> (Vec<u8>, Option<Session>) {
     let (diagnostic, error) = match accept(device, client, aarq) {
         Ok((aare, session)) => {
+            device.note_title(client, aarq.credentials.system_title);
             if session.is_authenticated() {
                 device.observe(client, Event::Associated);
             }

@@ -19,7 +19,7 @@ pub trait Device {
         client: u16,
         method: Method,
         parameter: Option<Data>,
-    ) -> Result<Option<Data>, AccessError>;
+    ) -> Result<Option<Answer>, AccessError>;
 
     /// From 8 to 64 fresh random bytes, for high-level authentication.
     fn challenge(&mut self) -> Vec<u8>;
@@ -31,6 +31,9 @@ pub trait Device {
     /// Checks the counter of a genuine message under the global key, and records it. The error is the
     /// lowest counter that would do. The association itself keeps the counter of a dedicated key.
     fn accept_counter(&mut self, client: u16, counter: u32) -> Result<(), u32>;
+
+    /// The system title in an AARQ that has been accepted. Keys of the GOST suite are wrapped under it.
+    fn note_title(&mut self, _client: u16, _title: Option<[u8; 8]>) {}
 
     /// For journals, statistics and lock-outs.
     fn observe(&mut self, _client: u16, _event: Event) {}
@@ -50,7 +53,7 @@ pub enum Event {
     Released,
 }
 
-/// The value of an attribute.
+/// The value of an attribute, or what a method returns.
 pub enum Answer {
     Data(Data),
     /// Bytes that are sent as they are, such as a compact array.

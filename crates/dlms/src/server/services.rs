@@ -4,8 +4,11 @@ use super::stream::Stream;
 use super::{Answer, Device, Policy};
 use crate::apdu::{Block, Exception, Outcome, Request, RequestBody, Response, ResponseBody, Service};
 use crate::joiner::Joiner;
-use crate::reader::{octets_fitting, put_length};
+use crate::reader::octets_fitting;
 use crate::{AccessError, Attribute, Conformance, Data, Get, Method};
+
+/// Of one item of a SET or an ACTION.
+type Written = Result<Option<Answer>, AccessError>;
 
 const WHOLE_HEADER_SIZE: usize = 3;
 const BLOCK_HEADER_SIZE: usize = 9;
@@ -69,6 +72,11 @@ impl Call {
     }
 }
 
+/// A SET returns no data.
+fn results(outcomes: Vec<Written>) -> Vec<Outcome> {
+    outcomes.into_iter().map(|outcome| outcome.map(|_| None)).collect()
+}
+
 impl Services {
     pub(super) fn new(client: u16, conformance: Conformance, policy: &Policy) -> Self {
         let Policy { max_list, max_message, .. } = *policy;
@@ -120,12 +128,7 @@ impl Services {
     }
 
     fn get(&mut self, device: &mut dyn Device, call: Call, list: bool, targets: &[Get]) -> Vec<u8> {
-        let mut stream = Stream::default();
-        if list {
-            let mut count = Vec::new();
-            put_length(&mut count, targets.len());
-            stream.push_bytes(count);
-        }
+        let mut stream = Stream::of_items(list.then_some(targets.len()));
         for target in targets {
             match self.read(device, target) {
                 Ok(answer) => {
@@ -152,7 +155,7 @@ impl Services {
         service: Service,
         targets: &[Get],
         values: Vec<Data>,
-    ) -> Vec<Outcome> {
+    ) -> Vec<Written> {
         let mut values = values.into_iter();
         let outcome = |target: &Get| {
             let Attribute { class, obis, index } = target.attribute;
@@ -172,13 +175,21 @@ impl Services {
         targets.iter().map(outcome).collect()
     }
 
-    fn report(&mut self, call: Call, list: bool, outcomes: Vec<Outcome>) -> Vec<u8> {
+    fn report(&mut self, call: Call, list: bool, outcomes: Vec<Written>) -> Vec<u8> {
         if call.service == Service::Set {
-            return call.answer(ResponseBody::Whole { list, outcomes });
+            return call.answer(ResponseBody::Whole { list, outcomes: results(outcomes) });
         }
-        let (mut bytes, mut stream) = (Vec::new(), Stream::default());
-        Response::put_outcomes(call.service, list, &outcomes, &mut bytes);
-        stream.push_bytes(bytes);
+        let mut stream = Stream::of_items(list.then_some(outcomes.len()));
+        for outcome in outcomes {
+            match outcome {
+                Ok(Some(answer)) => {
+                    stream.push_bytes(vec![0, 1, 0]);
+                    stream.push(answer);
+                }
+                Ok(None) => stream.push_bytes(vec![0, 0]),
+                Err(error) => stream.push_bytes(vec![error.0, 0]),
+            }
+        }
         self.send(call, list, stream)
     }
 
@@ -209,7 +220,7 @@ impl Services {
         };
         let outcomes = self.write(device, service, &targets, values);
         if is_set {
-            call.answer(ResponseBody::AfterBlocks { list, outcomes, number })
+            call.answer(ResponseBody::AfterBlocks { list, outcomes: results(outcomes), number })
         } else {
             self.report(call, list, outcomes)
         }

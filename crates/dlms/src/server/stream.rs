@@ -13,6 +13,13 @@ pub(super) struct Stream {
 }
 
 impl Stream {
+    /// The answer to a list begins with the number of its items.
+    pub(super) fn of_items(count: Option<usize>) -> Self {
+        let mut header = Vec::new();
+        count.into_iter().for_each(|count| put_length(&mut header, count));
+        Self { ready: header.into(), ..Self::default() }
+    }
+
     pub(super) fn push_bytes(&mut self, bytes: Vec<u8>) {
         self.waiting.push_back(Answer::Encoded(bytes));
     }

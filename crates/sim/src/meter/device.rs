@@ -171,7 +171,7 @@ impl Device for State {
         client: u16,
         method: Method,
         parameter: Option<Data>,
-    ) -> Result<Option<Data>, AccessError> {
+    ) -> Result<Option<Answer>, AccessError> {
         self.invoke(self.role(client)?, method, parameter).map(|()| None)
     }
 

@@ -189,7 +189,7 @@ impl Model for CachedMeter {
         })
     }
 
-    fn action(&self, method: Method, parameter: Option<Data>) -> Outcome<Option<Data>> {
+    fn action(&self, method: Method, parameter: Option<Data>) -> Outcome<Option<Answer>> {
         let meter = &self.meter.name;
         self.caller.command(match (method.class, method.index) {
             (RELAY_CLASS, 1) => json!({"op": "disconnect", "meter": meter}),

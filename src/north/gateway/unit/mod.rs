@@ -1,12 +1,67 @@
-//! The unit itself, as SPODUS describes it.
+//! The unit itself, as SPODUS describes it. docs/spodus.md is the reference.
+
+mod changes;
+mod draft;
+mod health;
+mod journal;
+mod passport;
+mod profiles;
+mod push;
+mod roster;
+mod security;
+mod tables;
+mod wire;
+
+pub(super) use journal::{Presence, note_refusal};
+pub(super) use security::partner;
 
 use super::{
     Gateway, clock,
     model::{Caller, Entry, Model, Outcome},
-    throttle::Suspect,
 };
-use crate::{family::Object, model::Zone};
-use dlms::{AccessError, Attribute, Data, Get, Method, server::Answer};
+use crate::{
+    config::{Config, Right},
+    family::Object,
+};
+use dlms::{AccessError, Attribute, Data, Get, Method, Obis, server::Answer};
+use draft::Draft;
+use profiles::Profile;
+use std::sync::{Arc, Mutex};
+use tables::Table;
+use tokio::sync::Notify;
+
+const SAP_ASSIGNMENT: Object = Object { class: 17, obis: Obis([0, 0, 41, 0, 0, 255]) };
+const CLOCK_THRESHOLD: Object = Object { class: 1, obis: wire::national(141) };
+const TABLE_MANAGER: Object = Object { class: 8200, obis: wire::national(200) };
+const PROFILE_FILTER: Object = Object { class: 8201, obis: wire::national(201) };
+const WRITABLE_VALUE: &[(i8, Right)] = &[(2, Right::Configure)];
+
+/// What outlasts a request.
+#[derive(Default)]
+pub(super) struct Shared {
+    /// Held while a change is made or noted, so that it is put down to its author.
+    changing: Mutex<()>,
+    journals: journal::Journals,
+    /// There are new events to push.
+    gathered: Notify,
+    /// A head-end wants the waiting ones now.
+    hurried: Notify,
+}
+
+impl Gateway {
+    /// What the unit does unasked, from the time that a head-end is configured.
+    pub(crate) async fn attend(self) {
+        let is_used = |it: &Arc<Config>| !it.gateway.doors.is_empty() || it.gateway.push.to.is_some();
+        if self.around().config.clone().wait_for(is_used).await.is_ok() {
+            tokio::join!(
+                health::watch(&self),
+                changes::watch(&self),
+                push::gather(&self),
+                push::deliver(&self)
+            );
+        }
+    }
+}
 
 pub(super) struct Unit {
     caller: Caller,
@@ -18,24 +73,92 @@ impl Unit {
     }
 }
 
-/// For the access journal.
-pub(super) fn note_refusal(_: &Gateway, _: Suspect) {}
+/// In seconds; 0 if meters' clocks are left alone.
+fn clock_threshold(config: &Config) -> u8 {
+    let seconds = config.clock.tolerance.whole_seconds().try_into().unwrap_or(u8::MAX);
+    if config.clock.correct { seconds } else { 0 }
+}
+
+fn set_clock_threshold(caller: &Caller, seconds: u8) -> Outcome<()> {
+    Draft::change(caller, |draft, Caller { config, .. }| {
+        if seconds == clock_threshold(config) {
+            return Ok(());
+        }
+        draft.put(&["clock", "correct"], seconds > 0);
+        if seconds > 0 {
+            draft.put(&["clock", "tolerance"], format!("{seconds}s"));
+        }
+        if i64::from(seconds) > config.clock.limit.whole_seconds() {
+            draft.put(&["clock", "limit"], format!("{seconds}s"));
+        }
+        Ok(())
+    })
+}
 
 impl Model for Unit {
     fn entries(&self) -> Vec<Entry> {
-        vec![Entry::public(Object::CLOCK)]
+        use Right::{Configure, Read};
+        let writable = |object| Entry { writable: WRITABLE_VALUE, ..Entry::new(object) };
+        let service = |object, methods| Entry { readable: &[], methods, ..Entry::new(object) };
+        let single = [
+            Entry::public(Object::CLOCK),
+            Entry::new(SAP_ASSIGNMENT),
+            writable(CLOCK_THRESHOLD),
+            service(TABLE_MANAGER, &[(1, Configure), (2, Configure), (3, Read), (4, Read)]),
+            service(PROFILE_FILTER, &[(1, Read), (2, Read), (3, Read), (4, Configure)]),
+        ];
+        let tables = Table::ALL.map(|table| writable(Object { class: 1, obis: table.obis() }));
+        let own = passport::entries().chain(single).chain(tables).chain(Profile::entries());
+        own.chain(security::entries(&self.caller)).chain(push::entries()).collect()
     }
 
     fn get(&self, get: &Get) -> Outcome<Answer> {
-        let zone = self.caller.config.unit.zone.clone().unwrap_or_else(Zone::utc);
-        Ok(clock::attribute(clock::date_time(self.caller.now(), &zone), get.attribute.index).into())
+        let (caller, Attribute { class, obis, index }) = (&self.caller, get.attribute);
+        if let Some(table) = Table::at(obis) {
+            return table.get(caller);
+        }
+        if let Some(profile) = Profile::at(obis) {
+            return profile.get(caller, get);
+        }
+        let item = passport::ITEMS.iter().position(|item| *item == obis);
+        let data = match (Object { class, obis }, item) {
+            (Object::CLOCK, _) => {
+                clock::attribute(clock::date_time(caller.now(), &wire::zone(&caller.config)), index)
+            }
+            (SAP_ASSIGNMENT, _) => return passport::logical_devices(caller).map(wire::array),
+            (CLOCK_THRESHOLD, _) => Data::U8(clock_threshold(&caller.config)),
+            (Object { class: 15 | security::SETUP, .. }, _) => security::attribute(caller, obis, index)?,
+            (_, Some(place)) => passport::values(caller)?[place].clone(),
+            (object, None) => push::get(caller, object, index)?,
+        };
+        Ok(data.into())
     }
 
-    fn set(&self, _: Attribute, _: Data) -> Outcome<()> {
-        Err(AccessError::READ_WRITE_DENIED)
+    fn set(&self, Attribute { class, obis, .. }: Attribute, value: Data) -> Outcome<()> {
+        match (Object { class, obis }, Table::at(obis)) {
+            (_, Some(table)) => table.set(&self.caller, &value),
+            (CLOCK_THRESHOLD, _) => set_clock_threshold(&self.caller, wire::number(&value)?),
+            (object, None) => push::set(&self.caller, object, &value),
+        }
     }
 
-    fn action(&self, _: Method, _: Option<Data>) -> Outcome<Option<Data>> {
-        Err(AccessError::READ_WRITE_DENIED)
+    fn action(
+        &self,
+        Method { class, obis, index }: Method,
+        parameter: Option<Data>,
+    ) -> Outcome<Option<Answer>> {
+        let (caller, parameter) = (&self.caller, &parameter.unwrap_or(Data::Null));
+        match (Object { class, obis }) {
+            TABLE_MANAGER => tables::manage(caller, index, parameter),
+            PROFILE_FILTER => profiles::filter(caller, index, parameter),
+            Object { class: security::SETUP, .. } => {
+                security::transfer_keys(caller, obis, parameter).map(|()| None)
+            }
+            push::SETUP => {
+                caller.gateway.unit.hurried.notify_waiters();
+                Ok(None)
+            }
+            _ => Err(AccessError::OBJECT_UNDEFINED),
+        }
     }
 }

@@ -70,9 +70,9 @@ impl Device for Objects {
         Ok(())
     }
 
-    fn action(&mut self, _: u16, _: Method, parameter: Option<Data>) -> Result<Option<Data>, AccessError> {
+    fn action(&mut self, _: u16, _: Method, parameter: Option<Data>) -> Result<Option<Answer>, AccessError> {
         self.written.push(parameter.clone().unwrap_or(Data::Null));
-        Ok(parameter)
+        Ok(parameter.map(Answer::Data))
     }
 
     fn challenge(&mut self) -> Vec<u8> {

@@ -1,0 +1,43 @@
+//! The self-diagnostics journal: starts, the clock, and the store.
+
+use super::journal::{self, Journal};
+use crate::north::gateway::Gateway;
+use std::{collections::VecDeque, time::Duration};
+use tokio::time::{Instant, timeout};
+
+const LOOK_INTERVAL: Duration = Duration::from_secs(10);
+/// So much running time may be lost with the power.
+const KEEP_INTERVAL: Duration = Duration::from_secs(3600);
+/// Entries that wait for a store that fails.
+const MAX_WAITING: usize = 16;
+
+const INITIALISED: u16 = 1;
+/// The code after each of these tells of its end.
+const CLOCK_FAULT: u16 = 5;
+const DATA_MEMORY_FAULT: u16 = 11;
+
+pub(super) async fn watch(gateway: &Gateway) {
+    let (store, clock) = (&gateway.around().store, &gateway.around().clock);
+    let (mut fault, mut waiting) = (store.fault(), VecDeque::from([INITIALISED]));
+    let (mut known, mut kept) = ([false; 2], Instant::now());
+    loop {
+        let is_full =
+            store.conditions(Some("")).map_or(true, |all| all.iter().any(|it| it.name == "disk_nearly_full"));
+        let faults = [!clock.is_plausible(), is_full || fault.borrow().is_some()];
+        for ((code, is), was) in [CLOCK_FAULT, DATA_MEMORY_FAULT].into_iter().zip(faults).zip(known) {
+            waiting.extend((is != was).then_some(code + u16::from(was)));
+        }
+        waiting.drain(..waiting.len().saturating_sub(MAX_WAITING));
+        // The store's faults are logged where they arise.
+        while waiting.front().is_some_and(|code| Journal::SelfDiagnostics.add(gateway, *code, None).is_ok()) {
+            waiting.pop_front();
+        }
+        if kept.elapsed() >= KEEP_INTERVAL && journal::keep_running_time(gateway).is_ok() {
+            kept = Instant::now();
+        }
+        // Our own failed write must not wake us.
+        fault.mark_unchanged();
+        known = faults;
+        let _ = timeout(LOOK_INTERVAL, fault.changed()).await;
+    }
+}

@@ -1,0 +1,101 @@
+//! The unit's own journals, with the codes of a SPODES meter's.
+
+use crate::{
+    config::Peer,
+    north::gateway::{Gateway, throttle::Suspect},
+    store::{self, OwnEvent},
+    system::{Allowance, Rate, locked},
+};
+use std::{collections::HashMap, sync::Mutex};
+use tokio::time::Instant;
+use tracing::error;
+
+/// Of each journal, so that no one wears the flash out or quickly flushes older entries.
+const RATE: Rate = Rate { burst: 120.0, per_second: 1.0 / 30.0 };
+const RUNNING_TIME: &str = "running";
+
+const UNAUTHORISED_ACCESS: u16 = 1;
+const CONNECTION_CLOSED: u16 = 1;
+const CONNECTION_ESTABLISHED: u16 = 2;
+
+/// The numbers are group E of their codes, and are stored.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Journal {
+    Programming = 3,
+    Communication = 5,
+    Access = 6,
+    SelfDiagnostics = 7,
+}
+
+#[derive(Default)]
+pub(super) struct Journals {
+    allowances: Mutex<HashMap<Journal, Allowance>>,
+    /// The stored running time, and when it was read.
+    began: Mutex<Option<(u32, Instant)>>,
+}
+
+impl Journal {
+    pub(super) const ALL: [Self; 4] =
+        [Self::Programming, Self::Communication, Self::Access, Self::SelfDiagnostics];
+
+    /// Returns `false` if the entry is left out for its rate.
+    pub(super) fn add(self, gateway: &Gateway, code: u16, by: Option<Suspect>) -> store::Result<bool> {
+        let may = locked(&gateway.unit.journals.allowances).entry(self).or_default().take(RATE);
+        if may {
+            self.write(gateway, code, by)?;
+        }
+        Ok(may)
+    }
+
+    fn write(self, gateway: &Gateway, code: u16, by: Option<Suspect>) -> store::Result<()> {
+        let around = gateway.around();
+        // The medium is in the upper five bits, and the port in the lower three.
+        let channel = match by {
+            Some((Peer::Serial, _)) => 2 << 3 | 2,
+            Some((Peer::Ip(_), _)) => 6 << 3 | 5,
+            None => 6,
+        };
+        let (client, running) = (by.map_or(0, |(_, client)| client), keep_running_time(gateway)?);
+        around.store.add_own_event(
+            self as u8,
+            &OwnEvent { time: around.clock.now(), code, channel, client, running },
+        )?;
+        // Routine connections wait for the next commit.
+        if self == Self::Communication { Ok(()) } else { around.store.commit() }
+    }
+}
+
+/// In seconds, over all starts.
+pub(super) fn keep_running_time(gateway: &Gateway) -> store::Result<u32> {
+    let (store, mut began) = (&gateway.around().store, locked(&gateway.unit.journals.began));
+    let (before, since) = match *began {
+        Some(began) => began,
+        None => *began.insert((store.memo(RUNNING_TIME)?.unwrap_or(0), Instant::now())),
+    };
+    let running = before.saturating_add(since.elapsed().as_secs().try_into().unwrap_or(u32::MAX));
+    store.keep_memo(RUNNING_TIME, &running).map(|()| running)
+}
+
+/// For each failed association, and each refused message.
+pub(in crate::north::gateway) fn note_refusal(gateway: &Gateway, suspect: Suspect) {
+    let _ = Journal::Access
+        .add(gateway, UNAUTHORISED_ACCESS, Some(suspect))
+        .inspect_err(|error| error!("{error}"));
+}
+
+/// An association with the unit that has been journalled. So is its end, however that comes.
+pub(in crate::north::gateway) struct Presence(Gateway, Suspect);
+
+impl Presence {
+    pub(in crate::north::gateway) fn note(gateway: &Gateway, client: Suspect) -> Option<Self> {
+        let noted = Journal::Communication.add(gateway, CONNECTION_ESTABLISHED, Some(client));
+        noted.inspect_err(|error| error!("{error}")).ok()?.then(|| Self(gateway.clone(), client))
+    }
+}
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        let noted = Journal::Communication.write(&self.0, CONNECTION_CLOSED, Some(self.1));
+        let _ = noted.inspect_err(|error| error!("{error}"));
+    }
+}

@@ -1,0 +1,211 @@
+//! The profiles that tell how the channels, the meters and the tasks stand.
+
+use super::query::Cell;
+use crate::{
+    family::Object,
+    model::{Cadence, Catalogue, Cause, Contact, Kind, Utc},
+    north::gateway::{
+        model::{Caller, Outcome},
+        unit::{
+            roster::{Member, Roster},
+            wire::{self, text},
+        },
+    },
+    store::{Holding, Store},
+};
+use dlms::{Attribute, Data};
+use std::collections::BTreeMap;
+
+type Sheet = Vec<Vec<Cell>>;
+
+/// SPODUS's numbers.
+#[derive(Clone, Copy, PartialEq)]
+enum Status {
+    Done = 0,
+    Waiting = 1,
+    Denied = 2,
+    Unsupported = 3,
+    Partly = 4,
+    NotFound = 5,
+    NoReply = 6,
+    PoorLink = 7,
+}
+
+/// What the store holds of the device that answers for a meter.
+#[derive(Default)]
+struct Known {
+    contact: Contact,
+    catalogue: Option<Catalogue>,
+    holdings: Vec<Holding>,
+}
+
+impl Known {
+    fn load(store: &Store, Member { meter, .. }: &Member) -> Outcome<Self> {
+        let contact = store.contact(&meter.name)?;
+        let surveyed =
+            contact.serial.as_ref().map(|serial| store.catalogue(&meter.name, serial)).transpose()?;
+        let catalogue = surveyed.flatten().map(|(_, it)| it).filter(|it| !it.family.is_empty());
+        let holdings = catalogue.as_ref().map(|catalogue| store.holdings(catalogue)).transpose()?;
+        Ok(Self { contact, catalogue, holdings: holdings.unwrap_or_default() })
+    }
+
+    /// How one of a task's reads stands, and since when if it is done.
+    fn status_of(&self, read: Attribute) -> (Status, Option<Utc>) {
+        let (contact, object) = (&self.contact, Object { class: read.class, obis: read.obis });
+        let Some(catalogue) = &self.catalogue else { return (Status::Waiting, None) };
+        let holds = |holding: &&Holding| {
+            let layout = &holding.source.layout;
+            object == Object::profile(layout.obis)
+                || (layout.cadence == Cadence::OnDemand
+                    && layout.columns.iter().any(|it| (it.obis, it.attribute) == (read.obis, read.index)))
+        };
+        let Some(holding) = self.holdings.iter().find(holds) else {
+            return match object {
+                Object::CLOCK => (Status::Done, contact.last_contact),
+                _ if catalogue.originals.contains_key(&object.to_string()) => {
+                    (Status::Done, Some(catalogue.surveyed))
+                }
+                _ if catalogue.incomplete => (Status::Waiting, None),
+                _ => (Status::Unsupported, None),
+            };
+        };
+        let name = &holding.source.layout.name;
+        match (contact.profile_problems.get(name), contact.read_at.get(name)) {
+            (Some(problem), _) => (problem.cause.into(), None),
+            (None, Some(read)) if !holding.position.has_backlog() => {
+                (Status::Done, Some(Utc(read.0 - contact.clock_offset.unwrap_or(0))))
+            }
+            _ => (Status::Waiting, None),
+        }
+    }
+
+    fn exchange(&self, member: &Member, reads: &[Attribute]) -> (Status, Option<Utc>) {
+        if member.current().is_some_and(|device| !member.stands_for(device)) {
+            return (Status::NotFound, None);
+        }
+        if let Some(problem) =
+            self.contact.problem.as_ref().filter(|problem| problem.cause != Cause::Replaced)
+        {
+            return (problem.cause.into(), None);
+        }
+        let each: Vec<_> = reads.iter().map(|read| self.status_of(*read)).collect();
+        let any = |status| each.iter().any(|(it, _)| *it == status);
+        match each.iter().find(|(status, _)| *status != Status::Done) {
+            _ if any(Status::Waiting) => (Status::Waiting, None),
+            Some(failure) if !any(Status::Done) => *failure,
+            failure => {
+                (failure.map_or(Status::Done, |_| Status::Partly), each.iter().filter_map(|it| it.1).max())
+            }
+        }
+    }
+}
+
+impl From<Cause> for Status {
+    fn from(cause: Cause) -> Self {
+        match cause {
+            Cause::NoLine | Cause::NoAnswer => Self::NoReply,
+            Cause::Garbled | Cause::NoAssociation | Cause::BadData => Self::PoorLink,
+            Cause::Refused | Cause::Denied => Self::Denied,
+            Cause::Unrecognised => Self::Unsupported,
+            Cause::Replaced => Self::NotFound,
+            Cause::Store | Cause::Other => Self::Waiting,
+        }
+    }
+}
+
+pub(super) fn channels(caller: &Caller) -> Outcome<Sheet> {
+    let mut rows = Vec::new();
+    for (name, bus) in &caller.config.buses {
+        let shown = if bus.is_shared() { format!("{name}:{}", bus.baud) } else { name.clone() };
+        rows.push([wire::channel_id(caller.store(), name)?, text(&shown)].map(Cell::Plain).into());
+    }
+    Ok(rows)
+}
+
+/// The devices that have answered, and those that a PRIME base node has announced.
+pub(super) fn discovered(caller: &Caller) -> Outcome<Sheet> {
+    let (store, zone, mut rows) = (caller.store(), &wire::zone(&caller.config), Vec::new());
+    let mut add = |id, model: &str, bus: &str, address, times: [Option<Utc>; 2]| {
+        let plain = [text(model), wire::channel_id(store, bus)?, Data::U16(address)].map(Cell::Plain);
+        rows.push(
+            [Cell::Id(id)].into_iter().chain(plain).chain(times.map(|it| Cell::time(it, zone))).collect(),
+        );
+        Outcome::Ok(())
+    };
+    for member in &Roster::load(&caller.config, store)?.members {
+        let (Some(device), meter) = (member.current(), &member.meter) else { continue };
+        let (contact, model) = (store.contact(&meter.name)?, device.model.as_deref().unwrap_or_default());
+        add(
+            member.id_of(device),
+            model,
+            &meter.bus.name,
+            meter.address,
+            [contact.met, contact.last_contact],
+        )?;
+    }
+    store.discovered()?.into_iter().try_for_each(|node| add(node.name, "", &node.bus, 1, [None; 2]))?;
+    Ok(rows)
+}
+
+pub(super) fn meters(caller: &Caller) -> Outcome<Sheet> {
+    let zone = &wire::zone(&caller.config);
+    let row = |member: &Member| {
+        let is_own = member.current().is_none_or(|device| member.stands_for(device));
+        let Known { contact, holdings, .. } =
+            if is_own { Known::load(caller.store(), member)? } else { Known::default() };
+        let (relay, heard) = (contact.relay, contact.last_contact);
+        let its_time = heard.zip(contact.clock_error).map(|(time, error)| Utc(time.0 + error));
+        let load = holdings
+            .iter()
+            .map(|it| &it.source.layout)
+            .find(|it| it.kind == Kind::Readings && it.name == "load");
+        let minutes = load.and_then(|layout| u16::try_from(layout.cadence.period()? / 60).ok());
+        let (time, plain) =
+            (|time| Cell::time(time, zone), |data: Option<Data>| Cell::Plain(data.unwrap_or(Data::Null)));
+        Ok(vec![
+            Cell::Id(member.id.clone()),
+            time(heard),
+            time(heard.max(contact.problem.map(|problem| problem.since))),
+            plain(relay.map(|relay| Data::U8(relay.state))),
+            plain(relay.and_then(|relay| relay.mode).map(Data::U8)),
+            // The power limit is not kept.
+            plain(None),
+            Cell::time(its_time, &member.meter.zone),
+            time(relay.map(|relay| relay.read)),
+            time(relay.and_then(|relay| relay.mode.and(Some(relay.read)))),
+            time(None),
+            time(its_time.and(heard)),
+            plain(minutes.map(Data::U16)),
+        ])
+    };
+    Roster::load(&caller.config, caller.store())?.members.iter().map(row).collect()
+}
+
+pub(super) fn exchanges(caller: &Caller) -> Outcome<Sheet> {
+    let (roster, zone) = (Roster::load(&caller.config, caller.store())?, &wire::zone(&caller.config));
+    let mut by_meter = BTreeMap::<&str, Vec<_>>::new();
+    for (number, task) in &caller.config.gateway.tasks {
+        task.meters.iter().for_each(|name| by_meter.entry(name).or_default().push((*number, task)));
+    }
+    let mut rows = Vec::new();
+    for (name, tasks) in by_meter {
+        let member = roster.named(name);
+        let known = member.map(|member| Known::load(caller.store(), member)).transpose()?.unwrap_or_default();
+        let began = known.contact.met.or(known.contact.problem.as_ref().map(|problem| problem.since));
+        for (number, task) in tasks {
+            let (status, ended) =
+                member.map_or((Status::NotFound, None), |it| known.exchange(it, &task.reads));
+            let row = vec![
+                Cell::Plain(Data::U16(number)),
+                Cell::Id(member.map_or(name, |member| &member.id).to_owned()),
+                Cell::time(began, zone),
+                Cell::Plain(Data::U8(status as u8)),
+                Cell::time(ended, zone),
+                Cell::Plain(Data::U8(began.is_some().into())),
+            ];
+            rows.push((number, row));
+        }
+    }
+    rows.sort_by_key(|(number, _)| *number);
+    Ok(rows.into_iter().map(|(_, row)| row).collect())
+}

@@ -1,0 +1,122 @@
+//! Sends the oldest waiting events again and again, until the head-end confirms them.
+
+use super::{CLIENT, LAST_CONFIRMATION, MAX_BACKOFF, MAX_EVENTS, message};
+use crate::{
+    config::{Config, Destination},
+    link,
+    north::gateway::{Gateway, clock, unit::wire},
+    store::{Delivery, Relayed},
+};
+use anyhow::ensure;
+use dlms::{
+    Data, Notification, NotificationKind,
+    wrapper::{Deframer, Packet},
+};
+use std::{future::pending, sync::Arc, time::Duration};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::timeout,
+};
+use tracing::{info, warn};
+
+const CONFIRMATION: u8 = 0x10;
+/// The service class in a long-invoke-id-and-priority, and the id below it.
+const CONFIRMED: u32 = 1 << 30;
+const INVOKE_ID: u32 = 0x00FF_FFFF;
+const CONNECT_TIME: Duration = Duration::from_secs(30);
+/// Of what a head-end may send in place of one confirmation.
+const MAX_HEARD_BYTES: usize = 65_536;
+
+pub(in crate::north::gateway::unit) async fn deliver(gateway: &Gateway) {
+    let (mut configs, mut backoff) = (gateway.around().config.clone(), 1);
+    loop {
+        let config = configs.borrow_and_update().clone();
+        let push = &config.gateway.push;
+        let is_changed =
+            |it: &Arc<Config>| (&it.gateway.push.to, it.gateway.push.retry) != (&push.to, push.retry);
+        let attempt = async {
+            let Some(to) = &push.to else { return pending().await };
+            let waiting = gateway.around().store.unconfirmed(MAX_EVENTS);
+            if waiting.as_ref().is_ok_and(Vec::is_empty) {
+                return gateway.unit.gathered.notified().await;
+            }
+            let mut why = None;
+            let sending = async {
+                let sent = async { send(gateway, &gateway.commands.config(), to, &waiting?).await };
+                if let Err(error) = sent.await {
+                    why = Some(format!("{error:#}"));
+                    pending::<()>().await;
+                }
+            };
+            if timeout(push.retry.0 * backoff, sending).await.is_ok() {
+                if std::mem::replace(&mut backoff, 1) > 1 {
+                    info!("the head-end confirms pushes again");
+                }
+                return;
+            }
+            if backoff == 1 {
+                warn!(
+                    "a push to {} will be repeated: {}",
+                    to.host,
+                    why.as_deref().unwrap_or("it is not confirmed")
+                );
+            }
+            backoff = MAX_BACKOFF.min(backoff * 2);
+        };
+        let is_interrupted = tokio::select! {
+            () = attempt => false,
+            true = async { configs.wait_for(is_changed).await.is_ok() } => true,
+            () = gateway.unit.hurried.notified() => true,
+        };
+        if is_interrupted {
+            backoff = 1;
+        }
+    }
+}
+
+/// Returns once they have been confirmed.
+async fn send(
+    gateway: &Gateway,
+    config: &Config,
+    to: &Destination,
+    events: &[Relayed],
+) -> anyhow::Result<()> {
+    let (store, time) = (&gateway.around().store, &gateway.around().clock);
+    // The same id always stands for the same events, so a late confirmation is a true one.
+    let last = events.last().map_or(0, |event| event.number);
+    let invoke = last as u32 & INVOKE_ID;
+    let push = Notification {
+        kind: NotificationKind::Data { invoke: CONFIRMED | invoke },
+        time: Some(clock::date_time(time.now(), &wire::zone(config))),
+        body: Data::Structure(vec![message(config, events)]),
+        seal: None,
+    };
+    let connecting =
+        async { if to.is_udp { link::udp(&to.host, 0).await } else { link::connect(&to.host, None).await } };
+    let mut line = timeout(CONNECT_TIME, connecting).await??;
+    line.write_all(&Packet { source: 1, destination: CLIENT, apdu: push.encode() }.to_bytes()).await?;
+    if events.iter().any(|event| event.delivery == Delivery::Waiting as u8) {
+        store.set_delivery(last, Delivery::Sent)?;
+    }
+    let (mut deframer, mut buffer, mut heard) = (Deframer::new(), [0; 512], 0);
+    loop {
+        let count = line.read(&mut buffer).await?;
+        heard += count;
+        ensure!(count > 0, "the head-end has hung up");
+        ensure!(heard <= MAX_HEARD_BYTES, "the head-end sends something else than a confirmation");
+        deframer.push(&buffer[..count]);
+        if std::iter::from_fn(|| deframer.next_packet()).any(|packet| confirms(&packet.apdu, invoke)) {
+            break;
+        }
+        if to.is_udp {
+            deframer.clear();
+        }
+    }
+    store.set_delivery(last, Delivery::Confirmed)?;
+    store.keep_memo(LAST_CONFIRMATION, &time.now())?;
+    Ok(store.commit()?)
+}
+
+fn confirms(apdu: &[u8], invoke: u32) -> bool {
+    matches!(*apdu, [CONFIRMATION, _, high, middle, low, ..] if u32::from_be_bytes([0, high, middle, low]) == invoke)
+}

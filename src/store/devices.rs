@@ -1,0 +1,78 @@
+//! The devices that have answered for each meter, and their transformer ratios over time.
+
+use super::{Result, Source, Sql, Store, query::Sources};
+use crate::model::{Catalogue, Utc};
+use rusqlite::{Connection, params};
+use std::{ops::RangeInclusive, sync::Arc};
+
+pub(crate) struct Device {
+    pub(crate) id: i64,
+    pub(crate) meter: String,
+    pub(crate) serial: String,
+    /// It answered last.
+    pub(crate) is_current: bool,
+    pub(crate) device_name: Option<String>,
+    pub(crate) model: Option<String>,
+}
+
+/// As the passport has them, in JSON; `None` where it has none.
+pub(crate) struct Ratios {
+    pub(crate) surveys: RangeInclusive<Utc>,
+    pub(crate) current: Option<String>,
+    pub(crate) voltage: Option<String>,
+}
+
+impl Store {
+    pub(crate) fn devices(&self) -> Result<Vec<Device>> {
+        let sql = "SELECT devices.id, name, serial, serial IS contact ->> 'serial',
+                       CAST(catalogue ->> '$.passport.logical_device_name' AS TEXT),
+                       CAST(catalogue ->> '$.passport.model' AS TEXT)
+                   FROM devices JOIN meters ON meters.id = meter ORDER BY devices.id";
+        let device = |(id, meter, serial, is_current, device_name, model)| Device {
+            id,
+            meter,
+            serial,
+            is_current,
+            device_name,
+            model,
+        };
+        Ok(self.read(|state| state.db.all(sql, []))?.into_iter().map(device).collect())
+    }
+
+    /// Under every layout that the device has had.
+    pub(crate) fn sources_of(&self, device: &Device) -> Result<Vec<Arc<Source>>> {
+        self.read(|state| {
+            let ids: Vec<(i64,)> =
+                state.db.all("SELECT id FROM sources WHERE device = ? ORDER BY id", [device.id])?;
+            ids.into_iter().map(|(id,)| Sources::default().get(state, id)).collect()
+        })
+    }
+
+    /// Oldest first.
+    pub(crate) fn ratios_of(&self, device: &Device) -> Result<Vec<Ratios>> {
+        let sql = "SELECT first, last, current, voltage FROM ratios WHERE device = ? ORDER BY first";
+        let ratios =
+            |(first, last, current, voltage)| Ratios { surveys: Utc(first)..=Utc(last), current, voltage };
+        Ok(self.read(|state| state.db.all(sql, [device.id]))?.into_iter().map(ratios).collect())
+    }
+}
+
+pub(super) fn note_ratios(db: &Connection, device: i64, catalogue: &Catalogue) -> Result<()> {
+    let [current, voltage] =
+        ["ct_ratio", "vt_ratio"].map(|item| catalogue.passport.get(item).map(|it| it.get()));
+    // A ratio that did not answer this time may well exist.
+    if catalogue.incomplete && current.and(voltage).is_none() {
+        return Ok(());
+    }
+    let values = params![device, catalogue.surveyed.0, current, voltage];
+    let extend =
+        "UPDATE ratios SET last = max(last, ?2) WHERE device = ?1 AND current IS ?3 AND voltage IS ?4
+                  AND first = (SELECT max(first) FROM ratios WHERE device = ?1)";
+    // They stay in order, whatever the unit's clock has done.
+    let begin = "INSERT INTO ratios SELECT ?1, time, time, ?3, ?4
+                 FROM (SELECT max(?2, ifnull(max(last) + 1, ?2)) AS time FROM ratios WHERE device = ?1)";
+    if db.run(extend, values)? == 0 {
+        db.run(begin, values)?;
+    }
+    Ok(())
+}
