@@ -9,6 +9,7 @@ use super::{
 use crate::{
     command::{Content, Parcel},
     config::{Framing, Medium},
+    system::Pulse,
 };
 use dlms::{
     apdu::tag,
@@ -45,9 +46,11 @@ struct Passage<'a> {
 }
 
 impl Visit<'_> {
+    /// `began` is when the first of an unbroken run of passages did.
     pub(super) async fn pass_through(
         &mut self,
         mut parcels: mpsc::Receiver<Parcel>,
+        began: Instant,
         pace: &dyn Pace,
     ) -> Passed {
         let (collector, meter, mut passed) = (self.collector, self.meter, Passed::default());
@@ -57,18 +60,29 @@ impl Visit<'_> {
         };
         let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
         (session.round_trip, session.hides_frames) = (*self.round_trip, true);
-        let (_hush, began) = (collector.intake.hush(&meter.bus.name), Instant::now());
+        let _hush = collector.intake.hush(&meter.bus.name);
         let mut passage = Passage { session, link: None, is_associated: false };
         let (idle, mut is_done) = (collector.config.gateway.direct_idle, false);
         while let Ok(Some(parcel)) =
             timeout(if is_done { BETWEEN_LINKS.min(idle) } else { idle }, parcels.recv()).await
         {
+            collector.pulse.iter().for_each(Pulse::beat);
             passed.was_cut = began.elapsed() >= LONGEST_PASSAGE && (pace.must_stop() || pace.others_wait());
             if passed.was_cut {
                 warn!("a head-end has kept the line for half an hour, and now has to leave it to collection");
                 break;
             }
-            passed.may_have_written |= matches!(&parcel.content, Content::Apdu(apdu) if may_write(apdu));
+            if let Content::Apdu(apdu) = &parcel.content {
+                passed.may_have_written |= may_write(apdu);
+                // It may have our keys, and so move the meter's invocation counter.
+                let had_counter = std::mem::take(&mut contact.habits.counter_in_step);
+                if contact.relay.take_if(|_| passed.may_have_written).is_some() || had_counter {
+                    let saved =
+                        collector.store.ledger(&meter.name).and_then(|ledger| ledger.save_contact(&contact));
+                    let _ =
+                        saved.and_then(|()| collector.store.commit()).inspect_err(|error| error!("{error}"));
+                }
+            }
             let answer = passage.deliver(&parcel).await;
             is_done = !passage.is_associated && !matches!(parcel.content, Content::Open);
             match answer {
@@ -81,13 +95,6 @@ impl Visit<'_> {
         }
         drop(parcels);
         passage.close().await;
-        if passed.reached {
-            // The head-end may have our keys, and so have moved the meter's invocation counter.
-            contact.habits = crate::model::Habits { counter_in_step: false, ..passage.session.habits };
-            contact.relay.take_if(|_| passed.may_have_written);
-            let saved = collector.store.ledger(&meter.name).and_then(|ledger| ledger.save_contact(&contact));
-            let _ = saved.inspect_err(|error| error!("{error}"));
-        }
         passed
     }
 }

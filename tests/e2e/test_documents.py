@@ -17,7 +17,7 @@ DOCS = schemas.DIRECTORY.parent
 OPERATIONS = {
     *("configure", "list_meters", "scan", "read", "collect", "replay", "logs", "reboot", "cancel"),
     *("disconnect", "reconnect", "set_limit", "set_tariff", "sync_clock", "set", "action"),
-    *("rotate_keys", "upgrade_meter"),
+    *("rotate_keys", "upgrade_meter", "upgrade"),
 }
 COMMAND = f"{TOPICS}/cmd/1"
 
@@ -53,8 +53,9 @@ def test_each_operation_has_a_command_to_paste(remote, flat_12):
         assert status["state"] in ("done", "failed"), (command, status)
         if status["state"] == "failed":
             failures[command["op"]] = status["error"]
-    # The outside meter's relay has a fixed mode, the order has ended, and the test's reboot is `false`.
-    assert set(failures) <= {"set", "cancel", "reboot"}, failures
+    # The outside meter's relay has a fixed mode, the order has ended, the test's reboot is `false`,
+    # and there is no bundle.
+    assert set(failures) <= {"set", "cancel", "reboot", "upgrade"}, failures
 
 
 def test_the_signing_example_is_accepted(remote, flat_12, tmp_path):

@@ -15,7 +15,7 @@ use crate::{
     config::{Bus, Medium, Meter},
     link::{BaseNode, Line},
     model::Cause,
-    system::locked,
+    system::{Pulse, locked},
 };
 use agenda::Agenda;
 use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
@@ -100,12 +100,14 @@ pub(crate) struct Worker {
     outage: Outage,
     /// Set when a head-end has kept the line for too long.
     passages_resume: Option<Instant>,
+    /// Since when only head-ends have had the line.
+    lent_since: Option<Instant>,
 }
 
 impl Worker {
     /// It takes orders from now on.
     pub(crate) fn new(collector: &Collector, bus: Arc<Bus>, mode: Mode) -> Self {
-        let (slots, agenda, tasks, busy, waiting, line, running, outage, passages_resume) =
+        let (slots, agenda, tasks, busy, waiting, line, running, outage, passages_resume, lent_since) =
             Default::default();
         let (orders, collector) = (collector.commands.queue_for(&bus.name), Arc::new(collector.refreshed()));
         Self {
@@ -122,12 +124,15 @@ impl Worker {
             running,
             outage,
             passages_resume,
+            lent_since,
         }
     }
 
     pub(crate) async fn run(mut self) {
         let (base_node, exchange) = matches!(self.bus.medium, Medium::Prime(_)).then(BaseNode::new).unzip();
-        self.collector = Arc::new(Collector { base_node, ..self.collector.refreshed() });
+        let pulse = Pulse::new(format!("the worker of bus \"{}\"", self.bus.name));
+        self.collector =
+            Arc::new(Collector { base_node, pulse: Some(pulse.clone()), ..self.collector.refreshed() });
         let (mut fault, mut configs) = (self.collector.store.fault(), self.collector.configs.clone());
         configs.mark_unchanged();
         let (caller, mut calls) = mpsc::channel(1);
@@ -146,7 +151,9 @@ impl Worker {
                 backfill: self.agenda.has_backfill(),
                 has_room,
             };
+            pulse.set_busy(!self.running.is_empty());
             if self.running.is_empty() {
+                self.lent_since = None;
                 self.collector.idle.notify_one();
                 if self.mode == Mode::Once && next_due.is_none() {
                     return;
@@ -164,6 +171,7 @@ impl Worker {
                 }
                 Some(call) = calls.recv() => self.take_call(call),
                 Some(ended) = self.running.next() => {
+                    pulse.beat();
                     self.finish(ended);
                     // A visit that needed no line never waited, and thousands may follow it.
                     tokio::task::yield_now().await;
