@@ -76,3 +76,23 @@ pub(super) fn note_ratios(db: &Connection, device: i64, catalogue: &Catalogue) -
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ratios_last_from_the_first_survey_that_found_them_to_the_last() {
+        let mut db = Connection::open_in_memory().unwrap();
+        crate::store::schema::prepare(&mut db).unwrap();
+        for (time, ratio) in [(10, Some(40)), (20, None), (30, Some(40)), (40, Some(60)), (5, Some(40))] {
+            let passport = ratio.map(|ratio| ("ct_ratio".to_owned(), crate::command::to_json(&ratio)));
+            let (passport, incomplete) = (passport.into_iter().collect(), ratio.is_none());
+            let catalogue = Catalogue { passport, incomplete, surveyed: Utc(time), ..Catalogue::default() };
+            note_ratios(&db, 1, &catalogue).unwrap();
+        }
+        let periods: Vec<(i64, i64, i64)> =
+            db.all("SELECT first, last, 0 + current FROM ratios ORDER BY first", []).unwrap();
+        assert_eq!(periods, [(10, 30, 40), (40, 40, 60), (41, 41, 40)]);
+    }
+}

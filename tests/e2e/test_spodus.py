@@ -179,6 +179,17 @@ def test_stored_values_come_in_blocks_by_row_and_one_by_one(head_end, meters):
     assert abs(moment(status[6]) - meters.now) < timedelta(minutes=5)
 
 
+@pytest.mark.parametrize(("ratios", "factor"), [(("40", "100"), 4000), (("0", "1"), None)])
+def test_energy_is_multiplied_by_the_ratios_or_else_withheld(head_end, unit, start_meters, ratios, factor):
+    meters = start_meters("--ratios", *ratios)
+    unit.configure(meters.tables())
+    head_end.start()
+    collected(head_end, meters)
+    days = [it for it in readings(meters, DAILY, "77000017") if it.obis == "1.0.2.8.0.255"]
+    served = head_end.reader().filter(3, DAILY, [column("1.0.2.8.0", 3)])
+    assert served == [[factor and Decimal(it.digits) * factor] for it in days] != []
+
+
 def test_the_tables_are_the_configuration(head_end, unit, meters):
     unit.configure({"schedule": {"daily": "off"}, "gateway": {"direct_from": ["127.0.0.1"]}})
     head_end.start()

@@ -15,7 +15,7 @@ from collections import Counter
 from typing import Any, TextIO
 
 from dlms_cosem import security
-from dlms_cosem.a_xdr import decode_variable_integer, encode_variable_integer
+from dlms_cosem.dlms_data import decode_variable_integer, encode_variable_integer
 from gurux_dlms import GXByteBuffer
 from gurux_dlms.enums import Authentication
 from gurux_dlms.internal._GXCommon import _GXCommon

@@ -190,6 +190,8 @@ class Meter:
         add(gx.GXDLMSData(DEVICE_NAME), value=f"OUT{self.serial:0>13}".encode())
         add(gx.GXDLMSData(SERIAL), value=self.serial.encode())
         add(gx.GXDLMSData(METER_TYPE), value=b"OUTSIDE-3PH")
+        for group, ratio in zip((2, 3), self.options.ratios or (), strict=False):
+            add(gx.GXDLMSData(f"1.0.0.4.{group}.255"), value=GXUInt16(ratio))
         add(gx.GXDLMSData(COUNTER), value=GXUInt32(0))
         add(gx.GXDLMSData(VOLTAGE_CODE), value=GXUInt16(0))
         add(gx.GXDLMSData(SWITCH_CODE), value=GXUInt16(0))

@@ -62,6 +62,7 @@ def parse_options() -> argparse.Namespace:
         default="standard",
         help="UTC+3 goes on the wire as -180, +180 or 0x8000",
     )
+    add("--ratios", type=bounded(0, 65535), nargs=2, metavar=("CT", "VT"), help="stated, and not applied")
     add("--password", default="12345678", help="LLS password of client 32")
     add("--encryption-key", type=aes_key, default=bytes(range(0x10)).hex(), help="of client 48")
     add("--authentication-key", type=aes_key, default=bytes(range(0xD0, 0xE0)).hex(), help="of client 48")
