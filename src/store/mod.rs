@@ -8,6 +8,8 @@ mod blocks;
 mod cim;
 mod commands;
 mod counters;
+mod devices;
+mod journals;
 mod ledger;
 mod notices;
 mod numbers;
@@ -22,6 +24,8 @@ mod watch;
 
 pub(crate) use block::Record;
 pub(crate) use commands::{Part, Queued};
+pub(crate) use devices::{Device, Ratios};
+pub(crate) use journals::{Delivery, MAX_EVENTS, MAX_RELAYED, OwnEvent, Relayed};
 pub(crate) use ledger::{Held, Ledger, Slice};
 pub(crate) use notices::{Class, Notice, Trust};
 pub(crate) use outbox::Batch;

@@ -40,6 +40,7 @@ pub(crate) struct Gateway {
     /// Held from the check of an invocation counter until it has been noted.
     counting: Arc<Mutex<()>>,
     threads: Arc<Semaphore>,
+    unit: Arc<unit::Shared>,
 }
 
 impl Gateway {
@@ -49,6 +50,7 @@ impl Gateway {
             throttle: Arc::default(),
             counting: Arc::default(),
             threads: Semaphore::new(MAX_THREADS).into(),
+            unit: Arc::default(),
         }
     }
 
