@@ -5,6 +5,8 @@ mod command;
 #[cfg(feature = "demo")]
 mod demo;
 mod export;
+#[cfg(feature = "manuals")]
+mod manuals;
 mod meters;
 mod read;
 mod run;
@@ -95,6 +97,10 @@ enum Command {
     Meters(meters::Command),
     /// Explain captured bytes
     Decode(decode::Args),
+    /// Write the man pages and shell completions
+    #[cfg(feature = "manuals")]
+    #[command(hide = true)]
+    Manuals(manuals::Args),
 }
 
 /// A mistake in what was typed, found only once the configuration or the store was open.
@@ -150,6 +156,8 @@ impl Cli {
                 let families = Families::load(None).map_err(Mistakes::from)?;
                 decode::run(args, &|obis| families.get("generic")?.name_of(obis), &mut io::stdout().lock())
             }
+            #[cfg(feature = "manuals")]
+            Command::Manuals(args) => manuals::run(args),
         }
     }
 
