@@ -29,7 +29,7 @@ fn unwritten(error: anyhow::Error) -> Status {
 pub(super) async fn carry_out(run: &Run, change: &Configure) -> Result<Status, Status> {
     let commands = &run.commands;
     let mut layers = read_layers(commands)?;
-    let is_applied = layers.last_change().is_some_and(|last| last.command == run.queued.id);
+    let is_applied = layers.last_change().is_some_and(|last| last.command == run.mark());
     let changed = is_applied || apply(run, change, &mut layers).await?;
     let mut in_force = commands
         .reload()
@@ -57,7 +57,6 @@ async fn apply(
 ) -> Result<bool, Status> {
     run.halt().map_or(Ok(()), Err)?;
     let current = run.commands.config();
-    current.commands.allow(run.request.name).map_err(Status::rejected)?;
     let decide = |layers: &Layers| {
         if let Some(wanted) = if_revision.filter(|wanted| *wanted != layers.revision()) {
             return Err(Status::rejected(format!("the revision is {}, not {wanted}", layers.revision())));
@@ -90,9 +89,7 @@ async fn apply(
         seconds: trial.map_or(TRIAL_SECONDS, |trial| trial.0.as_secs()),
         starts: 1,
     });
-    layers
-        .write(patch, Some(Change { command: run.queued.id.clone(), trial, undone: None }))
-        .map_err(unwritten)?;
+    layers.write(patch, Some(Change { command: run.mark(), trial, undone: None })).map_err(unwritten)?;
     Ok(true)
 }
 

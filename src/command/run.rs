@@ -5,7 +5,6 @@ use super::{
     request::Request, unit,
 };
 use crate::{
-    config::Config,
     model::{Utc, text},
     store::{Queued, Store},
     system::{Clock, locked},
@@ -97,15 +96,13 @@ impl Run {
         self.commands.around().clock.now()
     }
 
-    fn expiry(&self) -> Utc {
-        self.request.expires.unwrap_or_else(|| usual_expiry(&self.request, self.queued.received))
+    /// For files beside the store. An id alone may come again, once the store has been lost or has forgotten it.
+    pub(super) fn mark(&self) -> String {
+        format!("{} {} {}", self.store().id(), self.queued.number, self.queued.id)
     }
 
-    /// The file may have come to forbid it while it waited for a restart.
-    pub(super) fn obey_rules(&self, config: &Config) {
-        if let Err(cause) = config.commands.allow(self.request.name) {
-            self.cancellation.give_up_as(Status::failed(cause));
-        }
+    fn expiry(&self) -> Utc {
+        self.request.expires.unwrap_or_else(|| usual_expiry(&self.request, self.queued.received))
     }
 
     /// How it ends, if it may no longer act.
@@ -115,7 +112,8 @@ impl Run {
             None if self.now() > self.expiry() => {
                 Some(Status::because(State::Expired, format!("it expired at {}", self.expiry())))
             }
-            None => None,
+            // The file may have come to forbid it while it waited.
+            None => self.commands.config().commands.allow(self.request.name).err().map(Status::failed),
         }
     }
 
@@ -138,7 +136,7 @@ impl Run {
         }
     }
 
-    fn tell(&self, status: &Status) {
+    pub(super) fn tell(&self, status: &Status) {
         *locked(&self.told) = Some(Instant::now());
         if self.queued.number > 0
             && let Err(error) = self.store().tell_command(&self.queued.id, &status.to_text(&self.queued.id))

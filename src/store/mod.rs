@@ -22,7 +22,7 @@ mod watch;
 pub(crate) use block::Record;
 pub(crate) use commands::{Part, Queued};
 pub(crate) use ledger::{Held, Ledger, Slice};
-pub(crate) use notices::{Class, Notice};
+pub(crate) use notices::{Class, Notice, Trust};
 pub(crate) use outbox::Batch;
 pub(crate) use query::{Holding, Source};
 pub(crate) use replays::{Again, Wanted};
@@ -205,6 +205,10 @@ impl Store {
     /// The meters whose state has changed since the last call.
     pub(crate) fn take_changed_meters(&self) -> BTreeSet<String> {
         std::mem::take(&mut self.lock().changed_meters)
+    }
+
+    pub(crate) fn wait_until_free(&self) {
+        drop(self.lock());
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {

@@ -23,10 +23,11 @@ use crate::{
     command::{Errand, Operation, Turn, to_json},
     config::Meter,
     family::Object,
-    model::{Catalogue, Contact, text},
-    report::problem_of,
+    model::{Catalogue, Contact, Local, text},
+    report::{problem_of, replacement},
     store::Store,
 };
+use dlms::DateTime;
 use job::{Job, Step, Stop, fail};
 use serde_json::{json, value::RawValue};
 use std::time::Duration;
@@ -115,7 +116,13 @@ impl Visit<'_> {
         let known = catalogue(store, &meter.name, &contact)?;
         let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
         session.round_trip = *self.round_trip;
+        if errand.retries_credentials() {
+            session.try_configured_keys_too();
+        }
         let outcome = carry_out(&mut session, errand, known, self.meter, &contact, pace).await;
+        if outcome.is_ok() && errand.progress().sent.is_some() && errand.operation().moves_clock() {
+            contact.clock_error = clock_error(&mut session).await.or(contact.clock_error);
+        }
         session.close().await;
         // Whatever is sent to a meter may switch its relay.
         contact.relay = session.relay.or(contact.relay.filter(|_| errand.progress().sent.is_none()));
@@ -150,6 +157,12 @@ impl Visit<'_> {
     }
 }
 
+async fn clock_error(session: &mut Session<'_>) -> Option<i64> {
+    let shown = DateTime::from_data(&session.get_one(Object::CLOCK.attribute(2)).await.ok()?.ok()?)?;
+    let now = session.collector.clock.now();
+    Some(Local::from_fields(&shown)?.0 - now.0 - i64::from(session.meter.zone.offset_at(now)))
+}
+
 fn catalogue(store: &Store, meter: &str, contact: &Contact) -> Result<Option<(i64, Catalogue)>, Failure> {
     Ok(contact.serial.as_ref().map(|serial| store.catalogue(meter, serial)).transpose()?.flatten())
 }
@@ -180,7 +193,7 @@ async fn carry_out(
         return Ok(to_json(&objects::read(session, &family, objects).await?));
     }
     let job = &mut Job { session, errand, family, known, pace };
-    check_identity(job, contact).await?;
+    check_identity(job, configured, contact).await?;
     match operation {
         Operation::Disconnect {} => relay::switch(job, false).await,
         Operation::Reconnect {} => relay::switch(job, true).await,
@@ -196,14 +209,22 @@ async fn carry_out(
 }
 
 /// Another meter at the address may be another consumer's.
-async fn check_identity(job: &mut Job<'_, '_>, contact: &Contact) -> Step<()> {
+async fn check_identity(job: &mut Job<'_, '_>, configured: &Meter, contact: &Contact) -> Step<()> {
     let meter = job.session.meter;
+    let unconfirmed = replacement(meter, contact, job.session.collector.clock.now());
+    if let Some(problem) = unconfirmed.filter(|_| meter.serial.is_none()) {
+        return Err(fail(format!("the meter is left alone, as {problem}")));
+    }
     let Some(expected) =
         meter.serial.as_ref().or(contact.serial.as_ref()).filter(|_| !iec21::reads_out(meter))
     else {
         return Ok(());
     };
     let found = match job.known.as_ref().map(|(_, known)| known.serial_object.parse::<Object>()) {
+        // This client has been shown it before.
+        Some(Ok(object)) if meter.access == configured.access => {
+            Some(survey::serial_number(&job.read(object.attribute(2)).await?).unwrap_or_default())
+        }
         Some(Ok(object)) => {
             job.read_if_shown(object.attribute(2)).await?.as_ref().and_then(survey::serial_number)
         }

@@ -1,6 +1,6 @@
 //! `disconnect` and `reconnect`: class 70.
 
-use super::job::{Job, Step, fail, fail_with, integer, method};
+use super::job::{Job, Step, fail, fail_with, method};
 use crate::{command::to_json, family::Object, model::RelayState};
 use dlms::Data;
 use serde::Serialize;
@@ -10,6 +10,8 @@ use std::time::Duration;
 const CLASS: u16 = 70;
 const DISCONNECT: i8 = 1;
 const RECONNECT: i8 = 2;
+/// In these a remote reconnect closes the relay. In the others it only lets the consumer do so.
+const CLOSING_MODES: [i64; 2] = [2, 4];
 /// A second apart: some relays wait for a capacitor to charge.
 const LOOKS: u32 = 5;
 
@@ -32,17 +34,24 @@ struct Relay {
 
 pub(super) async fn switch(job: &mut Job<'_, '_>, on: bool) -> Step<Box<RawValue>> {
     let object = job.object(job.family.control.relay, CLASS, "relay")?;
+    let mut relay = read(job, object).await?;
+    if !job.was_sent() {
+        job.errand.note(|progress| progress.before = Some(relay.state as i64))?;
+    }
+    let before = job.errand.progress().before;
     let is_done = |relay: &Relay| match relay.state {
         State::Disconnected => !on && !relay.connected,
         State::Connected => on,
-        State::ReadyForReconnection => on && relay.changed,
+        State::ReadyForReconnection => {
+            on && relay.changed && !relay.mode.is_some_and(|it| CLOSING_MODES.contains(&it))
+        }
     };
-    let mut relay = read(job, object).await?;
+    let shown = |relay: Relay| Relay { changed: before != Some(relay.state as i64), ..relay };
+    relay = shown(relay);
     if is_done(&relay) {
         return Ok(to_json(&relay));
     }
-    let before = relay.state;
-    job.prepare_to_send_fresh(&Relay { changed: false, ..relay }).await?;
+    job.prepare_to_send_fresh(&relay).await?;
     let (index, what) = if on { (RECONNECT, "reconnect") } else { (DISCONNECT, "disconnect") };
     job.session.relay = None;
     job.invoke(method(object, index), Data::I8(0), what).await?;
@@ -50,38 +59,22 @@ pub(super) async fn switch(job: &mut Job<'_, '_>, on: bool) -> Step<Box<RawValue
         tokio::time::sleep(Duration::from_secs(look.min(1).into())).await;
         relay = read(job, object).await?;
         if is_done(&relay) {
-            return Ok(to_json(&Relay { changed: relay.state != before, ..relay }));
+            return Ok(to_json(&shown(relay)));
         }
     }
     Err(fail_with(
         "the meter took the command, but its relay has not followed; see its `mode`",
-        &Relay { changed: false, ..relay },
+        &shown(relay),
     ))
 }
 
 async fn read(job: &mut Job<'_, '_>, object: Object) -> Step<Relay> {
-    let [output, state, mode] = job.read_shown([2, 3, 4].map(|index| object.attribute(index))).await?;
-    let output = match output {
-        Some(Data::Bool(closed)) => Some(closed),
-        other => integer(other.as_ref()).map(|number| number != 0),
+    let shown = job.read_shown([2, 3, 4].map(|index| object.attribute(index))).await?;
+    job.session.relay = RelayState::of(shown, job.session.collector.clock.now());
+    let hidden = || {
+        fail(format!("the meter shows this client no relay at {}; check its `control` access", object.obis))
     };
-    let state = match (integer(state.as_ref()), output) {
-        (Some(0), _) | (None, Some(false)) => State::Disconnected,
-        (Some(1), _) | (None, Some(true)) => State::Connected,
-        (Some(2), _) => State::ReadyForReconnection,
-        _ => {
-            return Err(fail(format!(
-                "the meter shows this client no relay at {}; check its `control` access",
-                object.obis
-            )));
-        }
-    };
-    let (connected, mode) = (output.unwrap_or(state == State::Connected), integer(mode.as_ref()));
-    job.session.relay = Some(RelayState {
-        connected,
-        state: state as u8,
-        mode: mode.and_then(|mode| mode.try_into().ok()),
-        read: job.session.collector.clock.now(),
-    });
-    Ok(Relay { connected, state, mode, changed: job.was_sent() })
+    let RelayState { connected, state, mode, .. } = job.session.relay.ok_or_else(hidden)?;
+    let state = [State::Disconnected, State::Connected, State::ReadyForReconnection][usize::from(state)];
+    Ok(Relay { connected, state, mode: mode.map(i64::from), changed: job.was_sent() })
 }
