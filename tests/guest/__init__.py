@@ -1,0 +1,1 @@
+"""meterhub in a full ARM guest. See README.md."""
