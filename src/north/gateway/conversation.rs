@@ -158,7 +158,8 @@ impl Exchange {
                 self.session(ends).visitor = None;
                 match (event, route) {
                     (Event::Connected, Some(Route::Direct(meter))) => {
-                        if self.passages.carry(&commands, &meter, far_ends, Content::Open).await.is_none() {
+                        let opened = self.passages.carry(&commands, &meter, far_ends, Content::Open).await;
+                        if opened.is_none() {
                             self.sessions.remove(0);
                             return Ok(Vec::new());
                         }
