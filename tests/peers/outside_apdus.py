@@ -46,7 +46,7 @@ def turn(session: Session, apdu: bytes) -> bytes:
         return answer
     _, body = decode_variable_integer(answer[1:])
     title = bytes(dlms.settings.sourceSystemTitle)
-    return security.decrypt(PROTECTION, title, int.from_bytes(body[1:5]), cipher_text=body[5:], **keys)
+    return bytes(security.decrypt(PROTECTION, title, int.from_bytes(body[1:5]), cipher_text=body[5:], **keys))
 
 
 def plain(value: Any) -> Any:

@@ -67,7 +67,8 @@ def text(digits: str) -> str:
 def moment(digits: str) -> datetime:
     """Of a date-time that shows Moscow's time."""
     fields = bytes.fromhex(digits)
-    return datetime(int.from_bytes(fields[:2]), *fields[2:4], *fields[5:8], tzinfo=MOSCOW)
+    month, day, _, hour, minute, second = fields[2:8]
+    return datetime(int.from_bytes(fields[:2]), month, day, hour, minute, second, tzinfo=MOSCOW)
 
 
 class Refused(Exception):
@@ -79,7 +80,7 @@ class Association:
         command = [sys.executable, str(PEERS / "outside_apdus.py"), "--port", str(port), *options]
         command += ["--timeout", str(PATIENCE)]
         self.child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-        if "error" in (greeting := json.loads(self.child.stdout.readline())):
+        if "error" in (greeting := self.receive()):
             self.close()
             raise Refused(greeting["error"])
 
@@ -87,9 +88,13 @@ class Association:
         if self.child.returncode is None:
             self.child.communicate(timeout=PATIENCE)
 
+    def receive(self) -> Json:
+        assert self.child.stdout
+        return dict(json.loads(self.child.stdout.readline()))
+
     def send(self, apdu: bytes) -> Json:
         print(apdu.hex(), file=self.child.stdin, flush=True)
-        answer: Json = json.loads(self.child.stdout.readline())
+        answer = self.receive()
         if answer.get("result") != 0:
             raise Refused(answer.get("result", answer))
         return answer
