@@ -106,6 +106,14 @@ channels:
       unit: {$ref: "#/components/parameters/unit"}
     messages:
       audit: {$ref: "#/components/messages/audit"}
+  balance:
+    address: meterhub/{unit}/balance/{balance}
+    description: A day of an energy balance. A later message for the same date replaces the earlier one.
+    parameters:
+      unit: {$ref: "#/components/parameters/unit"}
+      balance: {$ref: "#/components/parameters/balance"}
+    messages:
+      balance: {$ref: "#/components/messages/balance"}
   cimRequest:
     address: meterhub/{unit}/cim/request
     description: IEC 61968-100 requests, while `[cim]` is configured.
@@ -184,6 +192,10 @@ operations:
     action: send
     channel: {$ref: "#/channels/audit"}
     bindings: {mqtt: {qos: 1}}
+  sendBalance:
+    action: send
+    channel: {$ref: "#/channels/balance"}
+    bindings: {mqtt: {qos: 1}}
   receiveCimRequest:
     action: receive
     channel: {$ref: "#/channels/cimRequest"}
@@ -206,6 +218,7 @@ components:
     unit: {description: The unit's id}
     meter: {description: The meter's name in the configuration}
     profile: {description: "load, hourly, daily, monthly, instant, pushed or another name from the family file"}
+    balance: {description: The balance's name in the configuration}
     id: {description: "Picked by the sender, up to 200 bytes"}
   messages:
     status:
@@ -228,6 +241,8 @@ components:
       payload: {$ref: command-status.json}
     audit:
       payload: {$ref: audit.json}
+    balance:
+      payload: {$ref: balance.json}
     cim:
       description: An IEC 61968-100 envelope, as docs/cim.md describes it.
       contentType: application/xml

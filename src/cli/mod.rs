@@ -83,7 +83,7 @@ enum Command {
     Check,
     /// Show each meter's last contact, completeness and problem, and the uplink
     Status(status::Args),
-    /// Print stored readings, events, alarms, pushes or the audit journal
+    /// Print stored readings, events, alarms, pushes, balances or the audit journal
     Export(export::Args),
     /// Read objects from a meter now
     Read(read::Args),

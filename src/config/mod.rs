@@ -1,6 +1,7 @@
 //! The configuration: parsed strictly, then checked as a whole. docs/configuration.md lists the keys.
 
 mod access;
+mod balance;
 mod bus;
 mod cim;
 mod commands;
@@ -20,6 +21,7 @@ mod upgrade;
 mod watch;
 
 pub(crate) use access::Access;
+pub(crate) use balance::Balance;
 pub(crate) use bus::{Bus, Format, Framing, Host, Medium, Parity, Rs485, SerialPort};
 pub(crate) use gateway::{Client, Door, Gateway, Number, Peer, Right};
 pub(crate) use meter::Meter;
@@ -60,6 +62,7 @@ pub(crate) struct Config {
     pub(crate) buses: BTreeMap<String, Arc<Bus>>,
     pub(crate) accesses: BTreeMap<String, Arc<Access>>,
     pub(crate) meters: BTreeMap<String, Arc<Meter>>,
+    pub(crate) balances: BTreeMap<String, Arc<Balance>>,
     pub(crate) families: Families,
     pub(crate) commands: commands::Rules,
     pub(crate) alarms: watch::Thresholds,
@@ -149,6 +152,8 @@ struct File {
     access: BTreeMap<String, access::Keys>,
     #[serde(default)]
     meter: BTreeMap<String, meter::Keys>,
+    #[serde(default)]
+    balance: BTreeMap<String, balance::Keys>,
 }
 
 #[derive(Deserialize)]
@@ -210,6 +215,11 @@ impl Config {
         found.0.extend(meter::clashes(&meters, &root.at("meter")));
         found.note(spodus::check_ids(&meters, &root.at("meter")));
         found.stop_if_any()?;
+        let balances = found.each(file.balance, &root.at("balance"), |keys, name, table| {
+            keys.resolve(name, table, &buses, &meters)
+        });
+        found.note(balance::check_feeders(&balances, &root.at("balance")));
+        found.stop_if_any()?;
         let gateway = file.gateway.resolve(&root, &buses, numbers)?;
         gateway.tasks.values().for_each(|task| task.apply(&mut meters));
         Ok(Self {
@@ -222,6 +232,7 @@ impl Config {
             buses,
             accesses,
             meters,
+            balances,
             families,
             commands,
             alarms: file.alarms,

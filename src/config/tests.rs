@@ -213,3 +213,34 @@ fn a_mistake_in_the_gateway_is_named() {
         assert!(refused.contains(expected), "{refused}");
     }
 }
+
+#[test]
+fn a_balance_names_its_mistakes() {
+    let site =
+        format!("{SITE}[meter.main]\nbus = \"riser\"\naddress = 18\naccess = \"reader\"\n[balance.a]\n");
+    let with = |keys: &str| load(&format!("{site}feeder = \"main\"\n{keys}"));
+    let good = with("buses = [\"riser\"]\nthreshold = 2.5\nratios = { main = 40 }").unwrap();
+    let balance = &good.balances["a"];
+    assert_eq!(
+        (Vec::from_iter(&balance.meters), &*balance.threshold.to_string()),
+        (vec![&"flat-1".to_owned()], "2.5")
+    );
+    for (keys, expected) in [
+        ("", "name the meters behind the feeder"),
+        ("meters = [\"flat1\"]", "did you mean `flat-1`?"),
+        ("meters = [\"main\"]", "cannot be behind itself"),
+        ("meters = [\"flat-1\", \"flat-1\"]", "listed twice"),
+        ("buses = [\"riser\"]\nthreshold = 101", "balance.a.threshold: this takes a percentage"),
+        ("buses = [\"riser\"]\nthreshold = \"1e2147483647\"", "this takes a percentage"),
+        ("buses = [\"riser\"]\nthreshold = 1e-300", "this takes a percentage"),
+        ("buses = [\"riser\"]\nratios = { main = 0 }", "balance.a.ratios.main: this takes the product"),
+        ("buses = [\"riser\"]\nratios = { other = 2 }", "not in the balance"),
+        (
+            "buses = [\"riser\"]\n[balance.b]\nfeeder = \"main\"\nbuses = [\"riser\"]",
+            "`a` has this feeder already",
+        ),
+    ] {
+        let complaint = with(keys).err().unwrap();
+        assert!(complaint.contains(expected), "{complaint}");
+    }
+}

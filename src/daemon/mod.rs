@@ -1,5 +1,6 @@
 //! Wires the parts together, and starts and stops them in order.
 
+mod balances;
 mod chores;
 mod parts;
 mod slots;
@@ -82,6 +83,7 @@ impl Daemon {
             let _ = reloads.send(oneshot::channel().0);
             steady.spawn(commands.serve(Some(reloads))?);
             steady.spawn(chores::keep_watch(self.collector.clone()));
+            steady.spawn(balances::keep(commands.around().clone()));
         }
         steady.spawn(local::Server { commands: commands.clone(), pushes: intake.counts() }.serve(listener));
         steady.spawn(chores::keep_house(self.collector.clone()));

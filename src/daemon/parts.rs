@@ -1,6 +1,6 @@
 //! The tasks that the configuration calls for. A change restarts only those that it concerns.
 
-use super::{Daemon, chores};
+use super::{Daemon, balances, chores};
 use crate::{
     alarm,
     collect::{self, Mode, Worker},
@@ -134,6 +134,7 @@ impl Parts {
         if self.mode == Mode::Forever {
             std::future::pending::<()>().await;
         }
+        balances::settle_once(daemon.collector.commands.around()).await?;
         daemon.collector.store.commit()?;
         self.phase.send_replace(Phase::Draining);
         self.await_publisher().await?;

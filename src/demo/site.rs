@@ -1,13 +1,23 @@
 //! The simulated block of flats: every family, on every kind of line.
 
-use sim::{Category, Clock, Line, LineSpec, Meter, MeterSpec, Mode, Segment, SegmentSpec};
-use std::{fmt::Write, net::Ipv4Addr, time::Duration};
+use sim::{Category, Clock, Feeds, Line, LineSpec, Meter, MeterSpec, Mode, Segment, SegmentSpec};
+use std::{
+    fmt::Write as _,
+    io::Write as _,
+    net::{Ipv4Addr, SocketAddr},
+    time::Duration,
+};
 use tokio::net::{TcpListener, UdpSocket};
 
 /// Far faster than real lines, so that the first back-fill takes seconds.
 const BAUD: u32 = 115_200;
+const DAY: Duration = Duration::from_hours(24);
 const READER: &str = "access = \"reader\"";
+const CONTROLLED: &str = "access = \"reader\"\ncontrol = \"configurator\"";
 const MANAGEMENT: &str = "access = \"management\"\ntimezone = \"+03:30\"";
+/// Somebody has tapped the riser for a heater.
+const THEFT_DAYS: u32 = 6;
+const THEFT_WATTS: i64 = 350;
 
 const HEAD: &str = r#"[unit]
 id = "demo"
@@ -25,6 +35,16 @@ password = "12345678"
 client = 1
 encryption_key = "000102030405060708090a0b0c0d0e0f"
 authentication_key = "d0d1d2d3d4d5d6d7d8d9dadbdcdddedf"
+
+[access.configurator]
+client = 48
+encryption_key = "000102030405060708090a0b0c0d0e0f"
+authentication_key = "d0d1d2d3d4d5d6d7d8d9dadbdcdddedf"
+
+[balance.riser]
+feeder = "feeder"
+meters = ["flat-1", "flat-2", "flat-3"]
+threshold = 5
 "#;
 
 /// Puts the lines on loopback ports, and returns the configuration that collects them.
@@ -32,27 +52,64 @@ pub(super) async fn start(mqtt_port: u16) -> anyhow::Result<String> {
     let config = format!("{HEAD}\n[mqtt]\nurl = \"mqtt://127.0.0.1:{mqtt_port}\"\nprotocol = \"3.1.1\"\n");
     let mut site = Site { clock: Clock::starting_at(jiff::Timestamp::now()), config };
 
-    let flats = [("flat-1", 17), ("flat-2", 18), ("flat-3", 19)];
-    let riser = site
-        .converter(
-            "riser",
-            "hdlc",
-            flats.map(|(name, address)| (name, MeterSpec::spodes(Category::D, address))),
-        )
-        .await?;
-    // This one has lost its wire, so that there is a fault to look at.
-    riser[2].set_reachable(false);
+    let flats = [17, 18, 19].map(|address| with_history(MeterSpec::spodes(Category::D, address)));
+    let [one, two, three] = flats.clone().map(|spec| site.make(spec));
+    let attic = site.make(MeterSpec::spodes(Category::D, 25));
+    attic.set_reachable(false);
+    let riser = [
+        ("flat-1", CONTROLLED, one),
+        ("flat-2", READER, two),
+        ("flat-3", READER, three),
+        ("attic", READER, attic),
+    ];
+    site.converter("riser", "hdlc", &riser).await?;
+
+    let heat = site.make(MeterSpec::argo(1, 17));
+    // The cut leaves a gap in its load profile.
+    let lifts =
+        Meter::after_power_cut(MeterSpec::mercury(Category::C, 18), &site.clock, DAY * 3 / 2, DAY * 5 / 4);
+    let pump = site.make(MeterSpec { password: b"87654321".to_vec(), ..MeterSpec::spodes(Category::C, 26) });
     site.converter(
         "cellar",
         "hdlc",
-        [("heat", MeterSpec::argo(1, 17)), ("lifts", MeterSpec::mercury(Category::C, 18))],
+        &[("heat", READER, heat), ("lifts", READER, lifts), ("pump", READER, pump)],
     )
     .await?;
-    site.converter("probe", "mode-e", [("shop", MeterSpec::idis(20).with_sign_on(Mode::E))]).await?;
-    site.converter("old-board", "mode-c", [("garage", MeterSpec::readout(Mode::C, 3, 21))]).await?;
+
+    let shop = site.make(MeterSpec::idis(20).with_sign_on(Mode::E));
+    site.converter("probe", "mode-e", &[("shop", READER, shop)]).await?;
+    let garage = site.make(MeterSpec::readout(Mode::C, 3, 21));
+    site.converter("old-board", "mode-c", &[("garage", "", garage)]).await?;
     site.g3("flat-4", MeterSpec::faham(1, 22)).await?;
-    site.prime("feeder", MeterSpec::spodes(Category::A, 23), MeterSpec::spodes(Category::D, 24)).await?;
+
+    let theft = Some((site.clock.now() - DAY * THEFT_DAYS..jiff::Timestamp::MAX, THEFT_WATTS));
+    let feeds = Some(Feeds { meters: flats.into(), loss_percent: 2, theft });
+    let feeder = with_history(MeterSpec { feeds, ..MeterSpec::spodes(Category::B, 23) });
+    site.prime("feeder", feeder, MeterSpec::spodes(Category::D, 24)).await?;
+
+    let spare =
+        |address| MeterSpec { serial: format!("410{address:05}"), ..MeterSpec::spodes(Category::D, address) };
+    let spare = serve(BAUD, (17..=20).map(|address| site.make(spare(address))).collect()).await?;
+    writeln!(
+        std::io::stdout(),
+        "A line to commission: tcp {spare}, HDLC, addresses 17-20, access \"reader\""
+    )?;
     Ok(site.config)
+}
+
+/// Enough days to see the theft begin, and a load profile that is still quick to read.
+fn with_history(spec: MeterSpec) -> MeterSpec {
+    MeterSpec { history: DAY * 21, load_depth: 7 * 48, event_rate: 0.3, ..spec }
+}
+
+/// Puts meters behind a converter.
+async fn serve(baud: u32, meters: Vec<Meter>) -> anyhow::Result<SocketAddr> {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    let address = listener.local_addr()?;
+    let line =
+        Line::hdlc(LineSpec { baud, latency: Duration::from_millis(2), ..LineSpec::default() }, meters);
+    tokio::spawn(async move { line.serve(listener).await });
+    Ok(address)
 }
 
 struct Site {
@@ -66,42 +123,38 @@ fn quick_segment(meters: Vec<Meter>) -> Segment {
 }
 
 impl Site {
-    fn meter(&mut self, name: &str, bus: &str, keys: &str, spec: MeterSpec) -> anyhow::Result<Meter> {
-        writeln!(self.config, "\n[meter.{name}]\nbus = \"{bus}\"\n{keys}")?;
-        Ok(Meter::new(spec, &self.clock))
+    fn make(&self, spec: MeterSpec) -> Meter {
+        Meter::new(spec, &self.clock)
     }
 
-    async fn converter<const N: usize>(
+    fn configure(&mut self, name: &str, bus: &str, keys: &str) -> std::fmt::Result {
+        writeln!(self.config, "\n[meter.{name}]\nbus = \"{bus}\"\n{keys}")
+    }
+
+    /// Each meter comes with its name and its keys.
+    async fn converter(
         &mut self,
         bus: &str,
         framing: &str,
-        specs: [(&str, MeterSpec); N],
-    ) -> anyhow::Result<Vec<Meter>> {
+        meters: &[(&str, &str, Meter)],
+    ) -> anyhow::Result<()> {
         let baud = if framing == "hdlc" { BAUD } else { 9600 };
-        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        let address = listener.local_addr()?;
+        let address = serve(baud, meters.iter().map(|(.., meter)| meter.clone()).collect()).await?;
         writeln!(
             self.config,
             "\n[bus.{bus}]\ntcp = \"{address}\"\nbaud = {baud}\nframing = \"{framing}\"\ntimeout = \"1s\""
         )?;
-        let mut meters = Vec::new();
-        for (name, spec) in specs {
-            let access = if framing == "mode-c" { "" } else { READER };
-            meters.push(self.meter(name, bus, &format!("address = {}\n{access}", spec.address), spec)?);
+        for (name, keys, meter) in meters {
+            self.configure(name, bus, &format!("address = {}\n{keys}", meter.address()))?;
         }
-        let line = Line::hdlc(
-            LineSpec { baud, latency: Duration::from_millis(2), ..LineSpec::default() },
-            meters.clone(),
-        );
-        tokio::spawn(async move { line.serve(listener).await });
-        Ok(meters)
+        Ok(())
     }
 
     async fn g3(&mut self, name: &str, spec: MeterSpec) -> anyhow::Result<()> {
         let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         writeln!(self.config, "\n[bus.g3]\nip = \"udp\"")?;
-        let meter =
-            self.meter(name, "g3", &format!("host = \"{}\"\n{MANAGEMENT}", socket.local_addr()?), spec)?;
+        self.configure(name, "g3", &format!("host = \"{}\"\n{MANAGEMENT}", socket.local_addr()?))?;
+        let meter = self.make(spec);
         tokio::spawn(async move { quick_segment(vec![meter.clone()]).serve_g3(&meter, socket).await });
         Ok(())
     }
@@ -110,9 +163,8 @@ impl Site {
     async fn prime(&mut self, name: &str, spec: MeterSpec, stranger: MeterSpec) -> anyhow::Result<()> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         writeln!(self.config, "\n[bus.prime]\nprime = \"{}\"", listener.local_addr()?)?;
-        let meter =
-            self.meter(name, "prime", &format!("node = \"{}\"\n{READER}", spec.device_name()), spec)?;
-        let segment = quick_segment(vec![meter, Meter::new(stranger, &self.clock)]);
+        self.configure(name, "prime", &format!("node = \"{}\"\n{READER}", spec.device_name()))?;
+        let segment = quick_segment(vec![self.make(spec), self.make(stranger)]);
         tokio::spawn(async move { segment.serve_prime(listener).await });
         Ok(())
     }

@@ -229,6 +229,11 @@ impl Codes {
         Some(code)
     }
 
+    /// Whether archives hold the amount of each period under this running total's code.
+    pub(crate) fn differs_in_archives(&self, column: &Column) -> bool {
+        self.archived.contains_key(&(super::on_channel_0(column.obis), column.attribute))
+    }
+
     fn template(&self, layout: &Layout, column: &Column) -> Option<Template> {
         if let Some(address) = column.address() {
             return *self.addresses.get(address)?;

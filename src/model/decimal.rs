@@ -1,6 +1,8 @@
 //! Exact numbers: an integer and a power of ten.
 
 use dlms::Data;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+use serde_json::value::RawValue;
 use std::fmt;
 
 /// `digits × 10^exponent`. Trailing zeros are the meter's precision, and are kept.
@@ -11,6 +13,9 @@ pub(crate) struct Decimal {
 }
 
 impl Decimal {
+    pub(crate) const ZERO: Self = Self { digits: 0, exponent: 0 };
+    pub(crate) const ONE: Self = Self { digits: 1, exponent: 0 };
+
     pub(crate) fn new(digits: i128, exponent: i32) -> Self {
         Self { digits, exponent }
     }
@@ -70,6 +75,32 @@ impl Decimal {
         Some(Self::new(self.digits.checked_mul(other.digits)?, self.exponent + other.exponent))
     }
 
+    /// With the decimal places of the finer of the two.
+    pub(crate) fn plus(self, other: Self) -> Option<Self> {
+        let common = i8::try_from(self.exponent.min(other.exponent)).ok()?;
+        Some(Self::new(self.in_steps(common)?.checked_add(other.in_steps(common)?)?, common.into()))
+    }
+
+    pub(crate) fn minus(self, other: Self) -> Option<Self> {
+        self.plus(Self::new(other.digits.checked_neg()?, other.exponent))
+    }
+
+    /// Rounded to so many decimal places; a half goes away from zero.
+    pub(crate) fn divided_by(self, other: Self, places: i8) -> Option<Self> {
+        let finer = self.scaled(places + 1);
+        let common = i8::try_from(finer.exponent.min(other.exponent)).ok()?;
+        let tenths = finer.in_steps(common)?.checked_div(other.in_steps(common)?)?;
+        Some(Self::new(Self::new(tenths, -1).rounded()?, -i32::from(places)))
+    }
+
+    pub(crate) fn abs(self) -> Self {
+        Self::new(self.digits.saturating_abs(), self.exponent)
+    }
+
+    pub(crate) fn is_negative(self) -> bool {
+        self.digits < 0
+    }
+
     /// The nearest whole number; a half goes away from zero.
     pub(crate) fn rounded(self) -> Option<i128> {
         if self.exponent >= 0 {
@@ -110,6 +141,19 @@ impl fmt::Display for Decimal {
     }
 }
 
+// Through a float, large registers would lose their last digits.
+impl Serialize for Decimal {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        RawValue::from_string(self.to_string()).map_err(ser::Error::custom)?.serialize(out)
+    }
+}
+
+impl<'de> Deserialize<'de> for Decimal {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        Self::parse(Box::<RawValue>::deserialize(input)?.get()).ok_or_else(|| de::Error::custom("no number"))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -138,6 +182,19 @@ mod tests {
         ] {
             assert_eq!(shown(data, scaler).as_deref(), Some(text));
         }
+    }
+
+    #[test]
+    fn sums_are_exact_and_quotients_are_rounded() {
+        let [tenth, large, eight] =
+            ["0.10", "18446744073709551615", "8"].map(|it| Decimal::parse(it).unwrap());
+        let shown = |number: Option<Decimal>| number.map(|it| it.to_string());
+        assert_eq!(shown(large.plus(tenth)).unwrap(), "18446744073709551615.10");
+        assert_eq!(shown(tenth.minus(eight)).unwrap(), "-7.90");
+        assert_eq!(shown(Decimal::new(-1, 0).divided_by(eight, 2)).unwrap(), "-0.13");
+        assert_eq!(shown(eight.divided_by(tenth, 0)).unwrap(), "80");
+        assert_eq!(eight.divided_by(Decimal::ZERO, 0), None);
+        assert_eq!(large.scaled(30).plus(tenth), None);
     }
 
     #[test]

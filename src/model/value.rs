@@ -2,7 +2,7 @@
 
 use super::{Decimal, Local, Zone, text};
 use dlms::Data;
-use serde::{Serialize, Serializer, ser::Error};
+use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 use std::fmt;
 
@@ -66,10 +66,7 @@ impl Serialize for Value {
         match self {
             Self::Null => out.serialize_unit(),
             Self::Bool(flag) => out.serialize_bool(*flag),
-            // Through a float, large registers would lose their last digits.
-            Self::Number(number) => {
-                RawValue::from_string(number.to_string()).map_err(S::Error::custom)?.serialize(out)
-            }
+            Self::Number(number) => number.serialize(out),
             Self::Text(text) => out.serialize_str(text),
             Self::List(items) => out.collect_seq(items),
         }

@@ -1,7 +1,10 @@
 //! The time zone in which a meter keeps its clock.
 
 use super::{Local, Utc};
-use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
+use jiff::{
+    civil::Date,
+    tz::{AmbiguousOffset, Offset, TimeZone},
+};
 use serde::{Serialize, Serializer};
 use std::{fmt, str::FromStr, sync::Arc};
 
@@ -34,6 +37,15 @@ impl Zone {
 
     pub(crate) fn is_summer(&self, time: Utc) -> bool {
         self.rules.to_offset_info(time.timestamp()).dst().is_dst()
+    }
+
+    pub(crate) fn date_at(&self, time: Utc) -> Date {
+        self.rules.to_datetime(time.timestamp()).date()
+    }
+
+    /// Midnight, or the moment at which summer time skips it.
+    pub(crate) fn start_of(&self, date: Date) -> Utc {
+        self.rules.to_timestamp(date.at(0, 0, 0, 0)).map_or(Utc::MAX, |time| Utc(time.as_second()))
     }
 
     pub(crate) fn mapping(&self, time: Local) -> Mapping {

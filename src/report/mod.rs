@@ -1,10 +1,17 @@
 //! What the store holds, in the shapes that users see. Every interface takes them from here.
 
+mod balance;
+mod energy;
 mod meter;
+mod ratios;
 mod records;
+mod usage;
 
+pub(crate) use balance::{Balance, BalanceDay, BalanceLine, Sheet, Verdict};
 pub(crate) use meter::{MeterReport, problem_of, replacement};
+pub(crate) use ratios::Ratios;
 pub(crate) use records::{EventLine, ReadingLine, View, Views};
+pub(crate) use usage::{Day, Usage};
 
 use serde::{Deserialize, Serialize};
 

@@ -2,7 +2,7 @@
 
 use crate::{
     family::{Bits, Families, Family},
-    model::{Column, Row, Scale, Utc, Value, Zone},
+    model::{Column, Decimal, Row, Scale, Utc, Value, Zone},
     store::Source,
 };
 use dlms::Data;
@@ -13,6 +13,9 @@ use std::{
 };
 
 const CACHED_VIEWS: usize = 64;
+/// The qualities under which a value is not fit to calculate with.
+const DOUBTS: [&str; 5] =
+    ["clock_invalid", "clock_doubtful", "data_not_valid", "critical_error", "unauthenticated"];
 
 pub(crate) struct Views<'a> {
     families: &'a Families,
@@ -202,6 +205,28 @@ impl View {
 
     pub(crate) fn values(&self, row: &Row) -> Vec<Value> {
         self.cells(row).map(|(_, _, value)| value).collect()
+    }
+
+    pub(crate) fn place_of(&self, name: &str) -> Option<usize> {
+        self.columns.iter().position(|heading| heading.name == name)
+    }
+
+    /// Whether the column holds what was used in its row's period, and no running total.
+    pub(crate) fn is_amount(&self, place: usize) -> bool {
+        let layout = &self.source.layout;
+        self.columns[place].name.ends_with("_interval")
+            || (layout.cadence.period().is_some()
+                && self.family.as_ref().is_some_and(|it| it.cim.differs_in_archives(&layout.columns[place])))
+    }
+
+    /// The value of one cell, unless it is no number or there is cause to doubt it.
+    pub(crate) fn sound_number(&self, row: &Row, place: usize) -> Option<Decimal> {
+        let (heading, cell) = self.columns.get(place).zip(row.cells.get(place))?;
+        let value = heading.value(cell, &self.source.layout.zone);
+        let is_sound = heading.doubt(cell, &value).is_none()
+            && heading.quality != Some(["scaler_unknown"])
+            && !self.row_quality(row).iter().any(|flag| DOUBTS.contains(&flag.as_str()));
+        if let (Value::Number(number), true) = (value, is_sound) { Some(number) } else { None }
     }
 
     /// What the row's time and its status columns say of all its values.

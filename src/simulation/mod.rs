@@ -1,6 +1,7 @@
 //! The whole daemon against simulated meters, in virtual time.
 
 mod alarms;
+mod balance;
 mod cim;
 mod collection;
 mod commands;

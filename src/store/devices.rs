@@ -49,11 +49,11 @@ impl Store {
     }
 
     /// Oldest first.
-    pub(crate) fn ratios_of(&self, device: &Device) -> Result<Vec<Ratios>> {
+    pub(crate) fn ratios_of(&self, device: i64) -> Result<Vec<Ratios>> {
         let sql = "SELECT first, last, current, voltage FROM ratios WHERE device = ? ORDER BY first";
         let ratios =
             |(first, last, current, voltage)| Ratios { surveys: Utc(first)..=Utc(last), current, voltage };
-        Ok(self.read(|state| state.db.all(sql, [device.id]))?.into_iter().map(ratios).collect())
+        Ok(self.read(|state| state.db.all(sql, [device]))?.into_iter().map(ratios).collect())
     }
 }
 

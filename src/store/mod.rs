@@ -3,6 +3,7 @@
 //! Writes gather in one open transaction and reach the flash together, at [`Store::commit`]. What a
 //! power cut takes before that is read from the meters again, as rows and positions go together.
 
+mod balances;
 mod block;
 mod blocks;
 mod cim;

@@ -1,4 +1,4 @@
-//! The outbox of whole messages: alarms, the states of commands, the audit journal and raw pushes.
+//! The outbox of whole messages: alarms, the states of commands, the audit journal, raw pushes and balances.
 
 use super::{Result, Sql, State, Store};
 use crate::model::Utc;
@@ -18,6 +18,7 @@ pub(crate) enum Class {
     Status = 2,
     Audit = 3,
     Push = 4,
+    Balance = 5,
 }
 
 /// Each has room of its own, so that what anyone can cause pushes out nothing better. The numbers are stored.

@@ -75,6 +75,8 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE conditions (
         meter TEXT, bus TEXT, profile TEXT, name TEXT, since INTEGER NOT NULL, detail TEXT NOT NULL,
         PRIMARY KEY (meter, bus, profile, name)) WITHOUT ROWID;
+    -- Each balance's days by date, and under '' what it remembers besides.
+    CREATE TABLE balances (name TEXT, date TEXT, body TEXT NOT NULL, PRIMARY KEY (name, date)) WITHOUT ROWID;
     CREATE TABLE alarm_memories (meter TEXT PRIMARY KEY, memory TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE aliases (meter TEXT, kind INTEGER, alias TEXT NOT NULL, PRIMARY KEY (meter, kind)) WITHOUT ROWID;
     CREATE INDEX aliases_by_value ON aliases (alias, kind);

@@ -100,4 +100,11 @@ def test_the_demo_shows_readings_and_serves_them_on_its_broker(binary, processes
     assert len(rows[0]["rows"][0]["values"]) == len(rows[0]["columns"])
     families = {"spodes", "mercury", "faham-2", "argo-heat", "generic", "iec62056-21"}
     demo.until("every family", lambda: families <= {it.get("family") for _, it in subscriber.messages()}, 0.2)
+
+    def days():
+        return {it["date"]: it["state"] for _, it in subscriber.messages() if "imbalance" in it}
+
+    demo.until("the balance", lambda: len(days()) >= 20, 0.2)
+    states = [state for _, state in sorted(days().items())]
+    assert (states[:14], states[-5:]) == (["ok"] * 14, ["over"] * 5)
     assert demo.terminate() == 0

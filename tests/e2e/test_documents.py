@@ -96,8 +96,11 @@ def test_the_payloads_in_the_docs_fit_their_schemas():
         "events": "meter/m/events",
         "health": "status",
         "source": "alarm",
+        "imbalance": "balance/b",
     }
-    examples = [json.loads(it) for page in ("mqtt.md", "alarms.md") for it in blocks(page, "json")]
+    examples = [
+        json.loads(it) for page in ("mqtt.md", "alarms.md", "balance.md") for it in blocks(page, "json")
+    ]
     for key, topic in topics.items():
         fitting = [it for it in examples if key in it]
         assert fitting, topic

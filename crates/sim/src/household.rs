@@ -4,10 +4,11 @@
 //! when or how often the meter is asked.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use crate::calendar::{Calendar, DAY, HOUR, Period};
 use crate::heating::{Circuit, Heat, Moment};
-use crate::{MeterSpec, chance};
+use crate::{Feeds, MeterSpec, chance};
 
 const SLOT: i64 = 900;
 const TYPICAL_WATTS: [i64; 24] = [
@@ -115,6 +116,45 @@ impl Mark {
     }
 }
 
+/// The households behind a feeder, each with the factor from its meter's values to true ones.
+struct Downstream {
+    households: Vec<(Household, i64)>,
+    loss_percent: i64,
+    theft: Option<(Range<i64>, i64)>,
+    /// The same factor for the feeder's own meter.
+    ratio: i64,
+}
+
+fn unapplied_ratio(spec: &MeterSpec) -> i64 {
+    if spec.applies_ratios { 1 } else { i64::from(spec.ratios.0) * i64::from(spec.ratios.1) }
+}
+
+impl Downstream {
+    fn new(feeds: &Feeds, feeder: &MeterSpec, at: i64) -> Self {
+        let household = |spec: &MeterSpec| {
+            (Household::new(spec, spec.serial_hash() ^ spec.seed, at), unapplied_ratio(spec))
+        };
+        let theft = feeds.theft.as_ref();
+        Self {
+            households: feeds.meters.iter().map(household).collect(),
+            loss_percent: feeds.loss_percent,
+            theft: theft.map(|(times, watts)| (times.start.as_second()..times.end.as_second(), *watts)),
+            ratio: unapplied_ratio(feeder),
+        }
+    }
+
+    /// Active and reactive, as the feeder's meter sees them.
+    fn milliwatts(&self, at: i64) -> (i64, i64) {
+        let sum = |flow| self.households.iter().map(|(it, ratio)| it.net(flow, at) * ratio).sum::<i64>();
+        let slot = at - at.rem_euclid(SLOT);
+        let stolen =
+            self.theft.as_ref().filter(|(times, _)| times.contains(&slot)).map_or(0, |it| it.1 * 1000);
+        let metered = sum(Flow::ActiveImport);
+        let active = metered + metered.abs() * self.loss_percent / 100 + stolen;
+        (active / self.ratio, sum(Flow::ReactiveImport) / self.ratio)
+    }
+}
+
 pub(crate) struct Household {
     seed: u64,
     calendar: Calendar,
@@ -123,6 +163,7 @@ pub(crate) struct Household {
     /// Against a typical flat.
     percent: i64,
     has_solar_panel: bool,
+    downstream: Option<Downstream>,
     /// The true time that the totals have reached.
     at: i64,
     running_time: i64,
@@ -157,6 +198,7 @@ impl Household {
             millivolts,
             percent: size * i64::from(current) * millivolts / 230_000,
             has_solar_panel,
+            downstream: spec.feeds.as_ref().map(|feeds| Downstream::new(feeds, spec, at)),
             at,
             running_time,
             idle_time: 0,
@@ -338,7 +380,8 @@ impl Household {
         let used = TYPICAL_WATTS[hour] * draw.i64(650..1350) + kettle * 1000;
         let sun = if self.has_solar_panel && (10..15).contains(&hour) { draw.i64(0..450_000) } else { 0 };
         let scale = if self.relay_closed { self.percent } else { 0 };
-        let (active, reactive) = ((used - sun) * scale / 100, used * draw.i64(-8..38) / 100 * scale / 100);
+        let own = ((used - sun) * scale / 100, used * draw.i64(-8..38) / 100 * scale / 100);
+        let (active, reactive) = self.downstream.as_ref().map_or(own, |it| it.milliwatts(at));
         let apparent = (i128::from(active).pow(2) + i128::from(reactive).pow(2)).isqrt() as i64;
         let milliamperes = apparent * 1000 / self.millivolts;
         // Volts squared stay on the secondary side, where years of them fit the totals.

@@ -35,7 +35,7 @@ pub use quirks::{
     DiscReply, Garble, Quirks, Rejection, Release, ScalerProfiles, StaleCounter, Text, UaParameters,
 };
 pub use sign_on::{Mode, Naming, SignOn};
-pub use spec::{Category, Deviation, Family, MeterSpec};
+pub use spec::{Category, Deviation, Family, Feeds, MeterSpec};
 pub use truth::{TruthCell, TruthRow};
 
 /// A test that has panicked elsewhere should show that panic, and no second one.

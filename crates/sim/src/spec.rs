@@ -1,6 +1,8 @@
+use std::ops::Range;
 use std::time::Duration;
 
 use dlms::security::{Authentication, Keys, Secret};
+use jiff::Timestamp;
 use jiff::tz::{Offset, TimeZone, offset};
 
 use crate::{DiscReply, Mode, Quirks, ScalerProfiles, SignOn, Text};
@@ -67,6 +69,16 @@ pub enum Family {
     HeatReadout,
 }
 
+/// What lies behind a feeder. Its relays count as closed, and its power as never cut.
+#[derive(Debug, Clone, Default)]
+pub struct Feeds {
+    pub meters: Vec<MeterSpec>,
+    /// What the wires waste, on top of what the meters measure.
+    pub loss_percent: i64,
+    /// When so many watts are drawn past every meter.
+    pub theft: Option<(Range<Timestamp>, i64)>,
+}
+
 /// A DLMS meter serves client 16 with no authentication, 32 with `password` and 48 with `keys`.
 /// FAHAM-2 has 2 and 1 in place of those two, and the pre-established client 102 with `keys`.
 #[derive(Debug, Clone)]
@@ -102,6 +114,8 @@ pub struct MeterSpec {
     pub ratios: (u16, u16),
     /// Values include the ratios. Only a Mercury meter says so.
     pub applies_ratios: bool,
+    /// Makes it a feeder: it measures what others draw, in place of a flat of its own.
+    pub feeds: Option<Feeds>,
     /// How often things happen by themselves: 1 gives a few events a day, and 0 none.
     pub event_rate: f64,
     /// With the serial number, decides the values and events.
@@ -139,6 +153,7 @@ impl MeterSpec {
                 Category::C | Category::D => (1, 1),
             },
             applies_ratios: false,
+            feeds: None,
             event_rate: 1.0,
             seed: 0,
             quirks: Quirks::default(),

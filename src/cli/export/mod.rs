@@ -1,5 +1,6 @@
 //! `meterhub export`.
 
+mod balance;
 mod cim;
 mod notices;
 mod sink;
@@ -26,6 +27,7 @@ Examples:
   meterhub export readings --format csv --profile daily --from 2026-03-01 --to 2026-04-01
   meterhub export events --meter flat-12 --from 2026-03-01T08:00:00Z
   meterhub export readings --format cim-rdf --from 2026-03-01 > march.rdf
+  meterhub export balance --format csv
   meterhub export audit | jq 'select(.op == \"disconnect\")'")]
 pub(super) struct Args {
     what: What,
@@ -60,6 +62,9 @@ enum What {
     Audit,
     /// Those that were forwarded as they came
     Pushes,
+    /// A day of an energy balance a line; the last 31 unless --from is given
+    #[value(alias = "balances")]
+    Balance,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -79,6 +84,9 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
     let times = args.times(config.unit.zone.as_ref())?;
     let (store, _) = open_to_read(&config.unit.data_dir).await?;
     let meters = args.meters(config, store.as_ref())?;
+    if args.what == What::Balance {
+        return balance::export(args, config, store.as_ref(), &times);
+    }
     let classes = [(What::Alarms, Class::Alarm), (What::Audit, Class::Audit), (What::Pushes, Class::Push)];
     if let Some((_, class)) = classes.into_iter().find(|(what, _)| *what == args.what) {
         return notices::export(args, store.as_ref(), class, times);

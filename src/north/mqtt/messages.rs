@@ -39,7 +39,7 @@ impl Message {
 
     /// Leaves out the fields that can be large, if the broker would otherwise take nothing of it.
     pub(super) fn within(mut self, limit: usize) -> Self {
-        for field in ["result", "config", "command", "body", "values", "event", "raw"] {
+        for field in ["result", "config", "command", "body", "values", "event", "raw", "reasons", "missing"] {
             if self.size() > limit
                 && let Ok(mut fields) =
                     serde_json::from_slice::<BTreeMap<String, Box<RawValue>>>(&self.payload)

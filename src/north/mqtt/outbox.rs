@@ -87,7 +87,7 @@ impl Publisher<'_> {
 
     /// The kinds take turns, so that none waits for a long run of another.
     pub(super) fn next_routine(&mut self, draining: bool) -> Next {
-        const KINDS: usize = 7;
+        const KINDS: usize = 8;
         let (service, mqtt) = (self.service, self.mqtt);
         if let Some(message) = self.memory.retained.next_status(service, mqtt, false)? {
             return Ok(Some((Cargo::Status, message)));
@@ -111,6 +111,7 @@ impl Publisher<'_> {
                 4 => self.next_notice(Class::Push)?,
                 5 => self.next_cim_answer()?,
                 6 => self.next_created(draining)?,
+                7 => self.next_notice(Class::Balance)?,
                 _ => self.next_replay()?,
             };
             if next.is_some() {

@@ -14,6 +14,7 @@ mod tariffs;
 mod text;
 
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use dlms::{Data, Obis};
 use jiff::Timestamp;
@@ -66,6 +67,17 @@ impl Meter {
         let address = spec.address;
         let state = State::new(spec, clock.now().as_second());
         Self { state: Arc::new(Mutex::new(state)), clock: clock.clone(), address }
+    }
+
+    /// A meter whose history holds a power cut, from and to so long ago.
+    pub fn after_power_cut(spec: MeterSpec, clock: &Clock, from: Duration, to: Duration) -> Self {
+        let meter = Self::new(spec, clock);
+        for (ago, powered) in [(from, false), (to, true)] {
+            let mut state = meter.stale_state();
+            state.run_until((clock.now() - ago).as_second());
+            state.set_powered(powered);
+        }
+        meter
     }
 
     /// The state, brought up to the present.

@@ -2,45 +2,13 @@
 //! known is null.
 
 use crate::{
-    config::Config,
     model::{Column, Decimal, Layout, Scale, Scaling, Utc},
     north::gateway::cache::cells,
-    store,
+    report::Ratios,
 };
 use dlms::{Data, Obis};
-use std::ops::RangeInclusive;
 
 const NO_UNIT: u8 = 255;
-
-/// Of current, and of voltage.
-type Pair = [Option<Decimal>; 2];
-
-/// A device's, by the times of the rows that they apply to. Between two surveys that differ there are none.
-pub(super) struct Ratios(Vec<(RangeInclusive<Utc>, Pair)>);
-
-impl Ratios {
-    /// Outside SPODES a stated ratio may be a mere numerator, or be applied already, so only 1 is believed.
-    pub(super) fn new(surveyed: &[store::Ratios], family: &str, config: &Config) -> Self {
-        let is_spodes =
-            config.families.get(family).is_some_and(|it| it.passport.contains_key("spodes_version"));
-        let (zero, one) = (Decimal::new(0, 0), Decimal::new(1, 0));
-        let ratio = |text: &Option<String>| {
-            let stated = text.as_deref().filter(|text| *text != "null");
-            let ratio = stated.map_or(Some(one), |text| Decimal::parse(text.trim_matches('"')))?.reduced();
-            (ratio == one || (is_spodes && zero.is_less_than(ratio))).then_some(ratio)
-        };
-        let period = |(place, it): (usize, &store::Ratios)| {
-            let from = if place == 0 { Utc::MIN } else { *it.surveys.start() };
-            let to = if place + 1 == surveyed.len() { Utc::MAX } else { *it.surveys.end() };
-            (from..=to, [ratio(&it.current), ratio(&it.voltage)])
-        };
-        Self(surveyed.iter().enumerate().map(period).collect())
-    }
-
-    fn at(&self, time: Utc) -> Pair {
-        self.0.iter().find(|(times, _)| times.contains(&time)).map_or([None; 2], |(_, pair)| *pair)
-    }
-}
 
 /// The decimals of a quantity, if SPODUS fixes them, and how often each of the two ratios goes into it.
 fn rule(obis: Obis, unit: u8) -> (Option<i8>, [usize; 2]) {

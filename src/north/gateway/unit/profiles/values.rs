@@ -2,8 +2,7 @@
 //! head-end takes them.
 
 use super::{
-    Found, Profile, clock_column,
-    decimals::{self, Ratios},
+    Found, Profile, clock_column, decimals,
     query::{Cell, Filter, ID, Query, is_same},
 };
 use crate::{
@@ -14,6 +13,7 @@ use crate::{
         rows::Rows,
         unit::roster::Roster,
     },
+    report::Ratios,
     store::Source,
 };
 use dlms::{AccessError, CaptureObject, Data, Obis};
@@ -112,7 +112,7 @@ impl Plan {
                 if !admits(Field::Id, Cell::Id(id.clone()))? {
                     continue;
                 }
-                let (surveyed, mut seen) = (store.ratios_of(device)?, BTreeSet::new());
+                let (surveyed, mut seen) = (store.ratios_of(device.id)?, BTreeSet::new());
                 for source in store.sources_of(device)? {
                     let (layout, code) = (&source.layout, code_of(&source.layout));
                     let stream = (layout.kind == Kind::Readings).then(|| layout.name.clone());

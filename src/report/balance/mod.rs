@@ -1,0 +1,126 @@
+//! What a feeder has supplied each day, against what the meters behind it have counted.
+
+mod counter;
+mod roll;
+mod sheet;
+
+pub(crate) use sheet::Sheet;
+
+use super::usage::{Day, Lack};
+use crate::{
+    config::{self, Config},
+    model::{Decimal, Utc},
+    store::{self, Store},
+};
+use jiff::civil::Date;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet};
+
+#[derive(Serialize)]
+pub(crate) struct Balance {
+    pub(crate) name: String,
+    pub(crate) feeder: String,
+    pub(crate) meters: BTreeSet<String>,
+    pub(crate) threshold_percent: Decimal,
+    pub(crate) unit: String,
+    /// Oldest first. Those from before the feeder's history are left out.
+    pub(crate) days: Vec<BalanceDay>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Verdict {
+    Ok,
+    Over,
+    Incomplete,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct BalanceDay {
+    pub(crate) date: Date,
+    pub(crate) from: Utc,
+    pub(crate) to: Utc,
+    pub(crate) state: Verdict,
+    pub(crate) unit: String,
+    pub(crate) supplied: Option<Decimal>,
+    pub(crate) consumed: Option<Decimal>,
+    pub(crate) imbalance: Option<Decimal>,
+    pub(crate) percent: Option<Decimal>,
+    /// The first of the meters that have no figure.
+    pub(crate) missing: Vec<String>,
+    pub(crate) missing_count: usize,
+    pub(crate) reasons: BTreeMap<String, Lack>,
+}
+
+/// A day as it is published and exported.
+#[derive(Serialize)]
+pub(crate) struct BalanceLine<'a> {
+    pub(crate) balance: &'a str,
+    pub(crate) feeder: &'a str,
+    threshold_percent: Decimal,
+    #[serde(flatten)]
+    pub(crate) day: &'a BalanceDay,
+}
+
+/// A day as the store keeps it.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub(crate) day: BalanceDay,
+    /// What the meters that have a figure add up to, supplied and consumed.
+    sums: [Decimal; 2],
+    /// The others, unless they are too many to list.
+    owing: Option<Vec<String>>,
+    /// A digest of the settings that it was worked out under.
+    basis: String,
+    /// When it was first stored.
+    pub(crate) since: Utc,
+    /// The state and the sums that were last published.
+    pub(crate) told: Option<String>,
+}
+
+impl Balance {
+    /// For the last `days` days that have ended. What the daemon has stored is not worked out again.
+    pub(crate) fn new(
+        balance: &config::Balance,
+        store: &Store,
+        config: &Config,
+        days: usize,
+        now: Utc,
+    ) -> store::Result<Self> {
+        let days = Day::last(days, &balance.zone, now);
+        let mut sheet = Sheet::open(balance, &days, false, store, config)?;
+        while sheet.step(balance, store, config)? {}
+        let days: Vec<_> = sheet.entries(balance, now).into_iter().map(|entry| entry.day).collect();
+        Ok(Self {
+            name: balance.name.clone(),
+            feeder: balance.feeder.clone(),
+            meters: balance.meters.clone(),
+            threshold_percent: balance.threshold,
+            unit: days.last().map_or("Wh", |day| &day.unit).to_owned(),
+            days,
+        })
+    }
+}
+
+impl BalanceDay {
+    pub(crate) fn line<'a>(&'a self, balance: &'a config::Balance) -> BalanceLine<'a> {
+        let config::Balance { name, feeder, threshold, .. } = balance;
+        BalanceLine { balance: name, feeder, threshold_percent: *threshold, day: self }
+    }
+
+    /// Fills in all that follows from `supplied` and `consumed`. Either sign counts: a feeder that
+    /// shows too little is a faulty meter too.
+    fn judged(mut self, balance: &config::Balance) -> Self {
+        let Some((supplied, imbalance)) =
+            self.supplied.and_then(|supplied| Some((supplied, supplied.minus(self.consumed?)?)))
+        else {
+            return Self { state: Verdict::Incomplete, ..self };
+        };
+        let allowed = supplied.times(balance.threshold.scaled(-2));
+        let is_over = allowed.is_some_and(|allowed| allowed.is_less_than(imbalance.abs()))
+            && !imbalance.abs().is_less_than(balance.min_imbalance);
+        self.state = if is_over { Verdict::Over } else { Verdict::Ok };
+        (self.imbalance, self.percent) = (Some(imbalance), imbalance.scaled(2).divided_by(supplied, 2));
+        self
+    }
+}

@@ -1,0 +1,38 @@
+//! What a device's transformer ratios were at a given time.
+
+use crate::{
+    config::Config,
+    model::{Decimal, Utc},
+    store,
+};
+use std::ops::RangeInclusive;
+
+/// Of current, and of voltage.
+type Pair = [Option<Decimal>; 2];
+
+/// A device's, by the times of the rows that they apply to. Between two surveys that differ there are none.
+pub(crate) struct Ratios(pub(crate) Vec<(RangeInclusive<Utc>, Pair)>);
+
+impl Ratios {
+    /// Outside SPODES a stated ratio may be a mere numerator, or be applied already, so only 1 is believed.
+    pub(crate) fn new(surveyed: &[store::Ratios], family: &str, config: &Config) -> Self {
+        let is_spodes =
+            config.families.get(family).is_some_and(|it| it.passport.contains_key("spodes_version"));
+        let (zero, one) = (Decimal::new(0, 0), Decimal::new(1, 0));
+        let ratio = |text: &Option<String>| {
+            let stated = text.as_deref().filter(|text| *text != "null");
+            let ratio = stated.map_or(Some(one), |text| Decimal::parse(text.trim_matches('"')))?.reduced();
+            (ratio == one || (is_spodes && zero.is_less_than(ratio))).then_some(ratio)
+        };
+        let period = |(place, it): (usize, &store::Ratios)| {
+            let from = if place == 0 { Utc::MIN } else { *it.surveys.start() };
+            let to = if place + 1 == surveyed.len() { Utc::MAX } else { *it.surveys.end() };
+            (from..=to, [ratio(&it.current), ratio(&it.voltage)])
+        };
+        Self(surveyed.iter().enumerate().map(period).collect())
+    }
+
+    pub(crate) fn at(&self, time: Utc) -> Pair {
+        self.0.iter().find(|(times, _)| times.contains(&time)).map_or([None; 2], |(_, pair)| *pair)
+    }
+}

@@ -1,0 +1,168 @@
+//! One profile's values over some days, and what they prove of each day.
+
+use super::{Day, Lack, Used};
+use crate::{
+    model::{DAY, Decimal, HOUR, Quality, Utc},
+    report::{
+        Views,
+        energy::{Flow, Gauge},
+    },
+    store::{self, Source, Store},
+};
+use std::{
+    collections::HashMap,
+    ops::{ControlFlow, RangeInclusive},
+    sync::Arc,
+};
+
+/// Seconds by which a stamp may miss its time. Some meters close the day at 23:59:59.
+const SLACK: i64 = 59;
+
+struct Point {
+    time: i64,
+    /// `None` if it is in doubt.
+    value: Option<Decimal>,
+    source: Arc<Source>,
+    unit: &'static str,
+    is_amount: bool,
+}
+
+pub(super) struct Series {
+    /// In order of time, from every device that has answered for the meter.
+    points: Vec<Point>,
+    present_device: i64,
+}
+
+impl Series {
+    pub(super) fn read(
+        meter: &str,
+        profile: &Source,
+        flow: Flow,
+        times: RangeInclusive<Utc>,
+        store: &Store,
+        views: &mut Views<'_>,
+    ) -> store::Result<Self> {
+        let (mut points, mut gauges) = (Vec::new(), HashMap::new());
+        let times = Utc(times.start().0 - SLACK)..=Utc(times.end().0 + SLACK);
+        let _ = store.scan(meter, Some(&profile.layout.name), times, |source, row| {
+            let view = views.of(source);
+            if let Some(gauge) = gauges.entry(source.id).or_insert_with(|| Gauge::find(&view, flow)) {
+                let value =
+                    gauge.read(&view, row).filter(|_| !row.stamp.quality.has(Quality::TIME_OF_READING));
+                let (unit, is_amount) = (gauge.unit, gauge.is_amount);
+                points.push(Point { time: row.time.0, value, source: source.clone(), unit, is_amount });
+            }
+            ControlFlow::<()>::Continue(())
+        })?;
+        Ok(Self { points, present_device: profile.device })
+    }
+
+    /// What a new device brings from before it was `installed` was measured somewhere else.
+    pub(super) fn used_on(&self, day: &Day, installed: Option<Utc>) -> Result<Used, Lack> {
+        let within =
+            self.points.iter().filter(|it| (day.from.0 - SLACK..=day.to.0 + SLACK).contains(&it.time));
+        let is_earlier = installed.is_some_and(|installed| day.from < installed);
+        let device = if is_earlier {
+            let devices = within.clone().map(|it| it.source.device);
+            devices.filter(|device| *device != self.present_device).min().ok_or(Lack::Replaced)?
+        } else {
+            self.present_device
+        };
+        let points: Vec<&Point> = within.filter(|it| it.source.device == device).collect();
+        used(&points, day)
+            .map_err(|lack| if is_earlier && lack == Lack::NoData { Lack::Replaced } else { lack })
+    }
+}
+
+fn used(points: &[&Point], day: &Day) -> Result<Used, Lack> {
+    let [first, .., last] = points else { return Err(Lack::NoData) };
+    if first.time > day.from.0 + SLACK || last.time < day.to.0 - SLACK {
+        return Err(Lack::NoData);
+    }
+    let meaning = |it: &Point| (it.unit, it.is_amount, it.source.layout.ratios_applied);
+    // A clock that was set back has made the day longer than that of any other meter.
+    let repeats = |pair: &[&Point]| {
+        pair[0].time == pair[1].time
+            && (last.is_amount || pair[0].value.map(Decimal::reduced) != pair[1].value.map(Decimal::reduced))
+    };
+    if points.iter().any(|it| meaning(it) != meaning(last)) || points.windows(2).any(repeats) {
+        return Err(Lack::Doubtful);
+    }
+    let energy = if last.is_amount { sum(points)? } else { rise(points)? };
+    Ok(Used { energy, unit: last.unit, source: last.source.clone() })
+}
+
+/// The first row ends the day before. It only shows that the second covers a whole period.
+fn sum(points: &[&Point]) -> Result<Decimal, Lack> {
+    let is_gap = |pair: &[&Point]| {
+        let period = pair[1].source.layout.cadence.period().unwrap_or(0);
+        pair[1].time - pair[0].time > period + SLACK + if period == DAY { HOUR } else { 0 }
+    };
+    if points.windows(2).any(is_gap) {
+        return Err(Lack::NoData);
+    }
+    points[1..].iter().try_fold(Decimal::ZERO, |sum, it| sum.plus(it.value?)).ok_or(Lack::Doubtful)
+}
+
+/// Rows between the two ends may be missing or in doubt, but none may show a fall.
+fn rise(points: &[&Point]) -> Result<Decimal, Lack> {
+    let (first, last) = points[0].value.zip(points[points.len() - 1].value).ok_or(Lack::Doubtful)?;
+    if !points.iter().filter_map(|it| it.value).is_sorted_by(|one, next| !next.is_less_than(*one)) {
+        return Err(Lack::Backwards);
+    }
+    last.minus(first).ok_or(Lack::Doubtful)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Cadence, Kind, Layout, Zone};
+
+    /// Rows as hours from the start of a day of `hours`, with -1 for a value in doubt.
+    fn day_of(hours: i64, period: u32, is_amount: bool, rows: &[(i64, i128)]) -> Result<String, Lack> {
+        let layout = Layout {
+            family: String::new(),
+            name: String::new(),
+            obis: dlms::Obis([1, 0, 99, 1, 0, 255]),
+            kind: Kind::Readings,
+            cadence: Cadence::Every(period * 3600),
+            zone: Zone::utc(),
+            clock: None,
+            columns: Vec::new(),
+            ratios_applied: false,
+        };
+        let source = Arc::new(Source { id: 1, device: 1, serial: String::new(), layout: layout.into() });
+        let point = |&(hour, value): &(i64, i128)| Point {
+            time: hour * HOUR,
+            value: (value >= 0).then(|| Decimal::new(value, -1)),
+            source: source.clone(),
+            unit: "Wh",
+            is_amount,
+        };
+        let series = Series { points: rows.iter().map(point).collect(), present_device: 1 };
+        let day = Day { date: jiff::civil::Date::ZERO, from: Utc(0), to: Utc(hours * HOUR) };
+        series.used_on(&day, None).map(|used| used.energy.to_string())
+    }
+
+    #[test]
+    fn a_total_needs_both_ends_and_no_fall() {
+        let total = |rows| day_of(24, 8, false, rows);
+        assert_eq!(total(&[(-8, 1), (0, 10), (8, -1), (24, 35), (32, 0)]).unwrap(), "2.5");
+        assert_eq!(total(&[(0, 10), (0, 10), (24, 10)]).unwrap(), "0.0");
+        assert_eq!(total(&[(0, 10), (16, 20)]), Err(Lack::NoData));
+        assert_eq!(total(&[(0, 10), (24, -1)]), Err(Lack::Doubtful));
+        assert_eq!(total(&[(0, 10), (24, 20), (24, 21)]), Err(Lack::Doubtful));
+        assert_eq!(total(&[(0, 10), (8, 9), (24, 20)]), Err(Lack::Backwards));
+    }
+
+    #[test]
+    fn amounts_need_every_row_once() {
+        let amounts = |rows| day_of(24, 8, true, rows);
+        assert_eq!(amounts(&[(0, -1), (8, 1), (16, 2), (24, 4)]).unwrap(), "0.7");
+        assert_eq!(amounts(&[(0, 9), (16, 2), (24, 4)]), Err(Lack::NoData));
+        assert_eq!(amounts(&[(8, 1), (16, 2), (24, 4)]), Err(Lack::NoData));
+        assert_eq!(amounts(&[(0, 9), (8, -1), (16, 2), (24, 4)]), Err(Lack::Doubtful));
+        assert_eq!(amounts(&[(0, 9), (8, 1), (8, 1), (16, 2), (24, 4)]), Err(Lack::Doubtful));
+        assert_eq!(day_of(25, 24, true, &[(0, 9), (25, 4)]).unwrap(), "0.4");
+    }
+}

@@ -1,0 +1,63 @@
+//! The days of each energy balance, as they were last worked out.
+
+use super::{Class, Result, Sql, Store, Trust};
+use jiff::civil::Date;
+use serde::{Serialize, de::DeserializeOwned};
+
+impl Store {
+    /// With no date, what the balance remembers besides its days.
+    pub(crate) fn balance<T: DeserializeOwned>(&self, name: &str, date: Option<Date>) -> Result<Option<T>> {
+        let sql = "SELECT body FROM balances WHERE name = ? AND date = ?";
+        self.read(|state| state.db.json(sql, [name, &key(date)]))
+    }
+
+    /// Stores `body` and posts `news`, both or neither. No change writes nothing.
+    pub(crate) fn save_balance(
+        &self,
+        name: &str,
+        date: Option<Date>,
+        body: &impl Serialize,
+        news: Option<&str>,
+    ) -> Result<()> {
+        let values = [name, &key(date), &serde_json::to_string(body)?];
+        let sql = "SELECT 1 FROM balances WHERE name = ? AND date = ? AND body = ?";
+        if news.is_none() && self.read(|state| state.db.number(sql, values))?.is_some() {
+            return Ok(());
+        }
+        self.write(|state| {
+            state.db.run("INSERT OR REPLACE INTO balances VALUES (?, ?, ?)", values)?;
+            news.map_or(Ok(()), |news| {
+                state.post(Trust::Own, Class::Balance, &format!("balance/{name}"), news, self.0.clock.now())
+            })
+        })
+    }
+
+    /// Removes the days before `oldest`.
+    pub(crate) fn prune_balance(&self, name: &str, oldest: Date) -> Result<()> {
+        const OLD: &str = "FROM balances WHERE name = ? AND date > '' AND date < ?";
+        let values = [name, &oldest.to_string()];
+        if self.read(|state| state.db.number(&format!("SELECT 1 {OLD}"), values))?.is_some() {
+            self.write(|state| state.db.run(&format!("DELETE {OLD}"), values))?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn forget_balances(&self, is_gone: impl Fn(&str) -> bool) -> Result<()> {
+        let names: Vec<(String,)> =
+            self.read(|state| state.db.all("SELECT name FROM balances WHERE date = ''", []))?;
+        names.iter().filter(|(name,)| is_gone(name)).try_for_each(|(name,)| {
+            self.write(|state| state.db.run("DELETE FROM balances WHERE name = ?", [name]).map(drop))
+        })
+    }
+
+    /// Rows ever stored of a meter's profiles. It tells cheaply whether any have come since.
+    pub(crate) fn rows_ever(&self, meter: &str) -> Result<i64> {
+        let sql = "SELECT sum(last_seq) FROM streams JOIN meters ON meters.id = meter
+                   WHERE meters.name = ? AND streams.name != ''";
+        self.read(|state| Ok(state.db.number(sql, [meter])?.unwrap_or(0)))
+    }
+}
+
+fn key(date: Option<Date>) -> String {
+    date.map(|date| date.to_string()).unwrap_or_default()
+}
