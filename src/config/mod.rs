@@ -264,6 +264,10 @@ impl Config {
         look_up(&self.buses, "bus", name)
     }
 
+    pub(crate) fn balance(&self, name: &str) -> Result<&Arc<Balance>, String> {
+        look_up(&self.balances, "balance", name)
+    }
+
     pub(crate) fn access(&self, name: &str) -> Result<&Arc<Access>, String> {
         look_up(&self.accesses, "access", name)
     }

@@ -54,13 +54,13 @@ pub(super) async fn start(mqtt_port: u16) -> anyhow::Result<String> {
 
     let flats = [17, 18, 19].map(|address| with_history(MeterSpec::spodes(Category::D, address)));
     let [one, two, three] = flats.clone().map(|spec| site.make(spec));
-    let attic = site.make(MeterSpec::spodes(Category::D, 25));
-    attic.set_reachable(false);
+    let workshop = site.make(MeterSpec::spodes(Category::D, 25));
+    workshop.set_reachable(false);
     let riser = [
         ("flat-1", CONTROLLED, one),
         ("flat-2", READER, two),
         ("flat-3", READER, three),
-        ("attic", READER, attic),
+        ("workshop", READER, workshop),
     ];
     site.converter("riser", "hdlc", &riser).await?;
 

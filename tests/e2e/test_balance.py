@@ -15,18 +15,20 @@ def test_a_balance_is_exact_and_is_published_once(unit, start_meters, broker):
     unit.collect()
     unit.collect()
 
-    totals = {
-        (it["meter"], it["time"]): Decimal(it["value"])
-        for it in unit.export("readings", "--profile", "daily")
-        if it["name"] == "active_import"
-    }
-    days = unit.export("balance")
+    daily = unit.export("readings", "--profile", "daily")
+    totals = {(it["meter"], it["name"], it["time"]): it["value"] for it in daily}
+
+    def net(meter, day):
+        imported, exported = (
+            totals[meter, name, day["to"]] - totals[meter, name, day["from"]]
+            for name in ("active_import", "active_export")
+        )
+        return imported - exported
+
+    days = unit.export("balance", "--balance", "house")
     assert len(days) >= 2
     for day in days:
-        feeder, flat = (
-            totals[name, day["to"]] - totals[name, day["from"]] for name in ("flat-17", "flat-18")
-        )
-        assert (day["state"], Decimal(day["imbalance"])) == ("over", 40 * feeder - flat)
+        assert (day["state"], day["imbalance"]) == ("over", 40 * net("flat-17", day) - net("flat-18", day))
     rows = list(csv.DictReader(unit.output("export", "balance", "--format", "csv").splitlines()))
     assert [Decimal(it["imbalance"]) for it in rows] == [Decimal(it["imbalance"]) for it in days]
     assert unit.export("balance", "--from", days[-1]["date"]) == days[-1:]

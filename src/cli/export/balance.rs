@@ -43,6 +43,7 @@ pub(super) fn export(
         )
         .into());
     }
+    let only = args.balance.as_ref().map(|name| config.balance(name)).transpose().map_err(Usage)?;
     let end = Clock::system().now().min(Utc(times.end().0 + 1));
     let count = if args.from.is_some() { (end.0 - times.start().0) / DAY + 1 } else { USUAL_DAYS };
     let (is_csv, mut out) = (matches!(args.format, Format::Csv), io::stdout().lock());
@@ -50,7 +51,7 @@ pub(super) fn export(
         writeln!(out, "{}", COLUMNS.join(","))?;
     }
     let Some(store) = store else { return Ok(()) };
-    for balance in config.balances.values() {
+    for balance in config.balances.values().filter(|it| only.is_none_or(|only| only.name == it.name)) {
         let concerns = |meter: &String| *meter == balance.feeder || balance.meters.contains(meter);
         if !args.meter.is_empty() && !args.meter.iter().any(concerns) {
             continue;

@@ -39,6 +39,9 @@ pub(super) struct Args {
     /// Only this profile or journal, by name or OBIS code; may be repeated
     #[arg(long, visible_alias = "journal", value_name = "NAME")]
     profile: Vec<String>,
+    /// Only this energy balance
+    #[arg(long, value_name = "NAME")]
+    balance: Option<String>,
     /// From this time on: RFC 3339, or a date or time in the unit's zone
     #[arg(long, value_name = "TIME")]
     from: Option<String>,
@@ -80,6 +83,9 @@ enum Format {
 pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
     if args.cim_namespace.is_some() && !matches!(args.format, Format::CimRdf) {
         return Err(Usage("--cim-namespace goes with --format cim-rdf".to_owned()).into());
+    }
+    if args.balance.is_some() && args.what != What::Balance {
+        return Err(Usage("--balance goes with `export balance`".to_owned()).into());
     }
     let times = args.times(config.unit.zone.as_ref())?;
     let (store, _) = open_to_read(&config.unit.data_dir).await?;
