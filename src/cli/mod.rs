@@ -5,6 +5,7 @@ mod command;
 #[cfg(feature = "demo")]
 mod demo;
 mod export;
+mod hash_password;
 #[cfg(feature = "manuals")]
 mod manuals;
 mod meters;
@@ -97,6 +98,9 @@ enum Command {
     Meters(meters::Command),
     /// Explain captured bytes
     Decode(decode::Args),
+    /// Print the password_hash for a user of the page. The password is asked for, or read from standard input
+    #[command(after_help = "Example:\n  meterhub hash-password")]
+    HashPassword,
     /// Write the man pages and shell completions
     #[cfg(feature = "manuals")]
     #[command(hide = true)]
@@ -151,6 +155,7 @@ impl Cli {
                 terminal::start_logging(self, tracing::Level::WARN);
                 meters::run(command, self.config_file()?).await
             }
+            Command::HashPassword => hash_password::run(),
             Command::Decode(args) => {
                 // Captured bytes do not say which family they come from, so only DLMS's own names are safe.
                 let families = Families::load(None).map_err(Mistakes::from)?;

@@ -3,12 +3,11 @@
 use super::{counted, open_to_read, table};
 use crate::{
     config::Config,
-    model::{Discovered, Utc, text},
-    report::{MeterReport, Pushes, Uplink},
+    model::{Utc, text},
+    report::{MeterReport, Pushes, UnitReport, UplinkReport},
     store::Condition,
     system::Clock,
 };
-use serde::Serialize;
 use std::io::{self, Write};
 
 #[derive(clap::Args)]
@@ -22,73 +21,22 @@ pub(super) struct Args {
     json: bool,
 }
 
-#[derive(Serialize)]
-struct Status {
-    unit: String,
-    version: &'static str,
-    running: bool,
-    store: Option<String>,
-    store_bytes: u64,
-    store_error: Option<String>,
-    meters: Vec<MeterReport>,
-    discovered: Vec<Discovered>,
-    uplink: UplinkStatus,
-    /// The unit's own, that have not ended.
-    alarms: Vec<Condition>,
-    pushes: Pushes,
-    revision: u64,
-}
-
-#[derive(Serialize)]
-struct UplinkStatus {
-    broker: Option<String>,
-    #[serde(flatten)]
-    state: Uplink,
-    backlog: i64,
-}
-
 pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
     let (store, live) = open_to_read(&config.unit.data_dir).await?;
     let (store, now) = (store.as_ref(), Clock::system().now());
-    let status = Status {
-        unit: config.unit.id.clone(),
-        version: env!("CARGO_PKG_VERSION"),
-        running: live.is_some(),
-        alarms: store.map(|store| store.conditions(None)).transpose()?.unwrap_or_default(),
-        pushes: live.as_ref().map(|live| live.pushes).unwrap_or_default(),
-        revision: config.origin.as_ref().map_or(0, |origin| origin.revision),
-        store_error: live.as_ref().and_then(|live| live.store_error.clone()),
-        store: store.map(|store| store.id().to_owned()),
-        store_bytes: store.map_or(Ok(0), |store| store.size())?,
-        meters: config
-            .meters
-            .values()
-            .map(|meter| MeterReport::new(meter, store, now))
-            .collect::<Result<_, _>>()?,
-        discovered: store
-            .map(|store| store.discovered())
-            .transpose()?
-            .unwrap_or_default()
-            .into_iter()
-            .filter(|node| config.buses.contains_key(&node.bus))
-            .collect(),
-        uplink: UplinkStatus {
-            broker: config.mqtt.as_ref().map(|mqtt| mqtt.host.to_string()),
-            state: live.unwrap_or_default().uplink,
-            backlog: store.map_or(Ok(0), |store| store.backlog())?,
-        },
-    };
+    let status = UnitReport::new(config, store, live)?;
     let mut out = io::BufWriter::new(io::stdout().lock());
     if args.json {
-        serde_json::to_writer(&mut out, &status).map_err(io::Error::from)?;
+        serde_json::to_writer(&mut out, &status.with_meters(config, store, now)).map_err(io::Error::from)?;
         writeln!(out)?;
     } else {
-        print(&mut out, &status, now)?;
+        let meters = config.meters.values().map(|meter| MeterReport::new(meter, store, now));
+        print(&mut out, &status, &meters.collect::<Result<Vec<_>, _>>()?, now)?;
     }
     Ok(out.flush()?)
 }
 
-fn print(out: &mut impl Write, status: &Status, now: Utc) -> io::Result<()> {
+fn print(out: &mut impl Write, status: &UnitReport, meters: &[MeterReport], now: Utc) -> io::Result<()> {
     let daemon = if status.running { "running" } else { "not running" };
     writeln!(out, "Unit    {}, {daemon}, {:.1} MB stored", status.unit, status.store_bytes as f64 / 1e6)?;
     if let Some(error) = &status.store_error {
@@ -113,7 +61,7 @@ fn print(out: &mut impl Write, status: &Status, now: Utc) -> io::Result<()> {
             "Pushes  {accepted} accepted, {refused} refused, {limited} over their rate, {malformed} malformed"
         )?;
     }
-    let UplinkStatus { broker, state, backlog } = &status.uplink;
+    let UplinkReport { broker, state, backlog } = &status.uplink;
     match broker {
         None => writeln!(out, "Uplink  none configured\n")?,
         Some(broker) => {
@@ -131,14 +79,14 @@ fn print(out: &mut impl Write, status: &Status, now: Utc) -> io::Result<()> {
     }
     let headings =
         ["METER", "BUS", ">ADDRESS", "SERIAL", "FAMILY", "LAST CONTACT", ">CLOCK", ">ROWS", ">GAPS", "STATE"];
-    table::print(out, headings, status.meters.iter().map(|meter| row(meter, now)).collect())?;
+    table::print(out, headings, meters.iter().map(|meter| row(meter, now)).collect())?;
     if !status.discovered.is_empty() {
         writeln!(out, "\nDiscovered, and not configured (`meterhub scan BUS` lists them for import):")?;
         let rows =
             status.discovered.iter().map(|node| [&node.bus, &node.name, &node.eui48].map(String::clone));
         table::print(out, ["BUS", "NAME", "EUI-48"], rows.collect())?;
     }
-    for meter in &status.meters {
+    for meter in meters {
         if let Some(problem) = &meter.problem {
             let (detail, advice) = (text::printable(&problem.detail), text::printable(&problem.advice));
             writeln!(

@@ -90,10 +90,11 @@ pub(super) async fn look_at(
 
 impl Looked {
     pub(super) fn shown(&self, family: &Family, zone: &Zone) -> Reading {
-        let Self { attribute: Attribute { obis, index, .. }, ref answer, scaling } = *self;
+        let Self { attribute: Attribute { class, obis, index }, ref answer, scaling } = *self;
         let bits = family.bits_of(obis, index);
-        // A status word is no text, even where its octets happen to be printable.
-        let show = if bits.is_some() { Value::of_cell } else { Value::of_object };
+        // Status words, and the codes in a list of objects, are no text even where they happen to be printable.
+        let lists_objects = matches!((class, index), (15, 2) | (7, 3) | (40, 2));
+        let show = if bits.is_some() || lists_objects { Value::of_cell } else { Value::of_object };
         Reading {
             obis: obis.to_string(),
             attribute: index,

@@ -185,7 +185,8 @@ impl Passage<'_> {
         };
         let (origin, pause) =
             (self.session.origin, self.session.meter.bus.pause.unwrap_or_else(|| line.turnaround()));
-        let (mut wire, mut apdus) = (Wire::new(line, true), Vec::new());
+        let (mut wire, mut apdus) =
+            (Wire::new(line, self.session.meter, &self.session.access, true), Vec::new());
         start(link);
         let failure = loop {
             let moved = match link.poll(origin.elapsed()) {

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     config::{Access, Framing, Meter},
-    link::Line,
+    link::{Line, monitor},
     model::{Habits, RelayState},
 };
 use dlms::{
@@ -212,7 +212,7 @@ impl<'a> Session<'a> {
         client.start(request);
         let mut timed_out = false;
         let pause = self.meter.bus.pause.unwrap_or_else(|| line.turnaround());
-        let mut wire = Wire::new(line, self.hides_frames);
+        let mut wire = Wire::new(line, self.meter, &self.access, self.hides_frames);
         let lost = loop {
             match client.poll(self.origin.elapsed()) {
                 Step::Finished(result) => {
@@ -261,19 +261,21 @@ pub(super) struct Wire<'a> {
     pub(super) line: &'a mut Line,
     /// A secret has been sent. An echo would repeat it, so what comes back is not shown either.
     pub(super) secret: bool,
+    meter: &'a Meter,
+    access: &'a Arc<Access>,
     buffer: Vec<u8>,
 }
 
 impl<'a> Wire<'a> {
-    pub(super) fn new(line: &'a mut Line, secret: bool) -> Self {
-        Self { line, secret, buffer: vec![0; 4096] }
+    pub(super) fn new(line: &'a mut Line, meter: &'a Meter, access: &'a Arc<Access>, secret: bool) -> Self {
+        Self { line, secret, meter, access, buffer: vec![0; 4096] }
     }
 
     pub(super) async fn send(&mut self, bytes: &[u8], pause: Duration) -> io::Result<()> {
         if !pause.is_zero() {
             sleep(pause).await;
         }
-        show("sent", bytes, self.secret);
+        self.show(true, bytes);
         timeout(Duration::from_secs(60), self.line.write_all(bytes)).await?
     }
 
@@ -282,17 +284,19 @@ impl<'a> Wire<'a> {
         match &self.buffer[..read?] {
             [] => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the other end hung up")),
             bytes => {
-                show("heard", bytes, self.secret);
+                self.show(false, bytes);
                 Ok(Some(bytes))
             }
         }
     }
-}
 
-fn show(direction: &str, bytes: &[u8], secret: bool) {
-    if secret {
-        trace!(target: "frames", "{direction} {} bytes, hidden because they may hold a secret", bytes.len());
-    } else {
-        trace!(target: "frames", "{direction} {}", hex::encode(bytes));
+    fn show(&self, is_sent: bool, bytes: &[u8]) {
+        monitor::note(self.meter, self.access, is_sent, self.secret, bytes);
+        let direction = if is_sent { "sent" } else { "heard" };
+        if self.secret {
+            trace!(target: "frames", "{direction} {} bytes, hidden because they may hold a secret", bytes.len());
+        } else {
+            trace!(target: "frames", "{direction} {}", hex::encode(bytes));
+        }
     }
 }

@@ -10,10 +10,11 @@ use crate::{
 };
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
+use std::net::IpAddr;
 
 pub(crate) const MAX_COMMAND_BYTES: usize = 1 << 20;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub(crate) enum Origin {
     Mqtt,
     /// With the start of the key that has signed the whole CIM message.
@@ -29,6 +30,11 @@ pub(crate) enum Origin {
     Gateway {
         client: u16,
         peer: Peer,
+    },
+    /// The page or its API. There is no user where no login is needed.
+    Web {
+        user: Option<String>,
+        peer: IpAddr,
     },
 }
 
@@ -57,13 +63,15 @@ struct Signed<'a> {
 }
 
 impl Origin {
-    pub(super) fn to_text(self) -> String {
+    pub(super) fn to_text(&self) -> String {
         match self {
             Self::Mqtt => "mqtt".to_owned(),
             Self::Cim { .. } => "cim".to_owned(),
             Self::Local { uid } => format!("local, uid {uid}"),
             Self::Unit => "unit".to_owned(),
             Self::Gateway { client, peer } => format!("gateway, client {client} at {peer}"),
+            Self::Web { user: Some(user), peer } => format!("web, {user} at {peer}"),
+            Self::Web { user: None, peer } => format!("web, at {peer}"),
         }
     }
 

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     config::{Config, Meter, check_topic_level},
     model::text,
-    report::Uplink,
+    report::{self, Pushes, Uplink},
     store::{self, Queued, Store},
     system::{Allowance, Clock, Rate, locked},
     vault::Vault,
@@ -50,6 +50,16 @@ pub(crate) struct Surroundings {
     pub(crate) uplink: watch::Receiver<Uplink>,
 }
 
+impl Surroundings {
+    pub(crate) fn live(&self, pushes: Pushes) -> report::Live {
+        report::Live {
+            uplink: self.uplink.borrow().clone(),
+            store_error: self.store.fault().borrow().clone(),
+            pushes,
+        }
+    }
+}
+
 /// Cheap to clone.
 #[derive(Clone)]
 pub(crate) struct Commands(Arc<Shared>);
@@ -76,6 +86,7 @@ struct Queue {
 }
 
 struct Live {
+    operation: &'static str,
     bytes: usize,
     cancellation: Arc<Cancellation>,
     ended: CancellationToken,
@@ -175,7 +186,12 @@ impl Commands {
         let tickets = meters.iter().filter_map(ticket).collect();
         let bytes = bytes + BYTES_FOR_A_METER * meters.len();
         let mut queue = locked(&self.0.state);
-        let live = Live { bytes, cancellation: run.cancellation.clone(), ended: CancellationToken::new() };
+        let live = Live {
+            operation: run.request.name,
+            bytes,
+            cancellation: run.cancellation.clone(),
+            ended: CancellationToken::new(),
+        };
         queue.live.insert(run.queued.id.clone(), live);
         // With no one to run it now, it is taken up at the next start.
         let _ = queue.runner.as_ref().map(|runner| runner.send(run.complete(tickets).boxed()));
@@ -305,7 +321,16 @@ impl Commands {
             .map_or_else(Status::from, |it| it.unwrap_or_else(|| Status::failed("it has been forgotten")))
     }
 
-    pub(super) async fn ended(&self, id: &str) {
+    pub(crate) fn unfinished(&self) -> usize {
+        locked(&self.0.state).live.len()
+    }
+
+    /// Of a command that has not ended.
+    pub(crate) fn operation_of(&self, id: &str) -> Option<&'static str> {
+        locked(&self.0.state).live.get(id).map(|live| live.operation)
+    }
+
+    pub(crate) async fn ended(&self, id: &str) {
         let ended = locked(&self.0.state).live.get(id).map(|live| live.ended.clone());
         if let Some(ended) = ended {
             ended.cancelled().await;

@@ -19,10 +19,12 @@ mod tests;
 mod tls;
 mod upgrade;
 mod watch;
+mod web;
 
 pub(crate) use access::Access;
 pub(crate) use balance::Balance;
 pub(crate) use bus::{Bus, Format, Framing, Host, Medium, Parity, Rs485, SerialPort};
+pub(crate) use cim::Cim;
 pub(crate) use gateway::{Client, Door, Gateway, Number, Peer, Right};
 pub(crate) use meter::Meter;
 pub(crate) use mqtt::{Mqtt, Protocol};
@@ -34,6 +36,7 @@ pub(crate) use spodus::{Destination, Task};
 pub(crate) use tls::public_client_config;
 pub(crate) use upgrade::MIN_RATE;
 pub(crate) use watch::Listener;
+pub(crate) use web::{Role, Web};
 
 use crate::{
     document::{Bytes, Document, Mistake, Mistakes, Period},
@@ -58,7 +61,7 @@ pub(crate) struct Config {
     pub(crate) retention: Retention,
     pub(crate) log: Log,
     pub(crate) mqtt: Option<Mqtt>,
-    pub(crate) cim: Option<cim::Cim>,
+    pub(crate) cim: Option<Cim>,
     pub(crate) buses: BTreeMap<String, Arc<Bus>>,
     pub(crate) accesses: BTreeMap<String, Arc<Access>>,
     pub(crate) meters: BTreeMap<String, Arc<Meter>>,
@@ -69,6 +72,7 @@ pub(crate) struct Config {
     pub(crate) clock: watch::ClockBand,
     pub(crate) push: watch::Push,
     pub(crate) gateway: Gateway,
+    pub(crate) web: Option<Web>,
     pub(crate) upgrade: upgrade::Upgrade,
     /// `None` if it was not read from disk.
     pub(crate) origin: Option<Origin>,
@@ -133,7 +137,8 @@ struct File {
     #[serde(default)]
     schedule: schedule::Schedule,
     mqtt: Option<mqtt::Keys>,
-    cim: Option<cim::Cim>,
+    cim: Option<Cim>,
+    web: Option<web::Keys>,
     #[serde(default)]
     commands: commands::Keys,
     #[serde(default)]
@@ -192,6 +197,7 @@ impl Config {
         found.note(file.upgrade.check(&root.at("upgrade")));
         let commands = file.commands.resolve(&root.at("commands"))?;
         let mqtt = file.mqtt.and_then(|keys| found.note(keys.resolve(&root.at("mqtt"), &unit)));
+        let web = file.web.and_then(|keys| found.note(keys.resolve(&root.at("web"))));
         let numbers = file_numbers(&file.bus, &file.meter);
         let buses = found.each(file.bus, &root.at("bus"), bus::Keys::resolve);
         let accesses = found.each(file.access, &root.at("access"), |keys, _, table| keys.resolve(table));
@@ -224,6 +230,7 @@ impl Config {
         gateway.tasks.values().for_each(|task| task.apply(&mut meters));
         Ok(Self {
             gateway,
+            web,
             unit,
             retention: file.store,
             log: file.log,

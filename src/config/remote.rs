@@ -7,7 +7,8 @@ use std::path::{Component, Path};
 
 /// Stands for a secret. In a patch it keeps the secret, so that what was published can be sent back.
 const MASK: &str = "***";
-const SECRETS: [&str; 5] = ["password", "encryption_key", "authentication_key", "master_key", "key_pem"];
+const SECRETS: [&str; 6] =
+    ["password", "password_hash", "encryption_key", "authentication_key", "master_key", "key_pem"];
 const PATHS: [&str; 3] = ["ca_file", "cert_file", "key_file"];
 const SERIAL_PORTS: [&str; 4] = ["/dev/tty", "/dev/serial/", "/dev/pts/", "/dev/rs485"];
 
@@ -74,7 +75,7 @@ impl Layers {
             ([.., secret, "file" | "credential"], Value::String(_)) if SECRETS.contains(secret) => {
                 return refuse(path, "a patch cannot name a file; give the secret itself");
             }
-            (["mqtt", key], Value::String(_)) if PATHS.contains(key) => {
+            (["mqtt" | "web", key], Value::String(_)) if PATHS.contains(key) => {
                 return refuse(path, "a patch cannot name a file; use ca_pem, cert_pem and key_pem");
             }
             (["bus", _, "serial"] | ["gateway", "serial"], Value::String(port))

@@ -1,10 +1,11 @@
-//! Certificates for the uplink and for downloads.
+//! Certificates for the uplink, for downloads and for the page.
 
 use super::Table;
 use crate::document::{Mistake, encoding};
 use rustls::{
-    ClientConfig, ConfigBuilder, RootCertStore,
+    ClientConfig, ConfigBuilder, RootCertStore, ServerConfig,
     client::WantsClientCert,
+    crypto::CryptoProvider,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
 use std::{path::PathBuf, sync::Arc};
@@ -67,21 +68,47 @@ impl Certificates {
         };
         let builder = trusting(roots)
             .map_err(|cause| table.mistake("ca_file", format!("{cause}; name the broker's CA here")))?;
-        let config = match (&self.cert, &self.key) {
+        Ok(Arc::new(match self.own(table)? {
+            Some((chain, key)) => {
+                builder.with_client_auth_cert(chain, key).map_err(|error| self.misfit(table, &error))?
+            }
+            None => builder.with_no_client_auth(),
+        }))
+    }
+
+    pub(super) fn server_config(&self, table: &Table<'_>) -> Result<Option<Arc<ServerConfig>>, Mistake> {
+        let Some((chain, key)) = self.own(table)? else { return Ok(None) };
+        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let config = builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
+        Ok(Some(Arc::new(config.map_err(|error| self.misfit(table, &error))?)))
+    }
+
+    fn own(
+        &self,
+        table: &Table<'_>,
+    ) -> Result<Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>, Mistake> {
+        match (&self.cert, &self.key) {
             (Some(cert), Some(key)) => {
                 let private = PrivateKeyDer::from_pem_slice(key.text(table)?.as_bytes()).map_err(|_| {
                     table.mistake(key.key, "this holds no unencrypted private key in PEM form")
                 })?;
-                builder.with_client_auth_cert(cert.certificates(table)?, private).map_err(|error| {
-                    table.mistake(key.key, format!("this key cannot be used with {}: {error}", cert.key))
-                })?
+                Ok(Some((cert.certificates(table)?, private)))
             }
-            (None, None) => builder.with_no_client_auth(),
-            (Some(_), None) => return Err(table.mistake("key_file", "a client certificate needs its key")),
-            (None, Some(_)) => return Err(table.mistake("cert_file", "a key needs its client certificate")),
-        };
-        Ok(Arc::new(config))
+            (None, None) => Ok(None),
+            (Some(_), None) => Err(table.mistake("key_file", "a certificate needs its key")),
+            (None, Some(_)) => Err(table.mistake("cert_file", "a key needs its certificate")),
+        }
     }
+
+    fn misfit(&self, table: &Table<'_>, error: &rustls::Error) -> Mistake {
+        let [cert, key] = [&self.cert, &self.key].map(|pem| pem.as_ref().map_or("", |pem| pem.key));
+        table.mistake(key, format!("this key cannot be used with {cert}: {error}"))
+    }
+}
+
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is small and builds for ARM")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 /// Trusts the system's roots, and shows no certificate.
@@ -98,9 +125,7 @@ fn trusting(
     if roots.is_empty() {
         return Err("there is no certificate to trust".to_owned());
     }
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is small and builds for ARM")]
-    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    Ok(builder
+    Ok(ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(|error| error.to_string())?
         .with_root_certificates(roots))

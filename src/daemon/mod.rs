@@ -23,6 +23,7 @@ use std::{pin::pin, sync::Arc};
 use tokio::{
     sync::{mpsc, oneshot, watch},
     task::JoinSet,
+    time::Instant,
 };
 use tracing::warn;
 
@@ -31,6 +32,7 @@ pub(crate) struct Daemon {
     directory: DataDir,
     configs: watch::Sender<Arc<Config>>,
     uplink: watch::Sender<Uplink>,
+    started: Instant,
 }
 
 /// How a run ended.
@@ -66,7 +68,13 @@ impl Daemon {
             vault,
             uplink: uplink.subscribe(),
         });
-        Ok(Some(Self { collector: Collector::new(commands, dialer), directory, configs, uplink }))
+        Ok(Some(Self {
+            collector: Collector::new(commands, dialer),
+            directory,
+            configs,
+            uplink,
+            started: Instant::now(),
+        }))
     }
 
     pub(crate) fn stand_by(self) -> Standby {

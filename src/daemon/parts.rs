@@ -8,11 +8,12 @@ use crate::{
     north::{
         gateway::Gateway,
         mqtt::{Phase, Service},
+        web::Server,
     },
     report::Uplink,
     system::{Pulse, log},
 };
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
 use tokio::{
     sync::watch,
     task::{AbortHandle, JoinError, JoinSet},
@@ -28,6 +29,7 @@ pub(super) struct Parts {
     listeners: BTreeMap<Listener, AbortHandle>,
     gateway: Gateway,
     doors: Vec<(Door, AbortHandle)>,
+    page: Option<(SocketAddr, AbortHandle)>,
     publisher: Option<AbortOnDropHandle<()>>,
     phase: watch::Sender<Phase>,
 }
@@ -42,6 +44,7 @@ impl Parts {
             listeners,
             gateway: Gateway::new(daemon.collector.commands.clone()),
             doors,
+            page: None,
             publisher: None,
             phase: watch::Sender::new(Phase::Running),
         };
@@ -52,13 +55,17 @@ impl Parts {
         parts
     }
 
-    fn start_missing(&mut self, Daemon { collector, configs, uplink, .. }: &Daemon) {
+    fn start_missing(&mut self, Daemon { collector, configs, uplink, started, .. }: &Daemon) {
         let (config, is_daemon) = (configs.borrow().clone(), self.mode == Mode::Forever);
         let _ = collector.store.assign_numbers(&config).inspect_err(|error| error!("{error}"));
         for door in config.gateway.doors.iter().filter(|_| is_daemon) {
             if self.doors.iter().all(|(open, _)| open != door) {
                 self.doors.push((door.clone(), self.tasks.spawn(self.gateway.clone().serve(door.clone()))));
             }
+        }
+        if let Some(web) = config.web.as_ref().filter(|_| is_daemon && self.page.is_none()) {
+            let server = Server::new(collector.commands.clone(), collector.intake.counts(), *started);
+            self.page = Some((web.listen, self.tasks.spawn(server.serve(web.listen))));
         }
         for bus in config.buses.values() {
             let start =
@@ -103,8 +110,11 @@ impl Parts {
             .map(|(_, task)| task);
         let doors =
             self.doors.extract_if(.., |(door, _)| !next.gateway.doors.contains(door)).map(|(_, task)| task);
+        let page =
+            self.page.take_if(|(address, _)| next.web.as_ref().is_none_or(|web| web.listen != *address));
+        let page = page.map(|(_, task)| task);
         // Their ports have to be free for those that take their place.
-        for _ in 0..workers.chain(listeners).chain(doors).inspect(AbortHandle::abort).count() {
+        for _ in 0..workers.chain(listeners).chain(doors).chain(page).inspect(AbortHandle::abort).count() {
             self.tasks
                 .join_next()
                 .await

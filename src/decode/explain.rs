@@ -41,6 +41,19 @@ pub(super) fn report(report: &Report, names: Names) -> String {
     lines.iter().map(|line| line.replace(char::is_control, "\u{FFFD}") + "\n").collect()
 }
 
+/// The kind of message, what it is about, and how it ended.
+pub(super) fn summary(report: &Report, names: Names) -> String {
+    let telling = ["result", "diagnostic", "data_access_result", "command", "identification", "block_number"];
+    let fields = report.fields.iter().filter(|field| telling.contains(&field.name));
+    let mut parts = Vec::from_iter(report.targets.first().map(|target| named(target.obis, names)));
+    parts.extend((report.targets.len() > 1).then(|| format!("{} more", report.targets.len() - 1)));
+    parts.extend(
+        fields
+            .filter_map(|field| Some(format!("{} {}", field.name.replace('_', " "), field.words.as_ref()?))),
+    );
+    format!("{} {}", report.kind, parts.join(", ")).trim_end().replace(char::is_control, "\u{FFFD}")
+}
+
 fn data_set(set: &DataSet, names: Names) -> String {
     let address = set.address.as_deref().unwrap_or_default();
     let name = address.parse().ok().and_then(names).map(|name| format!("  ({name})")).unwrap_or_default();

@@ -1,8 +1,8 @@
 //! The fields of each IEC 62056-21 message.
 
 use anyhow::{bail, ensure};
-use dlms::Data;
 use dlms::iec21::{Check, DataSet, Identification, Message, Received};
+use dlms::{Data, DecodeError};
 use serde_json::json;
 
 use super::report::Report;
@@ -34,6 +34,16 @@ pub(super) fn decode(bytes: &[u8], reports: &mut Vec<Report>) -> anyhow::Result<
         rest = following;
     }
     Ok(())
+}
+
+/// The message that begins with the first byte, and its length.
+pub(super) fn first(bytes: &[u8]) -> Result<(Report, usize), Option<DecodeError>> {
+    if !matches!(bytes.first().map(|byte| byte & 0x7F), Some(b'/' | 1 | 2 | 6 | 0x15)) {
+        return Err(None);
+    }
+    let without_parity = zeroize::Zeroizing::new(Vec::from_iter(bytes.iter().map(|byte| byte & 0x7F)));
+    let (received, rest) = Message::decode_prefix(&without_parity)?;
+    Ok((report(received).map_err(|_| None)?, bytes.len() - rest.len()))
 }
 
 fn report(Received { message, checks }: Received) -> anyhow::Result<Report> {

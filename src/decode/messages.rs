@@ -13,7 +13,7 @@ use super::explain;
 use super::report::Report;
 
 /// Associations and security setups.
-const CLASSES_WITH_SECRETS: [u16; 3] = [12, 15, 64];
+pub(super) const CLASSES_WITH_SECRETS: [u16; 3] = [12, 15, 64];
 
 const SERVICES: [(Conformance, &str); 12] = [
     (Conformance::GET, "get"),

@@ -1,6 +1,7 @@
-//! `meterhub decode`: explains captured bytes.
+//! Explains captured bytes, for `meterhub decode` and the line monitor.
 
 mod explain;
+mod follow;
 mod iec21;
 mod input;
 mod keys;
@@ -13,6 +14,7 @@ use std::io::{self, IsTerminal, Write};
 use anyhow::bail;
 use dlms::Obis;
 
+pub(crate) use self::follow::{Follower, Shown};
 use self::input::{Bytes, HexParser};
 use self::keys::KeyArgs;
 use self::layers::Layer;

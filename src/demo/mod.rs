@@ -1,6 +1,7 @@
 //! The real daemon on a simulated site, with a broker and a subscriber of its own.
 
 mod broker;
+mod page;
 mod site;
 mod subscriber;
 
@@ -8,11 +9,19 @@ use crate::{collect::Mode, config::Config, daemon::Daemon, link::SystemDialer, s
 use anyhow::Context;
 use std::{io::Write, sync::Arc};
 
-pub(crate) async fn run(mqtt_port: Option<u16>, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
+pub(crate) struct Options {
+    pub(crate) mqtt_port: Option<u16>,
+    pub(crate) web_port: Option<u16>,
+    pub(crate) login: bool,
+}
+
+pub(crate) async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
     let directory = tempfile::Builder::new().prefix("meterhub-demo-").tempdir()?;
-    let port = broker::start(mqtt_port).await?;
+    let port = broker::start(options.mqtt_port).await?;
     let path = directory.path().join("meterhub.toml");
-    std::fs::write(&path, site::start(port).await?)?;
+    let site = site::start(port).await?;
+    let (web, about_page) = page::prepare(options.web_port, options.login)?;
+    std::fs::write(&path, site + &web)?;
     let config = Arc::new(Config::load(&path)?);
     let subscriber = subscriber::Subscriber::connect(port).await?;
 
@@ -20,6 +29,7 @@ pub(crate) async fn run(mqtt_port: Option<u16>, stop: impl Future<Output = ()>) 
     writeln!(
         std::io::stdout(),
         "A simulated block of flats: {meters} meters on {buses} lines, and a broker at mqtt://127.0.0.1:{port}\n\
+         {about_page}\
          Ctrl-C ends it. Meanwhile, in another terminal:\n\n  \
          export METERHUB_CONFIG={path}\n  \
          {program} status\n  \

@@ -1,6 +1,7 @@
 //! Serial ports, TCP and UDP: bytes in, bytes out.
 
 mod http;
+pub(crate) mod monitor;
 mod net;
 mod packets;
 mod prime;

@@ -32,9 +32,16 @@ pub(crate) fn for_spreadsheet(text: &str) -> String {
     if risky { format!("'{text}") } else { text.to_owned() }
 }
 
-/// Meters pad a serial number with zeros where nameplates do not, and the other way round.
+/// Meters pad a serial number with zeros where nameplates do not, and the other way round. A client that
+/// may not read it knows the meter by its logical device name, which puts the maker's three letters first.
 pub(crate) fn same_serial(one: &str, other: &str) -> bool {
-    one.trim_start_matches('0') == other.trim_start_matches('0')
+    let is_same = |one: &str, other: &str| one.trim_start_matches('0') == other.trim_start_matches('0');
+    let is_name_of = |name: &str, serial: &str| {
+        let is_maker = |letters: &str| letters.bytes().all(|letter| letter.is_ascii_uppercase());
+        name.len() == 16
+            && name.split_at_checked(3).is_some_and(|(maker, rest)| is_maker(maker) && is_same(rest, serial))
+    };
+    is_same(one, other) || is_name_of(one, other) || is_name_of(other, one)
 }
 
 /// Whatever their case and separators.
@@ -79,5 +86,14 @@ mod tests {
         assert_eq!(text_or_hex(b"\xcc\xe5\xf0\xea\xf3\xf0\xe8\xe9 234"), "Меркурий 234");
         assert_eq!(text_or_hex(&[1, 0, 1, 8, 0, 255]), "0100010800ff");
         assert_eq!(text_or_hex(&[0, 0]), "0000");
+    }
+
+    #[test]
+    fn a_logical_device_name_stands_for_its_serial_number_alone() {
+        assert!(same_serial("OUT0000077000017", "77000017") && same_serial("077000017", "OUT0000077000017"));
+        assert!(
+            !same_serial("OUT0000077000017", "77000018")
+                && !same_serial("OUT0000077000017", "ABC0000077000017")
+        );
     }
 }

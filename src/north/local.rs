@@ -2,7 +2,7 @@
 
 use crate::{
     command::{Commands, MAX_COMMAND_BYTES, Origin, Outcome, Submission, to_json},
-    report::{Live, Pushes},
+    report::Pushes,
     system::DataDir,
 };
 use serde::{Deserialize, Serialize};
@@ -103,9 +103,7 @@ impl Server {
             Request::Sync => {
                 // If the disk fails, that is logged here, and `status` is needed all the more.
                 let _ = around.store.commit().inspect_err(|error| tracing::error!("{error}"));
-                let (uplink, store_error) =
-                    (around.uplink.borrow().clone(), around.store.fault().borrow().clone());
-                Ok(to_json(&Live { uplink, store_error, pushes: *self.pushes.borrow() }))
+                Ok(to_json(&around.live(*self.pushes.borrow())))
             }
         }
     }

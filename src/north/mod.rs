@@ -4,3 +4,4 @@ pub(crate) mod cim;
 pub(crate) mod gateway;
 pub(crate) mod local;
 pub(crate) mod mqtt;
+pub(crate) mod web;

@@ -1,16 +1,24 @@
 //! What the store holds, in the shapes that users see. Every interface takes them from here.
 
 mod balance;
+mod coverage;
 mod energy;
 mod meter;
 mod ratios;
 mod records;
+mod selection;
+mod sink;
+mod unit;
 mod usage;
 
 pub(crate) use balance::{Balance, BalanceDay, BalanceLine, Sheet, Verdict};
+pub(crate) use coverage::Coverage;
 pub(crate) use meter::{MeterReport, problem_of, replacement};
 pub(crate) use ratios::Ratios;
 pub(crate) use records::{EventLine, ReadingLine, View, Views};
+pub(crate) use selection::Selection;
+pub(crate) use sink::Sink;
+pub(crate) use unit::{UnitReport, UplinkReport};
 pub(crate) use usage::{Day, Usage};
 
 use serde::{Deserialize, Serialize};

@@ -117,6 +117,15 @@ impl Store {
         self.write(|state| state.db.run(sql, [id, class]).map(drop))
     }
 
+    /// Newest first, from the one before the id `before`.
+    pub(crate) fn latest_notices(&self, class: Class, before: i64, limit: u32) -> Result<Vec<Notice>> {
+        let sql = "SELECT id, topic, seq, body FROM notices WHERE id IN (
+                       SELECT id FROM notices WHERE class = ? AND id < ? ORDER BY id DESC LIMIT ?) ORDER BY id DESC";
+        let found: Vec<Stored> =
+            self.read(|state| state.db.all(sql, [class as i64, before, limit.into()]))?;
+        Ok(found.into_iter().map(Notice::from).collect())
+    }
+
     /// Oldest first, by the time at which they were stored.
     pub(crate) fn scan_notices<B>(
         &self,

@@ -105,6 +105,13 @@ impl Store {
         found.map(|(device, text)| Ok((device, serde_json::from_str(&text)?))).transpose()
     }
 
+    /// Of the device that answered last.
+    pub(crate) fn holdings_of(&self, meter: &str) -> Result<Vec<Holding>> {
+        let serial = self.contact(meter)?.serial;
+        let catalogue = serial.map(|serial| self.catalogue(meter, &serial)).transpose()?.flatten();
+        catalogue.map_or(Ok(Vec::new()), |(_, catalogue)| self.holdings(&catalogue))
+    }
+
     pub(crate) fn holdings(&self, catalogue: &Catalogue) -> Result<Vec<Holding>> {
         self.read(|state @ State { db, .. }| {
             let mut holdings = Vec::new();

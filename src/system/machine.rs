@@ -1,4 +1,4 @@
-//! The disk, and restarts of the box.
+//! The disk, the serial ports, and restarts of the box.
 
 use std::{io, path::Path, process::Stdio};
 
@@ -6,6 +6,24 @@ use std::{io, path::Path, process::Stdio};
 pub(crate) fn free_bytes(path: &Path) -> io::Result<u64> {
     let disk = nix::sys::statvfs::statvfs(path)?;
     Ok(u64::from(disk.blocks_available()).saturating_mul(u64::from(disk.fragment_size())))
+}
+
+/// Adapters under their lasting names first.
+pub(crate) fn serial_ports() -> Vec<String> {
+    let paths = |directory| {
+        let entries = std::fs::read_dir(directory).into_iter().flatten().flatten();
+        std::collections::BTreeSet::from_iter(entries.map(|entry| entry.path()))
+    };
+    // Consoles have no device, and the kernel lists UARTs that are not there with the type 0.
+    let is_port = |tty: &std::path::PathBuf| {
+        tty.join("device").exists()
+            && !std::fs::read_to_string(tty.join("type")).is_ok_and(|kind| kind.trim() == "0")
+    };
+    let ports = paths("/sys/class/tty")
+        .into_iter()
+        .filter(is_port)
+        .filter_map(|tty| Some(Path::new("/dev").join(tty.file_name()?)));
+    paths("/dev/serial/by-id").into_iter().chain(ports).map(|path| path.display().to_string()).collect()
 }
 
 /// Differs after each boot.

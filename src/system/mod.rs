@@ -8,12 +8,14 @@ pub(crate) mod log;
 pub(crate) mod machine;
 pub(crate) mod ota;
 mod pulse;
+mod throttle;
 
 pub(crate) use allowance::{Allowance, Rate};
 pub(crate) use clock::Clock;
 pub(crate) use data_dir::DataDir;
 pub(crate) use durable::{create_for_owner, create_private, create_private_directory, lock, replace_file};
 pub(crate) use pulse::Pulse;
+pub(crate) use throttle::Throttle;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -101,3 +101,14 @@ def test_meters_that_call_in_are_known_by_serial_number(unit, start_meters):
     assert unit.call("read", "flat-18", "0.0.96.1.0.255").code == 1
     relays.call_in(known[1]["port"], port)
     daemon.until("it is back", lambda: unit.call("read", "flat-18", "0.0.96.1.0.255").code == 0)
+
+
+def test_a_better_access_is_no_other_meter(unit, start_meters):
+    meters = start_meters(days=1)
+    unit.configure(meters.tables("public"), {"access.public": {"client": 16}})
+    assert unit.call("run", "--once").code == 1
+    assert unit.problems() == {"flat-17": "denied"}
+    unit.configure(meters.tables())
+    unit.collect()
+    assert unit.problems() == {"flat-17": None}
+    assert unit.stored() == meters.truth()

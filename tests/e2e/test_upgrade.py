@@ -54,7 +54,7 @@ class Box:
         return self.remote.end(id)
 
     def downloaded(self):
-        return sum(path.stat().st_size for path in self.download.parent.glob("*") if path != self.on_trial)
+        return sum(path.stat().st_size for path in self.download.parent.glob("*.raucb*"))
 
     def assert_collecting(self):
         self.remote.do("collect")

@@ -3,16 +3,12 @@
 use super::{Args, Bar, Format, What};
 use crate::{
     config::Config,
-    model::{Kind, Utc},
     north::cim::{Document, Site, Syntax},
+    report::Selection,
     store::{self, Store},
     system::Clock,
 };
-use std::{
-    collections::BTreeSet,
-    io::{self, IsTerminal, Write},
-    ops::RangeInclusive,
-};
+use std::io::{self, IsTerminal, Write};
 
 /// All that is in memory at a time.
 const VALUES_AT_ONCE: usize = 4000;
@@ -21,13 +17,12 @@ pub(super) fn export(
     args: &Args,
     config: &Config,
     store: Option<&Store>,
-    meters: &BTreeSet<String>,
-    times: &RangeInclusive<Utc>,
+    selection @ Selection { meters, times, .. }: &Selection,
 ) -> anyhow::Result<()> {
     let (now, description) = (Clock::system().now(), describe(args, config));
     let syntax = match args.format {
         Format::CimRdf => Syntax::Rdf { namespace: args.cim_namespace.as_deref(), description: &description },
-        _ => Syntax::Xml(if args.what == What::Events { Kind::Events } else { Kind::Readings }),
+        _ => Syntax::Xml(selection.kind),
     };
     let (mut document, mut out, mut failures) =
         (Document::begin(&syntax, now), io::stdout().lock(), Vec::new());
@@ -36,12 +31,13 @@ pub(super) fn export(
         (Site { config, store, now }, (!out.is_terminal()).then(|| Bar::new(meters.len(), "meters")));
     for meter in meters {
         document.add_meter(site, meter)?;
-        for stream in args.streams(store, meter)? {
+        for stream in selection.streams(store, meter)? {
             let add_from = |seq, document: &mut Document| -> store::Result<_> {
                 let batch = store.rows_from(meter, stream.as_deref(), seq, times, VALUES_AT_ONCE)?;
                 let Some(batch) = batch else { return Ok(None) };
-                document
-                    .add_rows(site, &batch, |layout, row| args.wants(layout) && times.contains(&row.time))?;
+                document.add_rows(site, &batch, |layout, row| {
+                    selection.wants(layout) && times.contains(&row.time)
+                })?;
                 Ok(Some(batch.first_seq + batch.rows.len() as i64))
             };
             let mut next = Some(0);

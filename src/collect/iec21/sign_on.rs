@@ -160,7 +160,8 @@ impl Session<'_> {
             return Err(Failure::LineLost(io::ErrorKind::NotConnected.into()));
         };
         client.start(request);
-        let (mut wire, mut sent_secret) = (Wire::new(line, self.hides_frames), false);
+        let (mut wire, mut sent_secret) =
+            (Wire::new(line, self.meter, &self.access, self.hides_frames), false);
         let lost = loop {
             let moved = match client.poll(self.origin.elapsed()) {
                 Step::Finished(result) => {

@@ -19,6 +19,15 @@ impl Rounds<'_, '_> {
         };
         let (now, mut catalogue) = (self.session.collector.clock.now(), found.catalogue);
         match self.contact.serial.replace(found.serial.clone()) {
+            // Another access may show the same device under another of its names.
+            Some(old)
+                if old != found.serial
+                    && (text::same_serial(&old, &found.serial)
+                        || Some(&old) == device_name(&catalogue).as_ref()) =>
+            {
+                self.contact.read_at.clear();
+                self.contact.profile_problems.clear();
+            }
             Some(old) if old != found.serial => {
                 warn!(
                     "serial number {} has taken the place of {}",
@@ -74,12 +83,8 @@ impl Rounds<'_, '_> {
         if store.alias(meter, Alias::Serial)?.is_some_and(|before| before != serial) {
             store.set_alias(meter, Alias::SystemTitle, None)?;
         }
-        let name = catalogue
-            .passport
-            .get("logical_device_name")
-            .and_then(|name| serde_json::from_str::<String>(name.get()).ok());
         store.set_alias(meter, Alias::Serial, Some(serial))?;
-        Ok(store.set_alias(meter, Alias::DeviceName, name.as_deref())?)
+        Ok(store.set_alias(meter, Alias::DeviceName, device_name(catalogue).as_deref())?)
     }
 
     /// Returns whether the clock has jumped.
@@ -98,4 +103,8 @@ impl Rounds<'_, '_> {
         self.contact.deviation = fields.deviation;
         (offset - before).abs() > CLOCK_JUMP
     }
+}
+
+fn device_name(catalogue: &Catalogue) -> Option<String> {
+    serde_json::from_str(catalogue.passport.get("logical_device_name")?.get()).ok()
 }

@@ -48,12 +48,18 @@ impl Survey {
     }
 
     /// A serial number from another object than before is no sign of another meter, if the logical
-    /// device name has stayed.
+    /// device name has stayed. Only a meter of which nothing could be read gives that name up for its number.
     fn keep_identity(&mut self, serial: &str, before: &Catalogue) {
         let name =
             |catalogue: &Catalogue| catalogue.passport.get(DEVICE_NAME).map(|name| name.get().to_owned());
         let same_name = name(before).is_some() && name(before) == name(&self.catalogue);
-        if same_name && self.serial != serial && self.catalogue.serial_object != before.serial_object {
+        let is_provisional =
+            before.profiles.is_empty() && before.serial_object == Object::DEVICE_NAME.to_string();
+        if same_name
+            && !is_provisional
+            && self.serial != serial
+            && self.catalogue.serial_object != before.serial_object
+        {
             self.serial = serial.to_owned();
             self.catalogue.serial_object.clone_from(&before.serial_object);
             self.catalogue.incomplete |= before.serial_object != Object::DEVICE_NAME.to_string();

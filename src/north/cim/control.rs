@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     command::{State, Status},
-    config::Config,
+    config::{Cim, Config},
     family::cim::{Control, Operation},
     model::Utc,
     store,
@@ -157,7 +157,7 @@ fn usual_expiry(request: &Request<'_>) -> Result<Utc, Fault> {
             format!("the Timestamp is ahead of the unit's clock, at {now}"),
         ));
     }
-    Ok(Utc(sent.0 + config.cim.as_ref().map_or(0, |cim| cim.control_lifetime.whole_seconds())))
+    Ok(Utc(sent.0 + config.cim.as_ref().unwrap_or(&Cim::default()).control_lifetime.whole_seconds()))
 }
 
 impl Controls {

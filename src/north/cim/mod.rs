@@ -22,6 +22,7 @@ mod xml;
 pub(crate) use answer::{Answer, Step};
 pub(crate) use document::{Document, Syntax};
 pub(crate) use request::{Incoming, accept, turn_away};
+pub(crate) use tree::MAX_REQUEST_BYTES;
 
 use crate::{
     config::Config,

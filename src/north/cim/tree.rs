@@ -8,7 +8,7 @@ use quick_xml::{
     events::{BytesStart, Event},
 };
 
-pub(super) const MAX_REQUEST_BYTES: usize = 256 << 10;
+pub(crate) const MAX_REQUEST_BYTES: usize = 256 << 10;
 const MAX_DEPTH: usize = 32;
 const MAX_ELEMENTS: usize = 10_000;
 

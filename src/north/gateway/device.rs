@@ -6,7 +6,6 @@ use super::{
     counters::Sequence,
     model::{Caller, Entry, Model, Outcome},
     route::Local,
-    throttle::Suspect,
     unit::{self, Unit},
 };
 use crate::{
@@ -20,6 +19,9 @@ use dlms::{
 };
 use std::{collections::BTreeSet, ops::Range, sync::Arc};
 use tracing::{error, warn};
+
+/// A peer, and the client that it claims to be.
+pub(super) type Suspect = (Peer, u16);
 
 const MAX_PDU: u16 = 4096;
 const MAX_LIST: usize = 64;

@@ -11,13 +11,13 @@ mod framing;
 mod model;
 mod route;
 mod rows;
-mod throttle;
 mod unit;
 
 use crate::{
     command::{Commands, Surroundings},
     config::{Door, Peer},
     link,
+    system::Throttle,
 };
 use conversation::Conversation;
 use std::{
@@ -36,7 +36,7 @@ const MAX_THREADS: usize = 40;
 #[derive(Clone)]
 pub(crate) struct Gateway {
     commands: Commands,
-    throttle: Arc<Mutex<throttle::Throttle>>,
+    throttle: Arc<Mutex<Throttle<device::Suspect>>>,
     /// Held from the check of an invocation counter until it has been noted.
     counting: Arc<Mutex<()>>,
     threads: Arc<Semaphore>,

@@ -2,7 +2,7 @@
 
 use crate::{
     config::Peer,
-    north::gateway::{Gateway, throttle::Suspect},
+    north::gateway::{Gateway, device::Suspect},
     store::{self, OwnEvent},
     system::{Allowance, Rate, locked},
 };

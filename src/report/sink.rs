@@ -1,10 +1,7 @@
 //! The export formats that have a record a line.
 
-use super::What;
-use crate::{
-    model::{Row, Value, text::for_spreadsheet as text},
-    report::{EventLine, ReadingLine, View},
-};
+use super::{EventLine, ReadingLine, View};
+use crate::model::{Kind, Row, Value, text::for_spreadsheet as text};
 use serde::Serialize;
 use std::io::{self, BufWriter, Write};
 
@@ -37,8 +34,8 @@ const EVENT_COLUMNS: [&str; 11] = [
     "quality",
 ];
 
-pub(super) struct Sink<W: Write> {
-    what: What,
+pub(crate) struct Sink<W: Write> {
+    kind: Kind,
     out: Out<W>,
 }
 
@@ -48,21 +45,21 @@ enum Out<W: Write> {
 }
 
 impl<W: Write> Sink<W> {
-    pub(super) fn new(what: What, is_csv: bool, out: W) -> io::Result<Self> {
+    pub(crate) fn new(kind: Kind, is_csv: bool, out: W) -> io::Result<Self> {
         let out = if is_csv {
             let mut csv = csv::Writer::from_writer(out);
-            csv.write_record(if what == What::Events { &EVENT_COLUMNS[..] } else { &READING_COLUMNS })?;
+            csv.write_record(if kind == Kind::Events { &EVENT_COLUMNS[..] } else { &READING_COLUMNS })?;
             Out::Csv(Box::new(csv))
         } else {
             Out::Jsonl(BufWriter::new(out))
         };
-        Ok(Self { what, out })
+        Ok(Self { kind, out })
     }
 
-    pub(super) fn write(&mut self, view: &View, meter: &str, row: &Row) -> io::Result<()> {
-        match self.what {
-            What::Readings => view.readings(meter, row).try_for_each(|line| self.line(&line, reading_cells)),
-            _ => self.line(&view.event(meter, row), event_cells),
+    pub(crate) fn write(&mut self, view: &View, meter: &str, row: &Row) -> io::Result<()> {
+        match self.kind {
+            Kind::Readings => view.readings(meter, row).try_for_each(|line| self.line(&line, reading_cells)),
+            Kind::Events => self.line(&view.event(meter, row), event_cells),
         }
     }
 
@@ -78,7 +75,7 @@ impl<W: Write> Sink<W> {
         }
     }
 
-    pub(super) fn finish(mut self) -> io::Result<()> {
+    pub(crate) fn finish(mut self) -> io::Result<()> {
         match &mut self.out {
             Out::Jsonl(out) => out.flush(),
             Out::Csv(out) => out.flush(),

@@ -1,0 +1,42 @@
+# Example alert rules for meterhub's /metrics. See docs/http.md.
+groups:
+  - name: meterhub
+    rules:
+      - alert: UnitUnreachable
+        expr: up{job="meterhub"} == 0
+        for: 15m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} does not answer"}
+      - alert: StoreFailing
+        expr: meterhub_store_failing == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot store readings"}
+      - alert: DiskFillingUp
+        expr: predict_linear(meterhub_disk_free_bytes[2d], 14 * 86400) < 0
+        for: 1d
+        labels: {severity: warning}
+        annotations: {summary: "The disk of {{ $labels.instance }} will be full within two weeks"}
+      - alert: UplinkDown
+        expr: meterhub_uplink_connected == 0
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} does not reach its broker"}
+      - alert: MetersFailing
+        expr: avg by (instance, bus) (meterhub_meter_up) < 0.9
+        for: 2h
+        labels: {severity: warning}
+        annotations: {summary: "Only {{ $value | humanizePercentage }} of the meters on {{ $labels.bus }} answer"}
+      - alert: MeterSilent
+        expr: time() - meterhub_meter_last_contact_timestamp_seconds > 86400
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.meter }} has been silent for a day"}
+      - alert: ClockUnsynchronised
+        expr: meterhub_clock_trusted == 0
+        for: 6h
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} does not know the time, and so corrects no meter's clock"}
+      - alert: UnitAlarm
+        expr: meterhub_alarms > 0
+        labels: {severity: info}
+        annotations: {summary: "{{ $labels.instance }} has raised {{ $labels.alarm }}"}

@@ -1,0 +1,195 @@
+//! Explains a conversation as it goes on, and shows no secret of it.
+
+use super::{explain, iec21, messages, report::Report};
+use crate::{config::Framing, link::monitor::Piece};
+use dlms::{
+    DecodeError, Obis,
+    hdlc::Frame,
+    inspect::{self, Decoder, KeySource, Message, Route},
+    security::{Envelope, Keys},
+    wrapper::Packet,
+};
+use zeroize::Zeroizing;
+
+const FLAG: u8 = 0x7E;
+const MAX_MESSAGE: usize = 64 << 10;
+/// More than this without an end is given up.
+const MAX_WAITING: usize = 16 << 10;
+const MAX_HEX_BYTES: usize = 512;
+const MAX_LINES: usize = 60;
+const MAX_LINE_CHARS: usize = 200;
+/// Whatever secret these hold, their explanation masks it.
+const SAFE_KINDS: [&str; 11] =
+    ["aarq", "aare", "rlrq", "rlre", "snrm", "ua", "disc", "dm", "rr", "rnr", "ack"];
+
+type Names<'a> = &'a dyn Fn(Obis) -> Option<String>;
+
+/// A frame, or a run of bytes that is none.
+pub(crate) struct Shown {
+    pub(crate) is_sent: bool,
+    pub(crate) length: usize,
+    pub(crate) hex: String,
+    pub(crate) summary: String,
+    pub(crate) lines: Vec<String>,
+}
+
+/// Follows the conversation with one meter.
+pub(crate) struct Follower {
+    decoder: Decoder,
+    /// Bytes that have yet to become a frame.
+    waiting: Option<Piece>,
+    sent: Zeroizing<Vec<u8>>,
+    /// The last request names an object whose value may be a secret.
+    hides_answer: bool,
+}
+
+enum Cut {
+    Hdlc(Frame),
+    Wrapper(Packet),
+    Text(Report),
+}
+
+impl Follower {
+    pub(crate) fn new() -> Self {
+        Self {
+            decoder: Decoder::new(MAX_MESSAGE),
+            waiting: None,
+            sent: Zeroizing::default(),
+            hides_answer: false,
+        }
+    }
+
+    pub(crate) fn follow(&mut self, mut piece: Piece, names: Names) -> Vec<Shown> {
+        let mut shown = if piece.is_sent { self.flush(names) } else { Vec::new() };
+        if let Some(before) = self.waiting.take() {
+            piece.is_secret |= before.is_secret;
+            piece.bytes = [&before.bytes[..], &piece.bytes].concat().into();
+        }
+        let is_whole = piece.is_sent || piece.bytes.len() > MAX_WAITING;
+        shown.extend(self.cut_up(piece, is_whole, names));
+        shown
+    }
+
+    /// Since when bytes have been waiting for the rest of their frame.
+    pub(crate) fn waits_since(&self) -> Option<jiff::Timestamp> {
+        self.waiting.as_ref().map(|piece| piece.time)
+    }
+
+    /// Gives up on the rest of a frame.
+    pub(crate) fn flush(&mut self, names: Names) -> Vec<Shown> {
+        self.waiting.take().map(|piece| self.cut_up(piece, true, names)).unwrap_or_default()
+    }
+
+    fn cut_up(&mut self, mut piece: Piece, is_whole: bool, names: Names) -> Vec<Shown> {
+        let (mut shown, mut start, mut at) = (Vec::new(), 0, 0);
+        while at < piece.bytes.len() {
+            match cut(piece.framing, &piece.bytes[at..]) {
+                Ok((found, length)) => {
+                    shown.extend(self.noise(&piece, &piece.bytes[start..at]));
+                    // A closing flag may open the next frame.
+                    let next = at + length - usize::from(matches!(found, Cut::Hdlc(_)));
+                    shown.push(self.explain(&piece, &piece.bytes[at..at + length], found, names));
+                    (start, at) = (next, next);
+                }
+                Err(Some(DecodeError::Truncated)) if !is_whole => break,
+                Err(_) => at += 1,
+            }
+        }
+        if is_whole {
+            shown.extend(self.noise(&piece, &piece.bytes[start..]));
+        } else if start < piece.bytes.len() {
+            piece.bytes.drain(..start);
+            self.waiting = Some(piece);
+        }
+        shown
+    }
+
+    fn noise(&self, piece: &Piece, bytes: &[u8]) -> Option<Shown> {
+        let summary = if piece.is_sent { "bytes outside a frame" } else { "noise, or a damaged frame" };
+        let is_secret = piece.is_secret || self.hides_answer;
+        bytes
+            .iter()
+            .any(|byte| *byte != FLAG)
+            .then(|| Shown::new(piece, bytes, is_secret, summary.to_owned()))
+    }
+
+    fn explain(&mut self, piece: &Piece, bytes: &[u8], found: Cut, names: Names) -> Shown {
+        if piece.is_sent {
+            self.sent = bytes.to_vec().into();
+        } else if bytes == *self.sent && bytes.len() > 1 {
+            return Shown::new(piece, bytes, true, "our own echo".to_owned());
+        }
+        let keys = &mut AccessKeys(piece.access.ciphering.as_ref().map(|it| &it.keys));
+        let of_message = |message: Result<Option<Message>, inspect::Error>| {
+            message.map(|message| message.map(|message| messages::report(&message, None)))
+        };
+        let report = match found {
+            Cut::Hdlc(frame) => of_message(self.decoder.frame(&frame, keys)),
+            Cut::Wrapper(packet) => of_message(self.decoder.packet(&packet, keys)),
+            Cut::Text(report) => Ok(Some(report)),
+        };
+        if let (true, Ok(Some(Report { targets, .. }))) = (piece.is_sent, &report)
+            && !targets.is_empty()
+        {
+            // Attribute 2 is the list of objects, or the security policy.
+            self.hides_answer =
+                targets.iter().any(|it| messages::CLASSES_WITH_SECRETS.contains(&it.class) && it.index != 2);
+        }
+        let is_secret = piece.is_secret || self.hides_answer;
+        let mut report = match report {
+            Ok(Some(report)) => report,
+            Ok(None) => return Shown::new(piece, bytes, is_secret, "a part of a longer message".to_owned()),
+            Err(error) => return Shown::new(piece, bytes, is_secret, format!("cannot be decoded: {error}")),
+        };
+        if report.kind == "snrm" || report.kind == "aarq" {
+            self.hides_answer = false;
+        }
+        let is_secret = is_secret || report.is_secret || (report.kind == "aarq" && !piece.is_sent);
+        if is_secret && !SAFE_KINDS.contains(&report.kind.as_str()) {
+            report.is_secret = true;
+            report.fields.retain(|field| matches!(field.name, "result" | "data_access_result" | "command"));
+        }
+        let text = explain::report(&report, names);
+        let mut lines: Vec<String> = text
+            .lines()
+            .skip(1)
+            .take(MAX_LINES + 1)
+            .map(|line| line.chars().skip(2).take(MAX_LINE_CHARS).collect())
+            .collect();
+        if let Some(last) = lines.get_mut(MAX_LINES) {
+            *last = "…".to_owned();
+        }
+        Shown { lines, ..Shown::new(piece, bytes, is_secret, explain::summary(&report, names)) }
+    }
+}
+
+impl Shown {
+    fn new(piece: &Piece, bytes: &[u8], is_secret: bool, summary: String) -> Self {
+        let start = &bytes[..bytes.len().min(MAX_HEX_BYTES)];
+        // Even a checksum would narrow a password down.
+        let hex = if is_secret { "**".repeat(start.len().min(8)) } else { hex::encode(start) };
+        Self { is_sent: piece.is_sent, length: bytes.len(), hex, summary, lines: Vec::new() }
+    }
+}
+
+/// What begins with the first byte, and its length.
+fn cut(framing: Framing, bytes: &[u8]) -> Result<(Cut, usize), Option<DecodeError>> {
+    match (framing, bytes) {
+        (Framing::Wrapper, _) => Packet::decode_prefix(bytes)
+            .map(|(packet, rest)| (Cut::Wrapper(packet), bytes.len() - rest.len()))
+            .map_err(Some),
+        (Framing::Hdlc | Framing::ModeE, [FLAG, ..]) => Frame::decode_prefix(bytes)
+            .map(|(frame, rest)| (Cut::Hdlc(frame), bytes.len() - rest.len() + 1))
+            .map_err(Some),
+        (Framing::Hdlc, _) => Err(None),
+        _ => iec21::first(bytes).map(|(report, length)| (Cut::Text(report), length)),
+    }
+}
+
+struct AccessKeys<'a>(Option<&'a Keys>);
+
+impl KeySource for AccessKeys<'_> {
+    fn keys(&mut self, _: Route, envelope: &Envelope, sender: Option<[u8; 8]>) -> Option<(Keys, [u8; 8])> {
+        self.0.filter(|_| !envelope.form.is_dedicated()).cloned().zip(sender)
+    }
+}

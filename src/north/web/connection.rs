@@ -1,0 +1,68 @@
+//! One connection: TLS, HTTP/1.1, and the way of each request to its route.
+
+use super::{
+    Server,
+    call::Call,
+    guard,
+    reply::{self, Answer, Refusal},
+    routes,
+};
+use hyper::{Request, StatusCode, body::Incoming, server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use std::{convert::Infallible, net::IpAddr, sync::Arc, time::Duration};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    time::timeout,
+};
+use tokio_rustls::TlsAcceptor;
+
+/// For a handshake, and for the head of each request. So it is also how long a connection may idle.
+const HEAD_TIME: Duration = Duration::from_secs(30);
+const MAX_HEAD_BYTES: usize = 16 << 10;
+const TLS_HANDSHAKE: u8 = 22;
+
+pub(super) async fn serve(server: Arc<Server>, stream: TcpStream, peer: IpAddr) {
+    let tls = server.commands.config().web.as_ref().and_then(|web| web.tls.clone());
+    let Some(tls) = tls else { return converse(server, stream, peer, false).await };
+    let mut first = [0];
+    if !matches!(timeout(HEAD_TIME, stream.peek(&mut first)).await, Ok(Ok(1))) {
+        return;
+    }
+    if first != [TLS_HANDSHAKE] {
+        // Only to be told so.
+        converse(server, stream, peer, false).await;
+    } else if let Ok(Ok(stream)) = timeout(HEAD_TIME, TlsAcceptor::from(tls).accept(stream)).await {
+        converse(server, stream, peer, true).await;
+    }
+}
+
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+async fn converse(server: Arc<Server>, stream: impl Stream + 'static, peer: IpAddr, is_tls: bool) {
+    let service = service_fn(move |request| {
+        let server = server.clone();
+        async move { Ok::<_, Infallible>(reply::finish(answer(server, request, peer, is_tls).await)) }
+    });
+    // Boxed, so that the firmware holds hyper's server once.
+    let stream: Box<dyn Stream> = Box::new(stream);
+    let _ = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIME)
+        .max_buf_size(MAX_HEAD_BYTES)
+        .serve_connection(TokioIo::new(stream), service)
+        .await;
+}
+
+async fn answer(server: Arc<Server>, request: Request<Incoming>, peer: IpAddr, is_tls: bool) -> Answer {
+    let config = server.commands.config();
+    let web = config.web.as_ref().ok_or_else(Refusal::busy)?;
+    if web.tls.is_some() && !is_tls {
+        return Err(Refusal::new(StatusCode::BAD_REQUEST, "this port speaks TLS: use https://"));
+    }
+    let (head, body) = request.into_parts();
+    guard::admit(&server, web, &head, peer)?;
+    routes::follow(Call::new(server, config.clone(), head, body, peer, is_tls)).await
+}

@@ -1,0 +1,175 @@
+//! Answers of any length, written by a thread while they are sent.
+
+use super::{
+    Server, Site,
+    call::Call,
+    overview,
+    reply::{self, Amend, Answer, Body, Refusal},
+    take_turn,
+};
+use crate::{
+    model::Kind,
+    report::{Selection, Sink, UnitReport},
+    store::Class,
+    system::{locked, log},
+};
+use bytes::Bytes;
+use hyper::{Response, header};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use std::{
+    io::{self, BufWriter, Write},
+    time::Duration,
+};
+use tokio::{
+    runtime::Handle,
+    sync::mpsc,
+    time::{Instant, timeout_at},
+};
+use zip::{ZipWriter, write::SimpleFileOptions};
+
+const CHUNK_BYTES: usize = 16 << 10;
+/// A reader that stalls would keep the store's log from being emptied.
+const STALL_TIME: Duration = Duration::from_secs(30);
+const DOWNLOAD_TIME: Duration = Duration::from_secs(3600);
+const JOURNAL_ENTRIES: u32 = 500;
+
+struct Pipe {
+    chunks: mpsc::Sender<io::Result<Bytes>>,
+    deadline: Instant,
+}
+
+impl Write for Pipe {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let deadline = self.deadline.min(Instant::now() + STALL_TIME);
+        let sent = Handle::current()
+            .block_on(timeout_at(deadline, self.chunks.send(Ok(Bytes::copy_from_slice(bytes)))));
+        if !matches!(sent, Ok(Ok(()))) || Instant::now() > self.deadline {
+            // Those that flush as they are dropped must not wait all over again.
+            self.deadline = deadline.min(Instant::now());
+            return Err(io::ErrorKind::BrokenPipe.into());
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub(super) async fn stream(
+    server: &Server,
+    kind: &str,
+    write: impl FnOnce(&Site, &mut dyn Write) -> anyhow::Result<()> + Send + 'static,
+) -> Answer {
+    let (turn, open) = (take_turn(&server.downloads).await?, server.opener());
+    let (chunks, body) = mpsc::channel(4);
+    // Kept back, so that a failure can be told however full the channel is.
+    let last_word = chunks.clone().reserve_owned().await.map_err(Refusal::broken)?;
+    tokio::task::spawn_blocking(move || {
+        let mut out =
+            BufWriter::with_capacity(CHUNK_BYTES, Pipe { chunks, deadline: Instant::now() + DOWNLOAD_TIME });
+        let written = open()
+            .map_err(Into::into)
+            .and_then(|site| write(&site, &mut out))
+            .and_then(|()| Ok(out.flush()?));
+        if let Err(error) = written {
+            tracing::info!("a download has been broken off: {error:#}");
+            last_word.send(Err(io::Error::other(error)));
+        }
+        drop(turn);
+    });
+    Ok(Response::new(Body::Streamed(body)).with(header::CONTENT_TYPE, kind))
+}
+
+fn attachment(stem: &str, extension: &str) -> String {
+    let plain = stem.replace(|letter: char| !letter.is_ascii_alphanumeric() && letter != '-', "_");
+    let exact = utf8_percent_encode(stem, NON_ALPHANUMERIC);
+    format!("attachment; filename=\"{plain}.{extension}\"; filename*=UTF-8''{exact}.{extension}")
+}
+
+pub(super) async fn status(call: Call) -> Answer {
+    let live = call.server.live();
+    let write = move |Site { config, store, now }: &Site, out: &mut dyn Write| {
+        let report = UnitReport::new(config, Some(store), Some(live))?;
+        Ok(serde_json::to_writer(out, &report.with_meters(config, Some(store), *now))?)
+    };
+    stream(&call.server, reply::JSON, write).await
+}
+
+pub(super) async fn export(call: Call) -> Answer {
+    let kind = match call.subject.as_str() {
+        "readings" => Kind::Readings,
+        "events" => Kind::Events,
+        _ => return Err(Refusal::missing("there are exports of `readings` and of `events`")),
+    };
+    let (format, content) = match call.text("format") {
+        None | Some("csv") => ("csv", "text/csv; charset=utf-8"),
+        Some("jsonl") => ("jsonl", "application/jsonl"),
+        Some(_) => return Err(Refusal::bad("format: expected csv or jsonl")),
+    };
+    let [named, profiles] =
+        ["meter", "profile"].map(|name| Vec::from_iter(call.texts(name).map(str::to_owned)));
+    profiles
+        .iter()
+        .try_for_each(|name| call.config.families.check_profile(kind, name))
+        .map_err(Refusal::bad)?;
+    let times = Selection::times(call.text("from"), call.text("to"), call.config.unit.zone.as_ref(), "")
+        .map_err(Refusal::bad)?;
+    let stem =
+        format!("{}-{}", if let [meter] = &named[..] { meter } else { &call.config.unit.id }, call.subject);
+    let known = move |site: &Site| {
+        Selection::meters(&named, &site.config, site.store.meter_names()?).map_err(Refusal::missing)
+    };
+    let selection = Selection { kind, meters: call.server.read(known).await?, profiles, times };
+    let write = move |site: &Site, out: &mut dyn Write| {
+        selection.write(&site.store, &site.config, Sink::new(kind, format == "csv", out)?, || {})
+    };
+    Ok(stream(&call.server, content, write)
+        .await?
+        .with(header::CONTENT_DISPOSITION, &attachment(&stem, format)))
+}
+
+/// It is made only of what the unit shows anyway, in which secrets are masked. A part that the store
+/// cannot give ends with the reason, as that is when the rest is needed most.
+pub(super) async fn support(call: Call) -> Answer {
+    let overview =
+        overview::gather(&call).await.unwrap_or_else(|error| serde_json::json!({"error": error.to_string()}));
+    let server = call.server.clone();
+    let write = move |Site { config, store, now }: &Site, out: &mut dyn Write| {
+        let mut zip = ZipWriter::new_stream(out);
+        let mut add =
+            |name: &str, write: &dyn Fn(&mut dyn Write) -> anyhow::Result<()>| -> anyhow::Result<()> {
+                zip.start_file(name, SimpleFileOptions::default())?;
+                let mut out = BufWriter::new(&mut zip);
+                write(&mut out).or_else(|error| writeln!(out, "\nbroken off: {error:#}"))?;
+                Ok(out.flush()?)
+            };
+        add("overview.json", &|out| Ok(serde_json::to_writer_pretty(out, &overview)?))?;
+        add("config.json", &|out| {
+            Ok(serde_json::to_writer(out, &config.origin.as_ref().map(|it| &it.shown))?)
+        })?;
+        add("log.txt", &|out| {
+            Ok(log::latest(log::KEPT_LINES).iter().try_for_each(|line| writeln!(out, "{line}"))?)
+        })?;
+        add("frames.json", &|out| {
+            let frames = serde_json::to_vec(&Vec::from_iter(locked(&server.transcript).frames()))?;
+            Ok(out.write_all(&frames)?)
+        })?;
+        add("status.json", &|out| {
+            let report = UnitReport::new(config, Some(store), Some(server.live()))?;
+            Ok(serde_json::to_writer(out, &report.with_meters(config, Some(store), *now))?)
+        })?;
+        for (name, class) in [("alarms.jsonl", Class::Alarm), ("audit.jsonl", Class::Audit)] {
+            add(name, &|out| {
+                let notices = store.latest_notices(class, i64::MAX, JOURNAL_ENTRIES)?;
+                Ok(notices
+                    .iter()
+                    .rev()
+                    .try_for_each(|notice| writeln!(out, "{}", notice.to_json(store.id())))?)
+            })?;
+        }
+        Ok(zip.finish().map(drop)?)
+    };
+    let name = attachment(&format!("{}-support", call.config.unit.id), "zip");
+    Ok(stream(&call.server, "application/zip", write).await?.with(header::CONTENT_DISPOSITION, &name))
+}

@@ -1,0 +1,213 @@
+//! One meter: what is known of it, its rows for a chart, its events and its objects.
+
+use super::{
+    Site,
+    call::Call,
+    reply::{self, Answer, Refusal},
+};
+use crate::{
+    command::{Reading, to_json},
+    family::Object,
+    model::{DAY, Kind, RelayState, Utc, Value, Zone},
+    report::{EventLine, MeterReport, ReadingLine, Selection, Usage, Views},
+};
+use dlms::Obis;
+use hyper::StatusCode;
+use serde::Serialize;
+use serde_json::{Value as Json, json, value::RawValue};
+use std::{
+    collections::VecDeque,
+    ops::{ControlFlow, RangeInclusive},
+};
+
+const MAX_ROWS: usize = 5000;
+const MAX_VALUES: usize = 60_000;
+/// A page of events ends with a whole second, unless that would take more than this.
+const MAX_EVENTS: usize = 2000;
+
+fn times(call: &Call, zone: &Zone) -> Result<RangeInclusive<Utc>, Refusal> {
+    Selection::times(call.text("from"), call.text("to"), Some(zone), "").map_err(Refusal::bad)
+}
+
+pub(super) async fn show(call: Call) -> Answer {
+    #[derive(Serialize)]
+    struct Detail<'a> {
+        #[serde(flatten)]
+        report: MeterReport,
+        timezone: &'a Zone,
+        relay: Option<RelayState>,
+        has_relay: bool,
+        latest: Vec<Box<RawValue>>,
+    }
+    let meter = call.meter()?;
+    let detail = call.server.read(move |Site { config, store, now }| {
+        let (report, mut views, mut latest) =
+            (MeterReport::new(&meter, Some(store), *now)?, Views::new(&config.families), Vec::new());
+        for (name, newest) in report.profiles.iter().filter_map(|(name, it)| Some((name, it.newest?))) {
+            let mut lines = Vec::new();
+            let _ = store.scan(&meter.name, Some(name), newest..=newest, |source, row| {
+                if Some(&source.serial) == report.serial.as_ref() {
+                    lines = views.of(source).readings(&meter.name, row).map(|line| to_json(&line)).collect();
+                }
+                ControlFlow::<()>::Continue(())
+            })?;
+            latest.extend(lines);
+        }
+        let family = report.family.as_ref().and_then(|name| config.families.get(name));
+        let has_relay = family.is_some_and(|family| family.control.relay.0.is_some());
+        reply::json(&Detail {
+            relay: store.contact(&meter.name)?.relay,
+            timezone: &meter.zone,
+            has_relay,
+            report,
+            latest,
+        })
+    });
+    detail.await
+}
+
+#[derive(Serialize)]
+struct Series {
+    profile: String,
+    period: Option<i64>,
+    /// Those of every layout that the rows were read under.
+    columns: Vec<Column>,
+    rows: Vec<Point>,
+    truncated: bool,
+}
+
+#[derive(Serialize)]
+struct Column {
+    obis: String,
+    attribute: i8,
+    name: String,
+    unit: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Point {
+    time: Utc,
+    values: Vec<Value>,
+    quality: Vec<String>,
+}
+
+impl Series {
+    fn place_of(&mut self, line: &ReadingLine<'_>) -> usize {
+        let is_same =
+            |it: &Column| it.name == line.name && it.obis == line.obis && it.unit.as_deref() == line.unit;
+        self.columns.iter().position(is_same).unwrap_or_else(|| {
+            let (obis, name, unit) =
+                (line.obis.to_owned(), line.name.to_owned(), line.unit.map(str::to_owned));
+            self.columns.push(Column { obis, attribute: line.attribute.unwrap_or(2), name, unit });
+            self.columns.len() - 1
+        })
+    }
+}
+
+pub(super) async fn series(call: Call) -> Answer {
+    let (meter, profile) = (call.meter()?, call.text("profile").unwrap_or("load").to_owned());
+    call.config.families.check_profile(Kind::Readings, &profile).map_err(Refusal::bad)?;
+    let (from, to) = times(&call, &meter.zone)?.into_inner();
+    let series = call.server.read(move |Site { config, store, now }| {
+        let from = if from == Utc::MIN { Utc(to.min(*now).0 - 7 * DAY) } else { from };
+        let holding =
+            store.holdings_of(&meter.name)?.into_iter().find(|it| it.source.layout.is_called(&profile));
+        let (profile, period) = holding
+            .map_or((profile, None), |it| (it.source.layout.name.clone(), it.source.layout.cadence.period()));
+        let mut series = Series {
+            profile: profile.clone(),
+            period,
+            columns: Vec::new(),
+            rows: Vec::new(),
+            truncated: false,
+        };
+        let mut views = Views::new(&config.families);
+        let ended = store.scan(&meter.name, Some(&profile), from..=to, |source, row| {
+            if series.rows.len() >= MAX_ROWS || series.rows.len() * series.columns.len() >= MAX_VALUES {
+                return ControlFlow::Break(());
+            }
+            let (view, mut values) = (views.of(source), Vec::new());
+            for line in view.readings(&meter.name, row) {
+                let place = series.place_of(&line);
+                values.resize(series.columns.len(), Value::Null);
+                values[place] = line.value;
+            }
+            series.rows.push(Point { time: row.time, values, quality: view.quality(row) });
+            ControlFlow::Continue(())
+        })?;
+        series.truncated = ended.is_break();
+        series.rows.iter_mut().for_each(|row| row.values.resize(series.columns.len(), Value::Null));
+        reply::json(&series)
+    });
+    series.await
+}
+
+pub(super) async fn usage(call: Call) -> Answer {
+    let (meter, days) = (call.meter()?, call.number("days", 1..=366)?.unwrap_or(31));
+    call.server
+        .read(move |Site { config, store, now }| reply::json(&Usage::new(&meter, store, config, days, *now)?))
+        .await
+}
+
+pub(super) async fn events(call: Call) -> Answer {
+    #[derive(Serialize)]
+    struct Page<'a> {
+        events: Vec<EventLine<'a>>,
+        more: bool,
+    }
+    let (meter, limit) = (call.meter()?, call.number("limit", 1..=500)?.unwrap_or(50));
+    let times = times(&call, &meter.zone)?;
+    let page = call.server.read(move |Site { config, store, .. }| {
+        let (mut views, mut kept, mut more) = (Views::new(&config.families), VecDeque::new(), false);
+        let _ = store.scan(&meter.name, None, times, |source, row| {
+            kept.push_back((row.time, views.of(source), row.clone()));
+            let oldest_second = kept.partition_point(|it| it.0 == kept[0].0);
+            let spare = if kept.len() - oldest_second >= limit {
+                oldest_second
+            } else {
+                kept.len().saturating_sub(MAX_EVENTS)
+            };
+            more |= kept.drain(..spare).count() > 0;
+            ControlFlow::<()>::Continue(())
+        })?;
+        reply::json(&Page {
+            events: kept.iter().rev().map(|(_, view, row)| view.event(&meter.name, row)).collect(),
+            more,
+        })
+    });
+    page.await
+}
+
+pub(super) async fn objects(call: Call) -> Answer {
+    let (meter, commands) = (call.meter()?, &call.server.commands);
+    if call.config.commands.needs_signature("read") {
+        return Err(Refusal::forbidden("this unit takes `read` only with a signature"));
+    }
+    let unread = |cause: String| {
+        Refusal::new(StatusCode::BAD_GATEWAY, format!("the meter gives no list of its objects: {cause}"))
+    };
+    let question =
+        json!({"op": "read", "meter": meter.name, "objects": [format!("15/{}:2", Object::ASSOCIATION.obis)]});
+    let answer = commands.ask(&question.to_string()).await.map_err(unread)?;
+    let list = call.server.read(move |Site { config, store, now }| {
+        let [Reading { value, error, .. }] = serde_json::from_str(answer.get()).map_err(Refusal::broken)?;
+        let items: Vec<&RawValue> = serde_json::from_str(value.get()).map_err(|_| unread(error.unwrap_or_default()))?;
+        let family = MeterReport::new(&meter, Some(store), *now)?.family;
+        let family = config.families.get(family.as_deref().unwrap_or("generic"));
+        let object = |item: &RawValue| {
+            let item: Json = serde_json::from_str(item.get()).ok()?;
+            let obis = Obis(hex::decode(item[2].as_str()?).ok()?.try_into().ok()?);
+            // The modes 4 to 6 are 1 to 3 with authentication.
+            let attribute = |rights: &Json| {
+                let mode = rights[1].as_u64()?;
+                let mode = if (4..=6).contains(&mode) { mode - 3 } else { mode };
+                Some(json!({"index": rights[0].as_i64()?, "readable": mode & 1 != 0, "writable": mode & 2 != 0}))
+            };
+            let attributes: Json = item[3][0].as_array().into_iter().flatten().filter_map(attribute).collect();
+            let name = family.and_then(|family| family.name_of(obis));
+            Some(to_json(&json!({"class": item[0].as_u64()?, "obis": obis.to_string(), "name": name, "attributes": attributes})))
+        };
+        reply::json(&std::collections::BTreeMap::from([("objects", Vec::from_iter(items.into_iter().filter_map(object)))]))
+    });
+    list.await
+}

@@ -1,0 +1,125 @@
+//! The unit at a glance, and its energy balances.
+
+use super::{
+    Site,
+    call::Call,
+    reply::{self, Answer, Refusal},
+    roster::{Line, State},
+};
+use crate::{
+    model::{Problem, Utc},
+    report::{Balance, UnitReport},
+    system::machine,
+};
+use hyper::StatusCode;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+const ALARMS_SHOWN: usize = 100;
+const PROBLEMS_SHOWN: usize = 100;
+const NAMES_SHOWN: usize = 5;
+const BALANCE_DAYS: usize = 7;
+
+/// It needs no login, so it tells nothing more.
+pub(super) async fn health(call: Call) -> Answer {
+    match call.server.live().store_error {
+        None => reply::json(&json!({"status": "ok"})),
+        Some(_) => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the store cannot be written")),
+    }
+}
+
+pub(super) async fn show(call: Call) -> Answer {
+    reply::json(&gather(&call).await?)
+}
+
+pub(super) async fn gather(call: &Call) -> Result<Value, Refusal> {
+    let (server, is_trusted) =
+        (call.server.clone(), call.config.trusts(&call.server.commands.around().clock));
+    let overview = call.server.read(move |site @ Site { config, store, now }| {
+        let (unit, lines) = (UnitReport::new(config, Some(store), Some(server.live()))?, server.roster.lines(site)?);
+        let count = |state| lines.iter().filter(|line| line.state == state).count();
+        let shares: Vec<f64> = lines.iter().filter_map(|line| line.tally.completeness).collect();
+        let mean = (!shares.is_empty()).then(|| (shares.iter().sum::<f64>() / shares.len() as f64 * 1e4).floor() / 1e4);
+        Ok(json!({
+            "unit": unit.unit,
+            "version": unit.version,
+            "revision": unit.revision,
+            "time": now,
+            "timezone": config.unit.zone,
+            "started": Utc(now.0 - server.started.elapsed().as_secs().cast_signed()),
+            "clock": {"trusted": is_trusted},
+            "meters": {
+                "total": lines.len(),
+                "answering": count(State::Ok) + count(State::Filling),
+                "failing": count(State::Problem),
+                "unvisited": count(State::Unvisited),
+                "complete": count(State::Ok),
+                "completeness": mean,
+            },
+            "problems": group(&lines),
+            "uplink": unit.uplink,
+            "buses": config.buses.values().map(|bus| json!({"name": bus.name, "line": crate::link::describe(bus, None), "meters": lines.iter().filter(|it| it.bus == bus.name).count(), "load": null, "problem": null})).collect::<Value>(),
+            "disk": {
+                "store_bytes": unit.store_bytes,
+                "max_bytes": config.retention.max_size.0,
+                "free_bytes": machine::free_bytes(&config.unit.data_dir).ok(),
+                "error": unit.store_error,
+            },
+            "alarms": unit.alarms[..unit.alarms.len().min(ALARMS_SHOWN)],
+            "alarm_count": unit.alarms.len(),
+            "pushes": unit.pushes,
+            "balances": Vec::from_iter(config.balances.keys()),
+            "discovered": unit.discovered,
+        }))
+    });
+    overview.await
+}
+
+/// The meters of one bus that have the same trouble.
+#[derive(Serialize)]
+struct Group<'a> {
+    /// The first meter's.
+    #[serde(flatten)]
+    problem: &'a Problem,
+    bus: &'a str,
+    count: usize,
+    meters: Vec<&'a str>,
+}
+
+/// The largest first.
+fn group(lines: &[Line]) -> Vec<Group<'_>> {
+    let mut groups = std::collections::BTreeMap::new();
+    for (line, problem) in lines.iter().filter_map(|line| Some((line, line.problem.as_deref()?))) {
+        let group = groups.entry((&line.bus, problem.cause as u8));
+        let group = group.or_insert(Group { problem, bus: &line.bus, count: 0, meters: Vec::new() });
+        group.meters.extend(Some(line.name.as_str()).filter(|_| group.count < NAMES_SHOWN));
+        group.count += 1;
+    }
+    let mut groups = Vec::from_iter(groups.into_values());
+    groups.sort_by_key(|group| std::cmp::Reverse(group.count));
+    groups.truncate(PROBLEMS_SHOWN);
+    groups
+}
+
+pub(super) async fn balances(call: Call) -> Answer {
+    #[derive(Serialize)]
+    struct List {
+        balances: Vec<Balance>,
+    }
+    let list = call.server.read(|Site { config, store, now }| {
+        let balances =
+            config.balances.values().map(|balance| Balance::new(balance, store, config, BALANCE_DAYS, *now));
+        reply::json(&List { balances: balances.collect::<Result<_, _>>()? })
+    });
+    list.await
+}
+
+pub(super) async fn balance(call: Call) -> Answer {
+    let balance = call.config.balance(call.name()).map_err(Refusal::missing)?.clone();
+    let days = call.number("days", 1..=366)?.unwrap_or(31);
+    call.server
+        .read(move |Site { config, store, now }| {
+            reply::json(&Balance::new(&balance, store, config, days, *now)?)
+        })
+        .await
+}

@@ -1,0 +1,259 @@
+//! A line for each meter, kept between requests so that a table of thousands stays quick.
+
+use super::{
+    Site,
+    call::Call,
+    reply::{self, Answer, Refusal},
+};
+use crate::{
+    config::{Config, Meter},
+    model::{Problem, Utc, Zone},
+    report::{Coverage, MeterReport, problem_of},
+    store,
+    system::locked,
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::json;
+use std::{
+    cmp::Ordering,
+    sync::{Arc, Mutex, Weak},
+    time::Duration,
+};
+use tokio::time::Instant;
+
+/// The lines rest so many times as long as they took, so that they cost a twentieth of a core at most.
+const REST_FACTOR: u32 = 20;
+const LEAST_REST: Duration = Duration::from_millis(500);
+const LONGEST_REST: Duration = Duration::from_secs(60);
+/// For this long after a contact, rows may be committed that came with it.
+const SETTLING: i64 = 60;
+
+#[derive(Default)]
+pub(super) struct Roster(Mutex<Option<Kept>>);
+
+struct Kept {
+    config: Weak<Config>,
+    due: Instant,
+    /// By name.
+    lines: Arc<[Line]>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Line {
+    pub(super) name: String,
+    pub(super) bus: String,
+    address: u16,
+    serial: Option<String>,
+    pub(super) state: State,
+    pub(super) last_contact: Option<Utc>,
+    pub(super) clock_error: Option<i64>,
+    #[serde(flatten)]
+    pub(super) tally: Tally,
+    pub(super) problem: Option<Box<Problem>>,
+}
+
+/// The part that takes long to find out.
+#[derive(Clone, Serialize)]
+pub(super) struct Tally {
+    family: Option<String>,
+    pub(super) complete: bool,
+    pub(super) completeness: Option<f64>,
+    rows: u64,
+    #[serde(skip)]
+    counted: Utc,
+}
+
+/// The most urgent first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum State {
+    Problem,
+    Unvisited,
+    Filling,
+    Ok,
+}
+
+impl Roster {
+    pub(super) fn lines(&self, site: &Site) -> store::Result<Arc<[Line]>> {
+        let (mut kept, config) = (locked(&self.0), Arc::downgrade(&site.config));
+        if let Some(kept) =
+            kept.as_ref().filter(|kept| kept.config.ptr_eq(&config) && Instant::now() < kept.due)
+        {
+            return Ok(kept.lines.clone());
+        }
+        let (start, before) = (Instant::now(), kept.as_ref().map_or(&[][..], |kept| &kept.lines));
+        let line = |meter: &Arc<Meter>| {
+            let place = before.binary_search_by(|line| line.name.cmp(&meter.name)).ok();
+            Line::new(meter, place.map(|place| &before[place]), site)
+        };
+        let lines: Arc<[Line]> = site.config.meters.values().map(line).collect::<Result<_, _>>()?;
+        let due = Instant::now() + (start.elapsed() * REST_FACTOR).clamp(LEAST_REST, LONGEST_REST);
+        Ok(kept.insert(Kept { config, due, lines }).lines.clone())
+    }
+}
+
+impl Line {
+    fn new(meter: &Meter, before: Option<&Self>, Site { store, now, .. }: &Site) -> store::Result<Self> {
+        let contact = store.contact(&meter.name)?;
+        let is_settled = |line: &&Self| {
+            line.last_contact == contact.last_contact
+                && contact.last_contact.is_some_and(|last| line.tally.counted.0 > last.0 + SETTLING)
+        };
+        let tally = match before.filter(is_settled) {
+            Some(line) => line.tally.clone(),
+            None => Tally::of(MeterReport::new(meter, Some(store), *now)?, *now),
+        };
+        let problem = problem_of(meter, &contact, *now).map(Box::new);
+        let state = match (&problem, &contact.serial) {
+            (Some(_), _) => State::Problem,
+            (None, None) => State::Unvisited,
+            (None, Some(_)) if tally.complete => State::Ok,
+            (None, Some(_)) => State::Filling,
+        };
+        Ok(Self {
+            name: meter.name.clone(),
+            bus: meter.bus.name.clone(),
+            address: meter.address,
+            serial: contact.serial,
+            last_contact: contact.last_contact,
+            clock_error: contact.clock_error,
+            state,
+            tally,
+            problem,
+        })
+    }
+}
+
+impl Tally {
+    fn of(report: MeterReport, counted: Utc) -> Self {
+        let shares = report.profiles.values().filter_map(|profile| profile.completeness);
+        Self {
+            complete: report.complete,
+            completeness: shares.reduce(f64::min),
+            rows: report.all().map(|profile| profile.rows).sum(),
+            family: report.family,
+            counted,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Sort {
+    Name,
+    State,
+    Bus,
+    LastContact,
+    Completeness,
+}
+
+struct Filter {
+    /// In lower case. Each must be found.
+    words: Vec<String>,
+    bus: Option<String>,
+    state: Option<State>,
+    sort: Sort,
+    reverse: bool,
+    offset: usize,
+    limit: usize,
+}
+
+impl Filter {
+    fn of(call: &Call, most: usize) -> Result<Self, Refusal> {
+        fn choice<T: DeserializeOwned>(call: &Call, name: &str) -> Result<Option<T>, Refusal> {
+            serde_json::from_value(json!(call.text(name)))
+                .map_err(|error| Refusal::bad(format!("{name}: {error}")))
+        }
+        Ok(Self {
+            words: call
+                .text("search")
+                .unwrap_or_default()
+                .split_whitespace()
+                .take(8)
+                .map(str::to_lowercase)
+                .collect(),
+            bus: call.text("bus").map(str::to_owned),
+            state: choice(call, "state")?,
+            sort: choice(call, "sort")?.unwrap_or(Sort::Name),
+            reverse: call.flag("reverse")?,
+            offset: call.number("offset", 0..=1_000_000)?.unwrap_or(0),
+            limit: call.number("limit", 1..=most)?.unwrap_or(50),
+        })
+    }
+
+    fn takes(&self, line: &Line) -> bool {
+        let texts = [Some(&line.name), Some(&line.bus), line.serial.as_ref(), line.tally.family.as_ref()];
+        let has = |word: &String| texts.iter().flatten().any(|text| text.to_lowercase().contains(word));
+        self.bus.as_ref().is_none_or(|bus| *bus == line.bus)
+            && self.state.is_none_or(|state| state == line.state)
+            && self.words.iter().all(has)
+    }
+
+    /// How many match, and the page of them that is asked for.
+    fn page<'a>(&self, lines: &'a [Line]) -> (usize, Vec<&'a Line>) {
+        let mut found: Vec<_> = lines.iter().filter(|line| self.takes(line)).collect();
+        found.sort_by(|one, other| {
+            let order = match self.sort {
+                Sort::Name => Ordering::Equal,
+                Sort::State => one.state.cmp(&other.state),
+                Sort::Bus => naturally(&one.bus, &other.bus),
+                Sort::LastContact => one.last_contact.cmp(&other.last_contact),
+                Sort::Completeness => one
+                    .tally
+                    .completeness
+                    .unwrap_or(-1.0)
+                    .total_cmp(&other.tally.completeness.unwrap_or(-1.0)),
+            };
+            let order = order.then_with(|| naturally(&one.name, &other.name));
+            if self.reverse { order.reverse() } else { order }
+        });
+        (found.len(), found.into_iter().skip(self.offset).take(self.limit).collect())
+    }
+}
+
+/// Puts `flat-2` before `flat-10`.
+fn naturally(one: &str, other: &str) -> Ordering {
+    fn runs(text: &str) -> impl Iterator<Item = (usize, &[u8])> {
+        let runs = text.as_bytes().chunk_by(|one, other| one.is_ascii_digit() == other.is_ascii_digit());
+        runs.map(|run| (if run[0].is_ascii_digit() { run.len() } else { usize::MAX }, run))
+    }
+    runs(one).cmp(runs(other))
+}
+
+pub(super) async fn list(call: Call) -> Answer {
+    let (filter, server) = (Filter::of(&call, 500)?, call.server.clone());
+    let page = call.server.read(move |site| {
+        let lines = server.roster.lines(site)?;
+        let (total, meters) = filter.page(&lines);
+        reply::json(&json!({"total": total, "meters": meters}))
+    });
+    page.await
+}
+
+pub(super) async fn completeness(call: Call) -> Answer {
+    let (filter, server) = (Filter::of(&call, 100)?, call.server.clone());
+    let days = call.number("days", 1..=92)?.unwrap_or(30);
+    let page = call.server.read(move |site @ Site { config, store, now }| {
+        let today = config.unit.zone.clone().unwrap_or_else(Zone::utc).date_at(*now);
+        let mut dates: Vec<_> =
+            std::iter::successors(Some(today), |date| date.yesterday().ok()).take(days).collect();
+        dates.reverse();
+        let lines = server.roster.lines(site)?;
+        let (total, page) = filter.page(&lines);
+        let meters = page.iter().filter_map(|line| config.meters.get(&line.name));
+        let meters: Vec<_> =
+            meters.map(|meter| Coverage::new(meter, &dates, store, *now)).collect::<Result<_, _>>()?;
+        reply::json(&json!({"total": total, "dates": dates, "meters": meters}))
+    });
+    page.await
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn numbers_in_names_count_as_numbers() {
+        let mut names = ["flat-10", "flat-2b", "12", "flat-2", "cellar", "3"];
+        names.sort_by(|one, other| super::naturally(one, other));
+        assert_eq!(names, ["3", "12", "cellar", "flat-2", "flat-2b", "flat-10"]);
+    }
+}
