@@ -1,0 +1,30 @@
+// Alarms in words.
+
+import { h } from "../lib/dom.js";
+import { viewLink } from "../lib/route.js";
+import { has, t, term } from "../lib/words.js";
+import { meterName } from "./basics.js";
+
+/**
+ * @param {{meter?: string | null, bus?: string, balance?: string}} alarm
+ * @returns {import("../lib/dom.js").Content} What it is about.
+ */
+export function alarmSubject({ meter, bus, balance }) {
+  if (balance) return h("a.name", { href: viewLink(`balance/${encodeURIComponent(balance)}`) }, balance);
+  if (meter) return meterName(meter);
+  return bus && t("overview.onBus", { bus });
+}
+
+/**
+ * @param {{name: string, since: string, detail: string, meter?: string, bus?: string}} alarm One that has not ended.
+ * @returns {Parameters<typeof import("./diagnosis.js").finding>[0]}
+ */
+export const alarmFinding = (alarm) => ({
+  key: [alarm.name, alarm.meter, alarm.bus, alarm.profile, alarm.balance].join("/"),
+  tone: "warn",
+  title: term("alarm", alarm.name),
+  since: alarm.since,
+  subject: alarmSubject(alarm),
+  advice: has(`alarm.${alarm.name}.advice`) && h("p", t(`alarm.${alarm.name}.advice`)),
+  detail: alarm.detail,
+});

@@ -1,0 +1,131 @@
+// The operations that have a form: their fields, and the command that those make.
+
+import { h } from "../../lib/dom.js";
+import { Exact, parse } from "../../lib/json.js";
+import { t } from "../../lib/words.js";
+import { checkbox, field } from "../../parts/form.js";
+
+/**
+ * @typedef {object} Operation
+ * @property {boolean} [isForMeters] It takes a meter or a bus.
+ * @property {boolean} [isHarmless] It needs no confirmation.
+ * @property {(draft: Record<string, any>) => import("../../lib/dom.js").Content} [fields]
+ * @property {(draft: Record<string, any>) => Record<string, unknown>} [body]
+ */
+
+const given = (text) => text?.trim() || undefined;
+const count = (text) => (given(text) ? Number(text) : undefined);
+const tick = (draft, name, label) => h("div.wide", checkbox(draft, name, label));
+
+const source = (draft, placeholder) => [
+  field(draft, "url", t("upgrade.url"), { type: "url", required: true, wide: true, placeholder }),
+  field(draft, "sha256", "SHA-256", {
+    required: true,
+    wide: true,
+    class: "mono",
+    pattern: "\\s*[0-9a-fA-F]{64}\\s*",
+    hint: t("upgrade.sha256.hint"),
+  }),
+];
+
+function parseCommand(text) {
+  try {
+    const body = parse(text);
+    if (typeof body.op === "string") return body;
+  } catch {
+    // Told below.
+  }
+  throw new Error(t("send.badJson"));
+}
+
+/** @type {Record<string, Operation>} */
+export const COMMANDS = {
+  collect: { isForMeters: true, isHarmless: true },
+  read: {
+    isForMeters: true,
+    isHarmless: true,
+    fields: (draft) =>
+      field(draft, "objects", t("send.objects"), {
+        required: true,
+        wide: true,
+        placeholder: "1.0.1.8.0.255",
+        hint: t("send.objects.hint"),
+      }),
+    body: ({ objects }) => ({ objects: objects.split(/[\s,;]+/).filter(Boolean) }),
+  },
+  sync_clock: {
+    isForMeters: true,
+    fields: (draft) => tick(draft, "forceClock", t("send.forceClock")),
+    body: ({ forceClock }) => ({ force: forceClock || undefined }),
+  },
+  disconnect: { isForMeters: true },
+  reconnect: { isForMeters: true },
+  set_limit: {
+    isForMeters: true,
+    fields: (draft) => [
+      field(draft, "limit", t("send.limit"), {
+        required: true,
+        inputmode: "decimal",
+        pattern: "(0|[1-9]\\d*)([.,]\\d+)?",
+      }),
+      field(draft, "secondsOver", t("send.secondsOver"), { type: "number", min: 0, hint: t("optional") }),
+    ],
+    body: ({ limit, secondsOver }) => ({
+      value: new Exact(limit.replace(",", ".")),
+      seconds_over: count(secondsOver),
+    }),
+  },
+  logs: { isHarmless: true, body: () => ({ lines: 200 }) },
+  reboot: {},
+  json: {
+    fields: (draft) =>
+      field(draft, "json", t("send.json"), {
+        rows: 6,
+        required: true,
+        wide: true,
+        class: "mono",
+        placeholder: '{"op": "list_meters"}',
+      }),
+    body: ({ json }) => parseCommand(json),
+  },
+};
+
+/** @type {Record<string, Operation>} */
+export const UPGRADES = {
+  upgrade: {
+    fields: (draft) => [
+      source(draft, "https://ota.example.org/meterhub.raucb"),
+      field(draft, "window", t("upgrade.window"), {
+        placeholder: "02:00-04:00",
+        hint: t("upgrade.window.hint"),
+      }),
+      field(draft, "rate", t("upgrade.rate"), { placeholder: "200KB", hint: t("upgrade.rate.hint") }),
+      tick(draft, "force", t("upgrade.force")),
+    ],
+    body: ({ url, sha256, window, rate, force }) => ({
+      url,
+      sha256: given(sha256),
+      window: given(window),
+      rate: given(rate),
+      force: force || undefined,
+    }),
+  },
+  upgrade_meter: {
+    isForMeters: true,
+    fields: (draft) => [
+      source(draft, "https://ota.example.org/meter.bin"),
+      field(draft, "identifier", t("upgrade.identifier"), {
+        required: true,
+        wide: true,
+        hint: t("upgrade.identifier.hint"),
+      }),
+      tick(draft, "verifyOnly", t("upgrade.verifyOnly")),
+    ],
+    body: ({ url, sha256, identifier, verifyOnly }) => ({
+      url,
+      sha256: given(sha256),
+      identifier: given(identifier),
+      activate: !verifyOnly,
+    }),
+  },
+};

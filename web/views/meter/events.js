@@ -1,0 +1,59 @@
+// A meter's journals, in words.
+
+import { get, meterUrl } from "../../lib/api.js";
+import { h } from "../../lib/dom.js";
+import { live } from "../../lib/live.js";
+import { quantity } from "../../lib/numbers.js";
+import { isTime, when } from "../../lib/time.js";
+import { nameOf, t } from "../../lib/words.js";
+import { empty, loaded } from "../../parts/basics.js";
+import { journalPager, table } from "../../parts/table.js";
+
+const PAGE = 50;
+
+function description({ name, flags = [], quality, details, units = {} }, zone) {
+  const detail = ([key, value]) =>
+    `${nameOf(key)}: ${isTime(value) ? when(value, "full", zone) : quantity(value, units[key])}`;
+  const said = [
+    ...flags.map((flag) => nameOf(flag)),
+    ...Object.entries(details)
+      .filter(([, value]) => value !== null)
+      .map(detail),
+  ];
+  return [
+    h("span.strong", nameOf(name)),
+    said.length > 0 && h("small", said.join(" · ")),
+    quality.length > 0 && h("small.doubt", quality.map((mark) => nameOf(mark)).join(", ")),
+  ];
+}
+
+/** Pages are cut by time, which entries may share. So the next one begins with the last second of this one. */
+function nextPage({ events, more }) {
+  if (!more) return null;
+  const [newest, oldest] = [events[0].time, events.at(-1).time];
+  return new Date(Date.parse(oldest) + (newest === oldest ? 0 : 1000)).toISOString();
+}
+
+/** @type {import("./index.js").Tab} */
+export function eventsTab({ name, signal, zone }) {
+  const trail = [];
+  const page = live(signal, 15_000, () =>
+    get(meterUrl(name, "/events", { limit: PAGE, to: trail.at(-1) }), signal),
+  );
+  const list = (data) => [
+    data.events.length === 0
+      ? empty(t("meter.noEvents"))
+      : table({
+          label: t("meter.events"),
+          rows: data.events,
+          columns: [
+            { title: t("time"), kind: "whole", cell: (event) => when(event.time, "full", zone()) },
+            { title: t("event"), kind: "lead", cell: (event) => description(event, zone()) },
+            { title: t("journal"), cell: (event) => nameOf(event.journal) },
+            { title: t("event.code"), kind: "number extra", cell: (event) => quantity(event.code) },
+          ],
+        }),
+    journalPager(trail, nextPage(data), page),
+  ];
+  return () => h("div.card", loaded(page, list));
+}

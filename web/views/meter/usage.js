@@ -1,0 +1,58 @@
+// The chart of a meter's use by day.
+
+import { get, meterUrl } from "../../lib/api.js";
+import { h } from "../../lib/dom.js";
+import { live } from "../../lib/live.js";
+import { quantity, scaleOf } from "../../lib/numbers.js";
+import { day } from "../../lib/time.js";
+import { nameOf, t } from "../../lib/words.js";
+import { card, empty, loaded, segments } from "../../parts/basics.js";
+import { createChart, dayTicks, memoised } from "../../parts/chart.js";
+
+const SPANS = [14, 31, 92];
+
+const plotOf = memoised(({ unit, days }) => ({
+  label: t("meter.usage"),
+  kind: "bars",
+  unit: scaleOf(unit).name,
+  ticks: dayTicks(days.map(({ date }) => date)),
+  slots: days.map(({ date, value }, index) => ({
+    from: index,
+    to: index + 1,
+    value: value === null ? null : value / 10 ** scaleOf(unit).shift,
+    describe: () => [day(date, "weekday"), value === null ? t("chart.gap") : quantity(value, unit)],
+  })),
+}));
+
+/** @type {import("./index.js").Tab} */
+export function usageChart({ name, info, signal }) {
+  let span = 31;
+  let seen;
+  const usage = live(signal, 120_000, () => get(meterUrl(name, "/usage", { days: span }), signal));
+  const chart = createChart();
+
+  function choose(days) {
+    span = days;
+    usage.refresh();
+  }
+
+  const picture = (data) =>
+    data.days.some(({ value }) => value !== null)
+      ? [chart(plotOf(data)), data.name && h("p.foot.muted", nameOf(data.name))]
+      : empty(t("chart.empty"));
+
+  return () => {
+    const rows = Object.entries(info.data.profiles)
+      .map(([profile, held]) => profile !== "instant" && held.rows)
+      .join();
+    if (rows !== (seen ?? rows)) usage.refresh();
+    seen = rows;
+    const tools = segments(
+      t("span"),
+      SPANS.map((n) => [n, t(`span.${n}`)]),
+      span,
+      choose,
+    );
+    return card({ title: t("meter.usage"), tools }, loaded(usage, picture));
+  };
+}

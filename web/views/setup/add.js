@@ -1,0 +1,35 @@
+// Adding meters to the chosen bus.
+
+import { configure } from "../../lib/command.js";
+import { focusSoon } from "../../lib/dom.js";
+import { tables } from "../../lib/unit.js";
+import { t } from "../../lib/words.js";
+import { framingOf } from "./bus.js";
+import { orNull } from "./editor.js";
+
+/**
+ * @param {import("./index.js").Job} job
+ * @param {string[]} names Of the meters whose first readings are now awaited.
+ */
+export function watch(job, names) {
+  job.added = names;
+  focusSoon("#step-readings");
+}
+
+/**
+ * All go in, or none.
+ * @param {import("./index.js").Job} job
+ * @param {({name: string} & Record<string, unknown>)[]} meters With the keys of `[meter.NAME]`.
+ */
+export async function addMeters(job, meters) {
+  const names = meters.map(({ name }) => name.trim());
+  const known = tables("meter");
+  // A patch would merge them into one meter without a word.
+  const taken = names.find((name, index) => known.has(name) || names.indexOf(name) !== index);
+  if (taken !== undefined) throw new Error(t("setup.nameTaken", { name: taken }));
+  if (!job.access && framingOf(tables("bus").get(job.bus)) !== "mode-c")
+    throw new Error(t("setup.needsAccess"));
+  const table = ({ name, ...keys }) => [name.trim(), orNull({ bus: job.bus, access: job.access, ...keys })];
+  await configure({ meter: Object.fromEntries(meters.map(table)) });
+  watch(job, names);
+}

@@ -1,0 +1,186 @@
+// Scanning a bus, and ticking the meters that were found.
+
+import { carryOut, isPending, send } from "../../lib/command.js";
+import { h } from "../../lib/dom.js";
+import { tables } from "../../lib/unit.js";
+import { t } from "../../lib/words.js";
+import { bar, button, meterName, notice } from "../../parts/basics.js";
+import { evidence } from "../../parts/diagnosis.js";
+import { attempt, checkbox, field, form, input } from "../../parts/form.js";
+import { progress } from "../../parts/outcome.js";
+import { table } from "../../parts/table.js";
+import { addMeters } from "./add.js";
+import { SPEEDS, framingOf, kindOf } from "./bus.js";
+import { NAME_RULES } from "./editor.js";
+
+const NOISE_SHOWN = 5;
+
+/**
+ * @param {Record<string, any>} bus
+ * @returns {boolean}
+ */
+export const canScan = (bus) =>
+  ["serial", "tcp", "prime"].includes(kindOf(bus)) && ["hdlc", "wrapper"].includes(framingOf(bus));
+
+const placeOf = (found) => found.node ?? String(found.address);
+const bare = (eui48) => eui48?.replace(/[:-]/g, "").toLowerCase();
+
+/** The name under which it is configured already. */
+function knownAs(found, neighbours) {
+  const isSame = ({ node, address }) =>
+    node ? node === found.logical_device_name || bare(node) === bare(found.node) : address === found.address;
+  return neighbours.find(([, meter]) => isSame(meter))?.[0];
+}
+
+/** A meter that is alone on its line may answer to every address. */
+function distinct(found) {
+  const identity = (it) =>
+    it.logical_device_name ? [it.logical_device_name, it.serial, it.node].join("/") : placeOf(it);
+  const seen = new Set();
+  return found.filter((it) => it.is_meter && !seen.has(identity(it)) && seen.add(identity(it)));
+}
+
+const keysOf = (row) => ({
+  name: row.name,
+  address: row.address,
+  address_width: row.address_width === 1 ? 1 : null,
+  node: row.node,
+  serial: row.serial,
+});
+
+/** @type {import("./index.js").Step} */
+export function scanner(job) {
+  const draft = { addresses: "1-125", baud: "", login: false };
+  /** The latest scan: its bus, its command, what it has heard, and for each place the user's name and tick. */
+  let scan = null;
+
+  const heard = () => (isPending(scan.command) && scan.command.result?.progress?.found) || scan.heard;
+
+  async function ask(fields) {
+    const command = send({
+      op: "scan",
+      bus: scan.bus,
+      baud: scan.baud,
+      login: draft.login ? job.access : undefined,
+      ...fields,
+    });
+    scan.command = command;
+    const { state, result, error } = await command.ended;
+    if (state === "done") return result;
+    if (scan.isStopped) return [];
+    throw new Error(error);
+  }
+
+  async function start() {
+    const bus = tables("bus").get(job.bus);
+    const baud = kindOf(bus) === "serial" && draft.baud ? Number(draft.baud) : undefined;
+    scan = { bus: job.bus, baud, heard: [], rows: new Map(), adding: {} };
+    scan.heard = [...(await ask({ addresses: draft.addresses })), ...scan.heard];
+    // Some meters take only an address of one byte, and then must be alone on the line.
+    if (!scan.isStopped && framingOf(bus) === "hdlc" && distinct(scan.heard).length === 0) {
+      scan.heard.push(...distinct(await ask({ addresses: [0], address_width: 1 })));
+    }
+    scan.isOver = true;
+  }
+
+  function stop() {
+    Object.assign(scan, { isStopped: true, heard: heard() });
+    // It fails only if the scan has ended meanwhile.
+    return attempt({}, () => carryOut({ op: "cancel", id: scan.command.id }));
+  }
+
+  function rows() {
+    const neighbours = [...tables("meter")].filter(([, meter]) => meter.bus === scan.bus);
+    return distinct(heard()).map((found) => {
+      const place = placeOf(found);
+      if (!scan.rows.has(place))
+        scan.rows.set(place, { ...found, name: `${scan.bus}-${bare(place)}`, isTicked: true });
+      return Object.assign(scan.rows.get(place), { known: knownAs(found, neighbours) });
+    });
+  }
+
+  function list(all) {
+    const ticked = all.filter((row) => row.isTicked && !row.known);
+    const tick = (row) =>
+      row.known ? h("span.mono", placeOf(row)) : checkbox(row, "isTicked", h("span.mono", placeOf(row)));
+    const name = (row) =>
+      row.known
+        ? h("span.muted", `${t("scan.known")} `, meterName(row.known))
+        : input(row, "name", {
+            ...NAME_RULES,
+            disabled: !row.isTicked,
+            "aria-label": t("scan.nameAt", { place: placeOf(row) }),
+          });
+    const identity = (row) => [
+      h("span.mono", row.serial ?? row.logical_device_name),
+      row.note && h("small.doubt", { lang: "en" }, row.note),
+    ];
+    const columns = [
+      { title: t("address"), kind: "lead", cell: tick },
+      { title: t("serial"), kind: "end", cell: identity },
+      { title: t("name"), kind: "wide", cell: name },
+    ];
+    return form(
+      scan.adding,
+      () => addMeters(job, ticked.map(keysOf)),
+      h("div.wide", table({ label: t("scan.results"), rows: all, key: placeOf, columns })),
+      all.some((row) => !row.known) &&
+        button(t("scan.add", { n: ticked.length }), {
+          kind: "primary",
+          busy: scan.adding.busy,
+          off: ticked.length === 0,
+        }),
+    );
+  }
+
+  function results(bus) {
+    const all = rows();
+    const noise = heard().filter((it) => !it.is_meter);
+    const verdict =
+      all.length > 0
+        ? h("p.strong", t("scan.found", { n: all.length }))
+        : scan.isOver && notice("warn", t("scan.nothing"));
+    return [
+      isPending(scan.command) &&
+        (progress(scan.command) || h("div.progress", h("span", t("scan.starting")), h("span"), bar(0))),
+      h("div.status", { role: "status" }, verdict),
+      noise.length > 0 &&
+        notice(
+          "warn",
+          h("p", t("scan.noise")),
+          noise.slice(0, NOISE_SHOWN).map((it) => evidence(`${it.address}: ${it.note}`)),
+        ),
+      all.length > 0 &&
+        scan.baud &&
+        scan.baud !== (bus.baud ?? 9600) &&
+        notice("warn", t("scan.otherSpeed", { baud: String(scan.baud) })),
+      all.length > 0 && list(all),
+    ];
+  }
+
+  return () => {
+    const bus = tables("bus").get(job.bus);
+    const kind = kindOf(bus);
+    const hasFound = scan?.bus === job.bus && distinct(heard()).length > 0;
+    return [
+      form(
+        draft,
+        start,
+        kind === "prime"
+          ? h("p.wide.muted", t("scan.prime"))
+          : [
+              field(draft, "addresses", t("scan.addresses"), {
+                required: true,
+                hint: t("scan.addresses.hint"),
+              }),
+              kind === "serial" &&
+                field(draft, "baud", t("bus.baud"), { options: [["", t("scan.busSpeed")], ...SPEEDS] }),
+              job.access && h("div.wide", checkbox(draft, "login", t("scan.login", { access: job.access }))),
+            ],
+        button(t("scan.start"), { kind: !hasFound && "primary", icon: "search", busy: draft.busy }),
+        draft.busy && button(t("scan.stop"), { off: scan?.isStopped, onclick: stop }),
+      ),
+      scan?.bus === job.bus && results(bus),
+    ];
+  };
+}
