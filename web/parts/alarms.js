@@ -6,11 +6,10 @@ import { has, t, term } from "../lib/words.js";
 import { meterName } from "./basics.js";
 
 /**
- * @param {{meter?: string | null, bus?: string, balance?: string}} alarm
+ * @param {{meter?: string | null, bus?: string}} alarm
  * @returns {import("../lib/dom.js").Content} What it is about.
  */
-export function alarmSubject({ meter, bus, balance }) {
-  if (balance) return h("a.name", { href: viewLink(`balance/${encodeURIComponent(balance)}`) }, balance);
+export function alarmSubject({ meter, bus }) {
   if (meter) return meterName(meter);
   return bus && t("overview.onBus", { bus });
 }
@@ -20,11 +19,14 @@ export function alarmSubject({ meter, bus, balance }) {
  * @returns {Parameters<typeof import("./diagnosis.js").finding>[0]}
  */
 export const alarmFinding = (alarm) => ({
-  key: [alarm.name, alarm.meter, alarm.bus, alarm.profile, alarm.balance].join("/"),
+  key: [alarm.name, alarm.meter, alarm.bus, alarm.profile].join("/"),
   tone: "warn",
   title: term("alarm", alarm.name),
   since: alarm.since,
   subject: alarmSubject(alarm),
   advice: has(`alarm.${alarm.name}.advice`) && h("p", t(`alarm.${alarm.name}.advice`)),
   detail: alarm.detail,
+  actions:
+    alarm.name === "imbalance" &&
+    h("a.button.small", { href: viewLink("balance", { feeder: alarm.meter }) }, t("nav.balance")),
 });

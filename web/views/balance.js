@@ -133,16 +133,19 @@ function byDay({ days, unit }) {
 }
 
 /** @type {import("../app.js").View} */
-export function balanceView({ signal, name }) {
+export function balanceView({ signal, name, query }) {
   const names = () => overview.data.balances;
   const chosen = () => name || names()[0];
   const charts = { share: createChart(), energy: createChart() };
   let span = 14;
-  const balance = live(signal, 15_000, async () =>
-    chosen() === undefined
-      ? null
-      : get(url(`/api/balances/${encodeURIComponent(chosen())}`, { days: span }), signal),
-  );
+  const balance = live(signal, 15_000, async () => {
+    // An alarm knows only the feeder.
+    if (!name && query.feeder && names().length > 1) {
+      name = (await get("/api/balances", signal)).balances.find((it) => it.feeder === query.feeder)?.name;
+    }
+    if (chosen() === undefined) return null;
+    return get(url(`/api/balances/${encodeURIComponent(chosen())}`, { days: span }), signal);
+  });
 
   function choose(days) {
     span = days;

@@ -48,9 +48,9 @@ export function queue(signal) {
       progress(command),
     );
 
-  const list = ({ commands }) => [
+  const list = ({ commands, total }) => [
     commands.length === 0 ? empty(t("queue.empty")) : h("ul.queue", commands.slice(0, MOST_SHOWN).map(entry)),
-    commands.length > MOST_SHOWN && h("p.foot.muted", t("andMore", { n: commands.length - MOST_SHOWN })),
+    total > MOST_SHOWN && h("p.foot.muted", t("andMore", { n: total - MOST_SHOWN })),
   ];
   return () => card(t("commands.queue"), failure(cancelling.error), loaded(waiting, list));
 }

@@ -27,13 +27,6 @@ function description({ name, flags = [], quality, details, units = {} }, zone) {
   ];
 }
 
-/** Pages are cut by time, which entries may share. So the next one begins with the last second of this one. */
-function nextPage({ events, more }) {
-  if (!more) return null;
-  const [newest, oldest] = [events[0].time, events.at(-1).time];
-  return new Date(Date.parse(oldest) + (newest === oldest ? 0 : 1000)).toISOString();
-}
-
 /** @type {import("./index.js").Tab} */
 export function eventsTab({ name, signal, zone }) {
   const trail = [];
@@ -53,7 +46,8 @@ export function eventsTab({ name, signal, zone }) {
             { title: t("event.code"), kind: "number extra", cell: (event) => quantity(event.code) },
           ],
         }),
-    journalPager(trail, nextPage(data), page),
+    // A page ends with a whole second, and `to` is left out.
+    journalPager(trail, data.more ? data.events.at(-1).time : null, page),
   ];
   return () => h("div.card", loaded(page, list));
 }
