@@ -44,7 +44,7 @@ function choices() {
     button(tag.toUpperCase(), {
       kind: "quiet bare",
       lang: tag,
-      "aria-label": name,
+      "aria-label": `${name} (${tag.toUpperCase()})`,
       title: name,
       onclick: switchLanguage,
     }),

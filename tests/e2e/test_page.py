@@ -1,4 +1,4 @@
-"""The installer's page, in Chromium. Each test also fails on a console error or a request to another origin."""
+"""The installer's page, in Chromium. Any console error or request to another origin fails a test."""
 
 import csv
 import io
@@ -195,7 +195,7 @@ def test_the_overview_gives_the_units_advice_and_a_support_bundle(tab):
     bundle = zipfile.ZipFile(io.BytesIO(tab.download(tab.page.get_by_role("link", name="Support bundle"))))
     assert bundle.namelist() and bundle.testzip() is None
 
-    tab.press("Русский")
+    tab.press("Русский (RU)")
     tab.page.reload()
     finding = tab.card("Что нужно сделать").get_by_role("listitem").filter(has_text="pump")
     expect(finding).to_contain_text(re.compile("Неверный пароль.*Проверьте пароль"))
@@ -405,7 +405,8 @@ def test_polling_stops_in_a_hidden_tab_and_never_overlaps(tab):
         "lib/live.js",
         """({ live }) => {
             window.answers = [];
-            window.feed = live(new AbortController().signal, 1000, () => new Promise((it) => answers.push(it)));
+            const load = () => new Promise((answer) => answers.push(answer));
+            window.feed = live(new AbortController().signal, 1000, load);
             window.hide = (value) => {
                 Object.defineProperty(document, "hidden", { value, configurable: true });
                 document.dispatchEvent(new Event("visibilitychange"));
@@ -427,11 +428,11 @@ def test_polling_stops_in_a_hidden_tab_and_never_overlaps(tab):
 def test_values_keep_every_digit_and_times_their_zone(tab):
     tab.open("nowhere")
     source = (
-        '[[18446744073709551615, "Wh"], [230.10, "V"], [-5, "Wh"], [1.50e3, null], [0.0, "A"], ["1.0", null]]'
+        '[[18446744073709551615, "Wh"], [230.10, "V"], [-5, "Wh"], [1.50e3, null], [0.0, "A"], [551000000, "J"], ["1.0", null]]'
     )
     show = """async ({ quantity }, text) =>
         (await import("/lib/json.js")).parse(text).map((it) => quantity(...it).replaceAll("\\xa0", " "))"""
-    english = ["18,446,744,073,709,551.615 kWh", "230.10 V", "−0.005 kWh", "1,500", "0.0 A", "1.0"]
+    english = ["18,446,744,073,709,551.615 kWh", "230.10 V", "−0.005 kWh", "1,500", "0.0 A", "0.551 GJ", "1.0"]
     assert tab.evaluate("lib/numbers.js", show, source) == english
     again = tab.evaluate("lib/json.js", "({ parse, stringify }, text) => stringify(parse(text))", source)
     assert again == source.replace(" ", "")
@@ -442,7 +443,7 @@ def test_values_keep_every_digit_and_times_their_zone(tab):
     hours = "({ instantOf: at }, zone) => (at('2026-03-30', zone) - at('2026-03-29', zone)) / 3600000"
     assert tab.evaluate("lib/time.js", hours, "Europe/Berlin") == 23
 
-    tab.press("Русский")
+    tab.press("Русский (RU)")
     assert tab.evaluate("lib/numbers.js", show, source)[:2] == [
         "18 446 744 073 709 551,615 кВт·ч",
         "230,10 В",

@@ -6,8 +6,14 @@ import { locale, t, unitName } from "./words.js";
 
 export const NOTHING = "—";
 const MARKS = { en: { group: ",", point: "." }, ru: { group: "\u00a0", point: "," } };
-/** A meter's display shows these in thousands. */
-const ENERGY = ["Wh", "varh", "VAh"];
+/** Units that a meter's display shows with a prefix, and the places by which that moves the point. */
+const PREFIXED = new Map([
+  ["Wh", ["k", 3]],
+  ["varh", ["k", 3]],
+  ["VAh", ["k", 3]],
+  ["J", ["G", 9]],
+  ["J/h", ["M", 6]],
+]);
 
 /**
  * @param {unknown} value A number.
@@ -23,15 +29,19 @@ export function digits(value, shift = 0) {
   const [before, after] = [all.slice(0, Math.max(point, 1)), all.slice(Math.max(point, 1))];
   const marks = MARKS[language()];
   const grouped = before.replace(/^0+(?=\d)/, "").replace(/\B(?=(\d{3})+$)/g, marks.group);
-  return (sign && "−") + grouped + (after && marks.point + after);
+  // Heat comes in joules, padded with zeros that the meter has not measured.
+  const decimals = shift > 3 && !fraction ? after.replace(/^(.{3,}?)0+$/, "$1") : after;
+  return (sign && "−") + grouped + (decimals && marks.point + decimals);
 }
 
 /**
  * @param {string | null | undefined} unit
  * @returns {{shift: number, name: string}} How values in that unit are shown.
  */
-export const scaleOf = (unit) =>
-  ENERGY.includes(unit) ? { shift: 3, name: unitName(`k${unit}`) } : { shift: 0, name: unitName(unit) };
+export function scaleOf(unit) {
+  const [prefix, shift] = PREFIXED.get(unit) ?? [];
+  return prefix ? { shift, name: unitName(prefix + unit) } : { shift: 0, name: unitName(unit) };
+}
 
 /**
  * @param {unknown} value Anything that a meter may hold.

@@ -4,6 +4,8 @@ import { get } from "./api.js";
 import { live } from "./live.js";
 
 const forever = new AbortController().signal;
+const NONE = {};
+const indexes = new WeakMap();
 let clockAhead = 0;
 
 export const login = live(forever, Infinity, () => get("/api/login"));
@@ -44,7 +46,11 @@ export function may(op) {
  * @param {"bus" | "access" | "meter"} kind
  * @returns {Map<string, Record<string, any>>} The configured tables of that kind, by name.
  */
-export const tables = (kind) => new Map(Object.entries(config.data?.config[kind] ?? {}));
+export function tables(kind) {
+  const table = config.data?.config?.[kind] ?? NONE;
+  if (!indexes.has(table)) indexes.set(table, new Map(Object.entries(table)));
+  return indexes.get(table);
+}
 
 /** @returns {string[]} */
 export const busNames = () => overview.data?.buses.map((bus) => bus.name) ?? [];

@@ -14,6 +14,22 @@ export function alarmSubject({ meter, bus }) {
   return bus && t("overview.onBus", { bus });
 }
 
+/** These only say that a fault has lasted: one with the cause given, or any. */
+const OF_FAULTS = {
+  meter_silent: null,
+  bus_down: null,
+  credentials_refused: "refused",
+  meter_replaced: "replaced",
+};
+
+/**
+ * @param {{name: string}} alarm
+ * @param {{cause: string}[]} problems Those of the alarm's meter or bus.
+ * @returns {boolean}
+ */
+export const repeats = ({ name }, problems) =>
+  Object.hasOwn(OF_FAULTS, name) && problems.some(({ cause }) => cause === (OF_FAULTS[name] ?? cause));
+
 /**
  * @param {{name: string, since: string, detail: string, meter?: string, bus?: string}} alarm One that has not ended.
  * @returns {Parameters<typeof import("./diagnosis.js").finding>[0]}

@@ -17,11 +17,7 @@ import { icon } from "./icons.js";
  * @returns {Content}
  */
 export const heading = (title, subtitle, ...actions) =>
-  h(
-    "header.heading",
-    h("div", h("h1", title), subtitle && h("p.muted", subtitle)),
-    h("div.actions", actions),
-  );
+  h("header.heading", h("h1", title), subtitle && h("p.muted", subtitle), h("div.actions", actions));
 
 /**
  * @param {string | {title: string, tools?: Content, kind?: string}} head

@@ -27,7 +27,7 @@ import { t } from "../lib/words.js";
  */
 
 const SIDE = 1000;
-const GRID_LINES = 4;
+const GRID_LINES = 5;
 const MOST_TICKS = 8;
 const KEY_STEPS = {
   ArrowLeft: -1,
@@ -120,7 +120,9 @@ function draw(plot) {
       limit != null && h("span.limit", { style: { bottom: share(y(limit)) } }),
       ticks
         .filter(({ at }) => x(at) >= 0 && x(at) <= 0.97)
-        .map(({ at, text }) => h("span.tick", { style: { left: share(x(at)) } }, text)),
+        .map(({ at, text }, index) =>
+          h("span.tick", { class: index % 2 === 1 && "minor", style: { left: share(x(at)) } }, text),
+        ),
     ],
   };
 }

@@ -2,6 +2,8 @@
 
 import { language } from "../login/preferences.js";
 import { h } from "../lib/dom.js";
+import { viewLink } from "../lib/route.js";
+import { isOperator, may, tables } from "../lib/unit.js";
 import { when } from "../lib/time.js";
 import { has, t, term } from "../lib/words.js";
 import ruAdvice from "../text/ru-advice.js";
@@ -15,6 +17,16 @@ import { icon } from "./icons.js";
 
 /** With these, readings still come in. */
 const MILD = ["replaced", "denied", "bad_data", "bus_too_slow"];
+/** These are often mended in the settings of the bus or the access. */
+const OF_SETTINGS = [
+  "no_line",
+  "bus_silent",
+  "garbled",
+  "no_association",
+  "refused",
+  "denied",
+  "bus_too_slow",
+];
 const STATE_TONES = { ok: "good", filling: "info", problem: "bad", unvisited: "plain" };
 
 /**
@@ -98,3 +110,21 @@ export const findingOf = (problem) => ({
  */
 export const stateBadge = ({ state, problem }) =>
   problem ? badge(toneOf(problem), titleOf(problem)) : badge(STATE_TONES[state], t(`state.${state}`));
+
+/**
+ * @param {Problem} problem
+ * @param {{bus: string, meter?: string}} place
+ * @returns {Content} Links to where an operator can look into it, or mend it.
+ */
+export function remedies({ cause }, { bus, meter }) {
+  const link = (href, text) => h("a.button.small", { href }, text);
+  const access = tables("meter").get(meter)?.access;
+  return (
+    isOperator() && [
+      OF_SETTINGS.includes(cause) &&
+        may("configure") &&
+        link(viewLink("setup", { bus, access }), t("overview.settings")),
+      cause !== "no_line" && link(viewLink("monitor", { bus, meter }), t("overview.watchLine")),
+    ]
+  );
+}

@@ -45,11 +45,13 @@ export function progress(command) {
  */
 export function readingValue({ value, unit, flags = [], quality = [], error }, { zone, isVerbatim } = {}) {
   if (error) return h("span.refused", { lang: "en" }, error);
+  // That a present value is dated by its reading is no cause for doubt.
+  const doubts = quality.filter((mark) => mark !== "time_of_reading");
   const scale = isVerbatim ? { shift: 0, name: unitName(unit) } : undefined;
   return [
     h("span.value", isTime(value) ? when(value, "full", zone) : quantity(value, unit, scale)),
     flags.length > 0 && h("small", flags.map((flag) => nameOf(flag)).join(", ")),
-    quality.length > 0 && h("small.doubt", quality.map((mark) => nameOf(mark)).join(", ")),
+    doubts.length > 0 && h("small.doubt", doubts.map((mark) => nameOf(mark)).join(", ")),
   ];
 }
 

@@ -9,7 +9,8 @@ const words = {
   apparent_import: "apparent energy S+",
   apparent_export: "apparent energy S−",
   "reactive_q#": "reactive energy Q#",
-  instant: "present values",
+  current_neutral: "neutral current",
+  self_diagnostics: "self-diagnostics",
   load: "load profile",
   "load_#": "load profile #",
   on_off: "switching",
@@ -38,8 +39,9 @@ const otherwise = (name) =>
     .replace(/(\d)_(\d+)_(v|hz)$/, "$1.$2_$3")
     .replaceAll("_", " ")
     .replace(CAPITALS, (word) => word.toUpperCase())
-    .replace(/(?<=phase )[abc]\b|(?<=\d )v$/g, (letter) => letter.toUpperCase())
+    .replace(/phase [abc]\b|\d v$/g, (it) => it.slice(0, -1) + it.at(-1).toUpperCase())
     .replace(/ hz$/, " Hz")
+    .replace(/(\d) percent$/, "$1%")
     .replace("tan phi", "tan φ");
 
 const units = { m3: "m³", "m3/h": "m³/h", "m3/d": "m³/d", V2h: "V²h", A2h: "A²h" };

@@ -178,7 +178,7 @@ export default {
   return_flow_sensor: "расходомер обратки",
 
   // Profiles
-  instant: "текущие значения",
+  instant: "текущие",
   load: "профиль нагрузки",
   "load_#": "профиль нагрузки #",
   hourly: "часовой архив",

@@ -28,21 +28,18 @@ const within = (value, length) => Math.min(length - 1, Math.max(0, value));
 
 function header(dates) {
   const every = Math.ceil(dates.length / 5);
-  const title = (date, index) =>
-    h(
-      "span",
-      { role: "columnheader", "aria-label": day(date) },
-      index % every === 0 && index < dates.length - 1 && h("span", day(date)),
-    );
-  return h(
-    "div.dates",
-    { role: "row" },
-    h("span", { role: "columnheader", "aria-label": t("meter") }),
-    dates.map(title),
-  );
+  const title = (date, index) => {
+    const isShown = index % every === 0 && index < dates.length * 0.85;
+    const label = h("span", { class: index % (2 * every) > 0 && "minor" }, day(date));
+    return h("span", { role: "columnheader", "aria-label": day(date) }, isShown && label);
+  };
+  return h("div.dates", { role: "row" }, h("span", { role: "columnheader" }, t("meter")), dates.map(title));
 }
 
-/** @returns {(page: {dates: string[], meters: {name: string, days: (number | null)[]}[]}) => import("../lib/dom.js").Content} */
+/**
+ * @returns {(page: {dates: string[], meters: {name: string, days: (number | null)[]}[]}) =>
+ *   import("../lib/dom.js").Content}
+ */
 export function createMap() {
   let cursor = null;
   // There are thousands of cells, so the cursor is an element of its own, and they are described once.

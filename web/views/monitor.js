@@ -17,8 +17,10 @@ const KEPT = 500;
 const PATIENCE = 35_000;
 const BREATH = 300;
 
+const spaced = (hex) => hex.replace(/..(?!$)/g, "$& ");
+
 const matches = (frame, wanted) =>
-  [frame.meter ?? "", frame.bus, frame.summary, frame.hex, ...frame.lines].some((text) =>
+  [frame.meter ?? "", frame.bus, frame.summary, frame.hex, spaced(frame.hex), ...frame.lines].some((text) =>
     text.toLowerCase().includes(wanted),
   );
 
@@ -111,7 +113,7 @@ export function monitorView({ signal, query }) {
         h(
           "div.stack",
           h("pre", { lang: "en", tabindex: 0 }, frame.lines.join("\n")),
-          h("p.mono.muted", frame.hex),
+          h("p.mono.muted", spaced(frame.hex)),
         ),
     ),
   ];
@@ -151,7 +153,7 @@ export function monitorView({ signal, query }) {
       h(
         "div.card",
         h(
-          "div.filters",
+          "div.filters.tight",
           h(
             "div.search",
             icon("search"),
@@ -191,12 +193,7 @@ export function monitorView({ signal, query }) {
             off: frames.length === 0,
             onclick: () => (frames = []),
           }),
-          button(t("monitor.save"), {
-            kind: "small",
-            icon: "download",
-            off: shown.length === 0,
-            onclick: () => save(shown),
-          }),
+          button(t("monitor.save"), { kind: "small", off: shown.length === 0, onclick: () => save(shown) }),
         ),
       ),
     ];

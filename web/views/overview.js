@@ -6,9 +6,9 @@ import { viewLink } from "../lib/route.js";
 import { when } from "../lib/time.js";
 import { isOperator, overview } from "../lib/unit.js";
 import { t } from "../lib/words.js";
-import { alarmFinding } from "../parts/alarms.js";
+import { alarmFinding, repeats } from "../parts/alarms.js";
 import { badge, bar, card, facts, figure, meterNames } from "../parts/basics.js";
-import { finding, findingOf, titleOf, toneOf } from "../parts/diagnosis.js";
+import { finding, findingOf, remedies, titleOf, toneOf } from "../parts/diagnosis.js";
 import { icon } from "../parts/icons.js";
 import { table } from "../parts/table.js";
 
@@ -26,9 +26,16 @@ function meterFinding(problem) {
     subject: [t("overview.onBus", { bus }), meters.length > 0 && ": ", meterNames(meters, count)],
     actions: (count > meters.length || isOperator()) && [
       count > meters.length && link(viewLink("meters", { bus, state: "problem" }), t("overview.showMeters")),
-      isOperator() && link(viewLink("monitor", { bus }), t("overview.watchLine")),
+      remedies(problem, { bus, meter: count === 1 ? meters[0] : undefined }),
     ],
   };
+}
+
+function briefly(alarm, problems) {
+  const own = problems.filter(({ bus, meters }) =>
+    alarm.meter ? meters.includes(alarm.meter) : bus === alarm.bus,
+  );
+  return { ...alarmFinding(alarm), ...(repeats(alarm, own) && { advice: null, detail: null }) };
 }
 
 function unitFindings({ disk, uplink }) {
@@ -121,8 +128,8 @@ function buses(rows) {
       key: (bus) => bus.name,
       columns: [
         { title: t("bus"), kind: "lead", cell: (bus) => h("span.pair", name(bus)) },
-        { title: t("bus.line"), kind: "mono", cell: (bus) => bus.line },
-        { title: t("nav.meters"), kind: "number named", cell: (bus) => rounded(bus.meters) },
+        { title: t("bus.line"), kind: "mono", cell: (bus) => bus.line !== bus.name && bus.line },
+        { title: t("bus.meters"), kind: "number named", cell: (bus) => rounded(bus.meters) },
         { title: t("bus.load"), kind: "end number", cell: load },
       ],
     }),
@@ -196,7 +203,7 @@ export function overviewView() {
   return () => {
     const state = overview.data;
     const findings = [...unitFindings(state), ...state.problems.map(meterFinding)];
-    const history = link(viewLink("commands", { tab: "alarms" }), t("commands.alarms"));
+    const history = link(viewLink("commands", { tab: "alarms" }), t("overview.history"));
     return [
       verdict(state, findings),
       figures(state),
@@ -207,7 +214,7 @@ export function overviewView() {
           list(t("overview.toDo"), findings, findings.length),
           list(
             t("alarms.active"),
-            state.alarms.map((alarm) => alarmFinding(alarm)),
+            state.alarms.map((alarm) => briefly(alarm, state.problems)),
             state.alarm_count,
             history,
           ),

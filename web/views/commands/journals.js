@@ -46,7 +46,7 @@ export function auditJournal(signal) {
       opened.has(seq) &&
         h(
           "div.stack",
-          h("p.mono.muted", id),
+          h("p.mono.muted", `${id} · ${origin}`),
           evidence(error),
           part(t("audit.command"), command),
           part(t("send.result"), result),

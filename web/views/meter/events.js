@@ -11,14 +11,15 @@ import { journalPager, table } from "../../parts/table.js";
 
 const PAGE = 50;
 
+/** Nearly every entry has the running time, which says nothing of the event. The download has it. */
+const isTelling = ([name, value]) => value !== null && name !== "running_time";
+
 function description({ name, flags = [], quality, details, units = {} }, zone) {
   const detail = ([key, value]) =>
     `${nameOf(key)}: ${isTime(value) ? when(value, "full", zone) : quantity(value, units[key])}`;
   const said = [
     ...flags.map((flag) => nameOf(flag)),
-    ...Object.entries(details)
-      .filter(([, value]) => value !== null)
-      .map(detail),
+    ...Object.entries(details).filter(isTelling).map(detail),
   ];
   return [
     h("span.strong", nameOf(name)),

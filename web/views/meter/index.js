@@ -4,13 +4,13 @@ import { get, meterUrl } from "../../lib/api.js";
 import { isPending, send } from "../../lib/command.js";
 import { h } from "../../lib/dom.js";
 import { live } from "../../lib/live.js";
-import { meterLink, viewLink } from "../../lib/route.js";
+import { meterLink } from "../../lib/route.js";
 import { ago } from "../../lib/time.js";
 import { isOperator, may, overview, unitZone } from "../../lib/unit.js";
 import { t } from "../../lib/words.js";
-import { alarmFinding } from "../../parts/alarms.js";
+import { alarmFinding, repeats } from "../../parts/alarms.js";
 import { button, empty, heading, loaded, notice, tabs } from "../../parts/basics.js";
-import { evidence, finding, findingOf, stateBadge } from "../../parts/diagnosis.js";
+import { evidence, finding, findingOf, remedies, stateBadge } from "../../parts/diagnosis.js";
 import { confirmed } from "../../parts/dialog.js";
 import { icon } from "../../parts/icons.js";
 import { eventsTab } from "./events.js";
@@ -81,17 +81,20 @@ export function meterView({ signal, name, query }) {
       problem?.cause === "refused" &&
         may("collect") &&
         button(t("meter.retry"), { kind: "small", off: isPending(own.collect), onclick: retry }),
-      h("a.button.small", { href: viewLink("monitor", { bus, meter: name }) }, t("overview.watchLine")),
+      problem && remedies(problem, { bus, meter: name }),
     ];
     const findings = [
       problem && { ...findingOf(problem), key: "problem", actions },
-      ...alarms.map((alarm) => ({ ...alarmFinding(alarm), subject: null })),
+      ...alarms
+        .filter((alarm) => !repeats(alarm, problem ? [problem] : []))
+        .map((alarm) => ({ ...alarmFinding(alarm), subject: null })),
     ];
     return (
       findings.some(Boolean) &&
       h(
         "section.card",
         { "aria-label": t("meter.diagnosis") },
+        h("h2.unseen", t("meter.diagnosis")),
         h(
           "ul.findings",
           findings.map((it) => it && finding({ ...it, zone: meter.zone() })),

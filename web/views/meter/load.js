@@ -104,7 +104,11 @@ export function loadChart({ name, info, signal, zone, kept }) {
 
   function picture(data) {
     const columns = data?.period ? numeric(data) : [];
-    const column = columns.find((it) => idOf(it) === choice.column) ?? columns.find(isInterval) ?? columns[0];
+    const column =
+      columns.find((it) => idOf(it) === choice.column) ??
+      columns.find((it) => it.name?.startsWith("heat_")) ??
+      columns.find(isInterval) ??
+      columns[0];
     const plot = column && plotOf(data, data.columns.indexOf(column));
     if (column) choice.column = idOf(column);
     const options = columns.map((it) => [idOf(it), it.name ? nameOf(it.name) : it.obis]);

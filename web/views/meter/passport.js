@@ -12,6 +12,18 @@ import { confirmed } from "../../parts/dialog.js";
 import { attempt } from "../../parts/form.js";
 import { table } from "../../parts/table.js";
 
+const FIRST = [
+  "manufacturer",
+  "model",
+  "variant",
+  "serial",
+  "logical_device_name",
+  "manufactured",
+  "firmware",
+];
+
+const rank = (key) => (FIRST.includes(key) ? FIRST.indexOf(key) : FIRST.length);
+
 function clockError(seconds) {
   if (seconds === null) return NOTHING;
   if (seconds === 0) return t("clock.right");
@@ -36,11 +48,14 @@ function holdings(title, buffers, zone) {
           { title: t("name"), kind: "lead", cell: (it) => [h("span.strong", nameOf(it.name)), gaps(it)] },
           { title: "OBIS", kind: "mono extra", cell: (it) => it.obis },
           { title: t("stored.rows"), kind: "number named", cell: (it) => rounded(it.rows) },
-          { title: t("stored.span"), cell: (it) => it.oldest && `${time(it.oldest)} – ${time(it.newest)}` },
+          {
+            title: t("stored.span"),
+            cell: (it) => it.oldest && [...new Set([it.oldest, it.newest].map(time))].join(" – "),
+          },
           rows.some((it) => it.completeness !== null) && {
             title: t("completeness"),
             kind: "end number",
-            cell: (it) => percent(it.completeness),
+            cell: (it) => it.completeness !== null && percent(it.completeness),
           },
         ],
       }),
@@ -69,7 +84,10 @@ export function passportTab({ name, info, zone }) {
     // Serial numbers and versions are labels, whose digits are not grouped.
     const shown = (value) =>
       isTime(value) ? when(value, "full", zone()) : Number.isInteger(value) ? String(value) : quantity(value);
-    const passport = Object.entries(meter.passport).map(([key, value]) => [nameOf(key), shown(value)]);
+    const passport = Object.entries(meter.passport)
+      .filter(([, value]) => String(value).trim())
+      .sort(([a], [b]) => rank(a) - rank(b))
+      .map(([key, value]) => [nameOf(key), shown(value)]);
     return [
       h(
         "div.columns.even",

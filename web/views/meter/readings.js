@@ -20,7 +20,7 @@ const HEADLINES = [
   ["voltage", "voltage_l1", "flow_temperature"],
   ["current", "current_l1", "return_temperature"],
 ];
-const FIRST_VALUES = 10;
+const FIRST_VALUES = 6;
 
 function headlines(latest, zone) {
   const newestFirst = latest
@@ -108,8 +108,8 @@ export function readingsTab(meter) {
       headlines(info.latest, zone),
       h(
         "div.columns",
-        h("div.stack", load(), usage(), download(info, draft, zone)),
-        h("div.stack", relay(), latestValues(info.latest, choice, zone)),
+        h("div.stack", load(), usage()),
+        h("div.stack", relay(), latestValues(info.latest, choice, zone), download(info, draft, zone)),
       ),
     ];
   };

@@ -1,7 +1,7 @@
 // The chart of a meter's use by day.
 
 import { get, meterUrl } from "../../lib/api.js";
-import { h } from "../../lib/dom.js";
+
 import { live } from "../../lib/live.js";
 import { quantity, scaleOf } from "../../lib/numbers.js";
 import { day } from "../../lib/time.js";
@@ -11,9 +11,10 @@ import { createChart, dayTicks, memoised } from "../../parts/chart.js";
 
 const SPANS = [14, 31, 92];
 
-const plotOf = memoised(({ unit, days }) => ({
+const plotOf = memoised(({ name, unit, days }) => ({
   label: t("meter.usage"),
   kind: "bars",
+  legend: name ? [["column", nameOf(name)]] : [],
   unit: scaleOf(unit).name,
   ticks: dayTicks(days.map(({ date }) => date)),
   slots: days.map(({ date, value }, index) => ({
@@ -26,7 +27,7 @@ const plotOf = memoised(({ unit, days }) => ({
 
 /** @type {import("./index.js").Tab} */
 export function usageChart({ name, info, signal }) {
-  let span = 31;
+  let span = SPANS[0];
   let seen;
   const usage = live(signal, 120_000, () => get(meterUrl(name, "/usage", { days: span }), signal));
   const chart = createChart();
@@ -37,9 +38,7 @@ export function usageChart({ name, info, signal }) {
   }
 
   const picture = (data) =>
-    data.days.some(({ value }) => value !== null)
-      ? [chart(plotOf(data)), data.name && h("p.foot.muted", nameOf(data.name))]
-      : empty(t("chart.empty"));
+    data.days.some(({ value }) => value !== null) ? chart(plotOf(data)) : empty(t("chart.empty"));
 
   return () => {
     const rows = Object.entries(info.data.profiles)

@@ -42,6 +42,8 @@ export function editor(job, kind, { toDraft, toTable, fields, summary }) {
 
   function open(opened) {
     draft = opened;
+    // Or the later steps would go on with the bus that is being left.
+    if (kind === "bus" && opened.isNew) job.bus = "";
     focusSoon(`#step-${kind} form :is(input, select)`);
   }
 

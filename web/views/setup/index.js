@@ -17,6 +17,7 @@ import { zoneStep } from "./zone.js";
  * @typedef {object} Job
  * @property {string} bus The chosen one, or empty.
  * @property {string} access
+ * @property {string} [accessFor] The bus for which it was chosen.
  * @property {string} method
  * @property {string[]} added The meters that were added last.
  *
@@ -27,6 +28,15 @@ import { zoneStep } from "./zone.js";
 const job = { bus: "", access: "", method: "scan", added: [] };
 const [zone, bus, access] = [zoneStep(job), busStep(job), accessStep(job)];
 const methods = { scan: scanner(job), upload: uploader(job), hand: byHand(job) };
+
+/** A wrong password can lock a meter, so a bus comes with the access that its meters have. */
+function suggestAccess() {
+  if (job.accessFor !== job.bus) {
+    const neighbour = [...tables("meter").values()].find((meter) => meter.bus === job.bus && meter.access);
+    Object.assign(job, { access: neighbour?.access ?? job.access, accessFor: job.bus });
+  }
+  if (!tables("access").has(job.access)) job.access = [...tables("access").keys()][0] ?? "";
+}
 
 function findMeters() {
   const chosen = tables("bus").get(job.bus);
@@ -64,13 +74,14 @@ const step = ([name, isDone, content], index) =>
 /** @type {import("../../app.js").View} */
 export function setupView({ signal, query }) {
   job.bus = query.bus ?? job.bus;
+  if (query.access) Object.assign(job, { access: query.access, accessFor: job.bus });
   const first = arrivals(job, signal);
   const asksZone = !overview.data.timezone;
 
   function steps() {
     if (!may("configure")) return notice("warn", t("setup.forbidden"));
     if (!tables("bus").has(job.bus)) job.bus = "";
-    if (!tables("access").has(job.access)) job.access = [...tables("access").keys()][0] ?? "";
+    suggestAccess();
     const all = [
       asksZone && ["zone", Boolean(overview.data.timezone), zone()],
       ["bus", Boolean(job.bus), bus()],

@@ -117,7 +117,7 @@ export function scanner(job) {
     ];
     const columns = [
       { title: t("address"), kind: "lead", cell: tick },
-      { title: t("serial"), kind: "end", cell: identity },
+      { title: t("scan.identity"), kind: "end", cell: identity },
       { title: t("name"), kind: "wide", cell: name },
     ];
     return form(
