@@ -92,9 +92,7 @@ pub(crate) fn check_meter(
     set(store, subject, "credentials_refused", refused, now)?;
     set(store, subject, "meter_replaced", replacement(meter, contact, now).map(|it| it.detail), now)?;
 
-    let is_silence =
-        |cause| matches!(cause, Cause::NoLine | Cause::NoAnswer | Cause::Garbled | Cause::NoAssociation);
-    match problem.filter(|it| is_silence(it.cause)) {
+    match problem.filter(|it| it.cause.is_silence() || it.cause == Cause::AddressClash) {
         None => set(store, subject, "meter_silent", None, now)?,
         Some(problem) => {
             let seconds = now.0 - contact.silent_since.unwrap_or(problem.since).0;

@@ -1,12 +1,12 @@
 //! What went wrong, in an installer's words, and what to try next.
 
 use crate::{
-    config::{Framing, Medium, Meter},
+    config::{Access, Framing, Medium, Meter},
     link,
-    model::{Cause, Problem, Utc},
+    model::{Cause, Problem, Reason, Utc},
     store,
 };
-use dlms::{AccessError, client::Error};
+use dlms::{AccessError, client::Error, security::Authentication};
 use std::io::{self, ErrorKind};
 
 /// What ends a visit.
@@ -21,6 +21,9 @@ pub(super) enum Failure {
     /// `certain` is false where the meter gave no reason, and may only have been busy.
     #[error("{error}")]
     Refused { error: Error, certain: bool },
+    /// Where the right one could not be found out.
+    #[error("the meter has already seen our invocation counter")]
+    StaleCounter,
     #[error("the meter cannot say what it is just now: {0}")]
     Busy(Refusal),
     #[error("{0}")]
@@ -30,6 +33,9 @@ pub(super) enum Failure {
     /// Whoever saw it knows best what to try.
     #[error("{detail}")]
     Advised { cause: Cause, detail: String, advice: String },
+    /// A sign-on that brought back only itself.
+    #[error("{detail}")]
+    Echoed { detail: String, advice: String },
     #[error(transparent)]
     Store(#[from] store::Error),
 }
@@ -95,12 +101,7 @@ impl Refusal {
                 "It is tried again shortly. If this lasts, raise the bus's timeout and check the line for noise."
             }
         };
-        Problem {
-            cause: self.cause(),
-            detail: format!("{profile}: {self}"),
-            advice: advice.to_owned(),
-            since: now,
-        }
+        Problem::new(self.cause(), format!("{profile}: {self}"), advice.to_owned(), now)
     }
 }
 
@@ -117,8 +118,19 @@ impl Failure {
             Self::Refused { .. } if meter.bus.framing == Framing::ModeC => {
                 (Cause::Refused, super::iec21::refused(meter))
             }
-            Self::Refused { .. } => {
-                let secrets = if meter.access.ciphering.is_some() { "keys" } else { "password" };
+            Self::StaleCounter => (
+                Cause::Refused,
+                "Set the access's `counter_object` to where the public client can read the counter, and check that no other \
+                 client uses the same key. Otherwise give the meter a new key."
+                    .to_owned(),
+            ),
+            Self::Refused { error, .. } => {
+                let is_key = secret_at_fault(&meter.access, error) == Reason::Key;
+                let secrets = match (is_key, meter.access.ciphering.is_some()) {
+                    (true, _) => "keys",
+                    (false, true) => "password, the keys",
+                    (false, false) => "password",
+                };
                 let advice = format!(
                     "Check the {secrets} and the auth of client {}. Meters lock out, so the unit waits before it tries \
                      the same again: change the configuration, or use `meterhub read --retry`.",
@@ -127,6 +139,7 @@ impl Failure {
                 (Cause::Refused, advice)
             }
             Self::Advised { cause, advice, .. } => (*cause, advice.clone()),
+            Self::Echoed { advice, .. } => (Cause::NoAnswer, advice.clone()),
             Self::Busy(_) => {
                 (Cause::NoAnswer, "It is tried again shortly. If this lasts, restart the meter.".to_owned())
             }
@@ -148,8 +161,40 @@ impl Failure {
         };
         let detail =
             if matches!(self, Self::NoLine(_)) { format!("{line}: {self}") } else { self.to_string() };
-        Problem { cause, detail, advice, since: now }
+        Problem { cause, reason: self.reason(meter), detail, advice, since: now }
     }
+
+    /// A stale counter is no refusal that counts towards a lock-out, and a doubled packet can cause it.
+    pub(super) fn for_planning(&self, meter: &Meter) -> Cause {
+        if matches!(self, Self::StaleCounter) { Cause::NoAssociation } else { self.problem(meter, Utc::MIN).cause }
+    }
+
+    pub(super) fn is_echo(&self) -> bool {
+        matches!(self, Self::Protocol(Error::OnlyEcho) | Self::Echoed { .. })
+    }
+
+    fn reason(&self, meter: &Meter) -> Option<Reason> {
+        Some(match self {
+            Self::NoLine(error) => match error.kind() {
+                ErrorKind::NotFound => Reason::Missing,
+                ErrorKind::PermissionDenied => Reason::Permission,
+                ErrorKind::ResourceBusy => Reason::Busy,
+                ErrorKind::ConnectionRefused => Reason::NotListening,
+                _ if matches!(meter.bus.medium, Medium::Serial(_)) => return None,
+                _ => Reason::Unreachable,
+            },
+            Self::LineLost(_) => Reason::Lost,
+            Self::Refused { error, .. } => secret_at_fault(&meter.access, error),
+            Self::StaleCounter | Self::Store(store::Error::CountersExhausted) => Reason::Counter,
+            _ => return None,
+        })
+    }
+}
+
+/// Where an access has both, a meter that objects to the authentication has deciphered the request.
+fn secret_at_fault(access: &Access, error: &Error) -> Reason {
+    let is_keyed = matches!(access.authentication, Authentication::None | Authentication::Gmac | Authentication::Gost { .. });
+    if access.key_id.is_some() && (is_keyed || *error != Error::AuthenticationFailed) { Reason::Key } else { Reason::Password }
 }
 
 fn no_line(meter: &Meter, line: &str, error: &io::Error) -> String {
@@ -181,6 +226,15 @@ fn no_line(meter: &Meter, line: &str, error: &io::Error) -> String {
 fn protocol(meter: &Meter, error: &Error) -> (Cause, String) {
     let (address, baud, client) = (meter.address, meter.bus.baud, meter.access.client);
     match error {
+        Error::OnlyEcho if !meter.bus.is_shared() => (
+            Cause::EchoOnly,
+            "Something at that address sends our own bytes back. Check the `host` and its port, and the wiring behind it."
+                .to_owned(),
+        ),
+        Error::OtherAddress if meter.bus.framing == Framing::Wrapper => (
+            Cause::WrongAddress,
+            format!("Check that the meter's wrapper port is {address}, and that it knows client {client}."),
+        ),
         Error::NoAnswer if meter.bus.framing == Framing::Wrapper => (
             Cause::NoAnswer,
             format!(

@@ -3,6 +3,8 @@
 mod attend;
 mod control;
 mod diagnosis;
+mod evidence;
+mod findings;
 mod iec21;
 mod key_trial;
 mod listed;
@@ -22,6 +24,7 @@ mod session;
 mod sighted;
 mod survey;
 mod track;
+mod verdicts;
 mod visit;
 mod worker;
 

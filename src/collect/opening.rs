@@ -84,6 +84,12 @@ impl Session<'_> {
             }
         }
         self.habits.counter_in_step = counts && associated.is_ok();
+        // The wrapper has no link that could have shown the meter to be there.
+        self.evidence.is_ignored = self.meter.bus.framing != Framing::Wrapper
+            && matches!(associated, Err(Failure::Protocol(Error::NoAnswer | Error::OnlyEcho)));
+        if associated.is_ok() {
+            self.habits.ignored = 0;
+        }
         let has_credentials = counts || !matches!(access.authentication, Authentication::None);
         let is_rebuff = matches!(
             associated,
@@ -155,7 +161,10 @@ impl Session<'_> {
                 retries: if brief { u8::from(!meter.quiet.is_zero()) } else { bus.retries },
                 ..timing
             };
-            self.client = Some(Client::new(self.settings(access, width, calling)?));
+            let settings = self.settings(access, width, calling)?;
+            let server = if let client::Framing::Hdlc { server, .. } = settings.framing { Some(server) } else { None };
+            self.evidence.address(access.client, server);
+            self.client = Some(Client::new(settings));
             (self.first_counter, self.timing) = (None, None);
             match self.run(Request::Connect).await {
                 Ok(_) => {

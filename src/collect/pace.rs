@@ -19,6 +19,16 @@ pub(super) struct Report {
     pub(super) progressed: bool,
     /// It has answered in some visit.
     pub(super) familiar: bool,
+    /// The failure is more than one lost exchange.
+    pub(super) is_news: bool,
+    /// It failed with nothing heard but our own bytes.
+    pub(super) echoed: bool,
+    /// Answers that looked like two at once.
+    pub(super) collisions: u32,
+    /// How many requests it took, if none needed a second try.
+    pub(super) clean: Option<u32>,
+    /// The shortest time in seconds that the schedule wants between two visits.
+    pub(super) interval: Option<i64>,
 }
 
 /// What a visit asks of the bus's worker between two requests.

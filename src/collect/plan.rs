@@ -39,6 +39,11 @@ impl Plan<'_> {
         (due - now.0).max(0)
     }
 
+    /// Seconds between two reads, when all goes well.
+    pub(super) fn pace(&self) -> i64 {
+        self.interval.max(self.cadence.period().unwrap_or(0).min(DAY))
+    }
+
     /// When a regular profile can next have a new row. Billing days vary, so a day is the longest wait.
     fn next_row(&self, read_at: Local) -> Option<i64> {
         let latest = self.position.latest.map(|latest| latest.min(read_at));

@@ -6,7 +6,7 @@ use crate::{
     config::Meter,
     family::Object,
     link::Line,
-    model::{Habits, text},
+    model::{Cause, Habits, text},
 };
 use dlms::{Obis, client::Error};
 
@@ -64,7 +64,7 @@ async fn ask(mut session: Session<'_>) -> Result<Vec<Found>, Failure> {
         Err(Failure::Protocol(Error::NoAnswer | Error::OnlyEcho | Error::OtherAddress)) if !linked => {
             return Ok(Vec::new());
         }
-        Err(failure @ (Failure::Protocol(_) | Failure::Refused { .. })) => {
+        Err(failure @ (Failure::Protocol(_) | Failure::Refused { .. } | Failure::Advised { cause: Cause::AddressClash, .. })) => {
             (Identity::default(), Some(failure.to_string()))
         }
         Err(other) => return Err(other),

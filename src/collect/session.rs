@@ -3,6 +3,7 @@
 use super::{
     Collector,
     diagnosis::{Failure, Refusal},
+    evidence::Evidence,
     iec21::Dialogue,
     round_trip::RoundTrip,
 };
@@ -55,6 +56,7 @@ pub(super) struct Session<'a> {
     /// The first invocation counter of the present association.
     pub(super) first_counter: Option<u32>,
     pub(super) dialogue: Dialogue,
+    pub(super) evidence: Evidence,
     losses: u32,
     pub(super) origin: Instant,
 }
@@ -86,6 +88,7 @@ impl<'a> Session<'a> {
             client: None,
             first_counter: None,
             dialogue: Dialogue::default(),
+            evidence: Evidence::default(),
             losses: 0,
             origin,
         }
@@ -209,6 +212,7 @@ impl<'a> Session<'a> {
         if let Some(timing) = self.timing {
             client.set_timing(Timing { reply: self.round_trip.timeout(bus) + self.meter.quiet, ..timing });
         }
+        let is_call = matches!(request, Request::Connect);
         client.start(request);
         let mut timed_out = false;
         let pause = self.meter.bus.pause.unwrap_or_else(|| line.turnaround());
@@ -223,16 +227,25 @@ impl<'a> Session<'a> {
                         Some(sample) => self.round_trip.measured(sample),
                         None => {}
                     }
-                    return result.map_err(Failure::Protocol);
+                    match &result {
+                        Err(error) if timed_out => self.evidence.failed(is_call, *error == Error::Garbled),
+                        _ => self.evidence.succeeded(timed_out),
+                    }
+                    // What either meter has said may be taken for the other's.
+                    return if self.evidence.take_clash() { Err(self.clash()) } else { result.map_err(Failure::Protocol) };
                 }
                 Step::Send { bytes, secret } => {
                     wire.secret |= secret;
+                    self.evidence.sent();
                     if let Err(error) = wire.send(&bytes, pause).await {
                         break error;
                     }
                 }
                 Step::Wait { until } => match wire.receive(self.origin + until).await {
-                    Ok(Some(bytes)) => client.receive(bytes, self.origin.elapsed()),
+                    Ok(Some(bytes)) => {
+                        self.evidence.heard(bytes);
+                        client.receive(bytes, self.origin.elapsed());
+                    }
                     Ok(None) => timed_out = true,
                     Err(error) => break error,
                 },

@@ -75,14 +75,12 @@ impl Visit<'_> {
         if let Some(title) = session.title.filter(|_| report.reached) {
             collector.store.set_alias(&meter.name, Alias::SystemTitle, Some(&hex::encode(title)))?;
         }
-        (contact.habits, *self.round_trip) = (session.habits, session.round_trip);
         let failure = result.err();
         if failure.is_some() {
             contact.silent_since.get_or_insert(collector.clock.now());
         }
-        report.failure = failure.as_ref().map(|failure| failure.problem(meter, collector.clock.now()).cause);
         // One lost exchange with a meter that was well is no news, and nor is the end of a call.
-        let is_news = match (&failure, &meter.bus.medium) {
+        report.is_news = match (&failure, &meter.bus.medium) {
             (Some(Failure::LineLost(_) | Failure::NoLine(_)), Medium::CallIn(_)) => !had_line,
             (Some(Failure::Protocol(_)), _) => {
                 purpose == Purpose::Everything
@@ -92,11 +90,17 @@ impl Visit<'_> {
             }
             _ => true,
         };
+        report.echoed = failure.as_ref().is_some_and(Failure::is_echo);
+        report.collisions = session.evidence.collisions();
+        report.clean = Some(session.evidence.clean).filter(|_| !session.evidence.has_retried);
+        let failure = failure.map(|failure| session.diagnose(failure, &contact));
+        report.failure = failure.as_ref().map(|failure| failure.for_planning(meter));
+        (contact.habits, *self.round_trip) = (session.habits, session.round_trip);
         let corrects = report.reached && self.is_worth_correcting(&contact)?;
         if corrects {
             contact.corrected = Some(collector.clock.now());
         }
-        self.record(&ledger, &mut contact, failure.as_ref().filter(|_| is_news), report.reached)?;
+        self.record(&ledger, &mut contact, failure.as_ref().filter(|_| report.is_news), report.reached)?;
         if corrects {
             collector.commands.correct_clock(&meter.name);
         }
@@ -143,7 +147,7 @@ impl Visit<'_> {
             }
             (Some(new), _) => {
                 warn!("{new}");
-                contact.problem = problem.clone();
+                (contact.problem, contact.explanation) = (problem.clone(), None);
             }
             (None, Some(old)) if reached => {
                 info!("answers again after {}", text::rough_duration(now.0 - old.since.0));

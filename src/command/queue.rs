@@ -14,7 +14,7 @@ use crate::{
     model::text,
     report::{self, Pushes, Uplink},
     store::{self, Queued, Store},
-    system::{Allowance, Clock, Rate, locked},
+    system::{Allowance, Clock, Loads, Rate, locked},
     vault::Vault,
 };
 use futures_util::{FutureExt, future::BoxFuture};
@@ -48,6 +48,7 @@ pub(crate) struct Surroundings {
     pub(crate) clock: Clock,
     pub(crate) vault: Arc<Vault>,
     pub(crate) uplink: watch::Receiver<Uplink>,
+    pub(crate) loads: Loads,
 }
 
 impl Surroundings {

@@ -14,7 +14,7 @@ use crate::{
     north::local,
     report::Uplink,
     store::Store,
-    system::{Clock, DataDir, create_for_owner},
+    system::{Clock, DataDir, Loads, create_for_owner},
     vault::Vault,
 };
 use anyhow::Context;
@@ -67,6 +67,7 @@ impl Daemon {
             clock,
             vault,
             uplink: uplink.subscribe(),
+            loads: Loads::default(),
         });
         Ok(Some(Self {
             collector: Collector::new(commands, dialer),

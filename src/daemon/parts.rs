@@ -127,6 +127,7 @@ impl Parts {
         if old != new {
             info!(meters = next.meters.len(), "the configuration has changed");
         }
+        daemon.collector.commands.around().loads.retain(|bus| next.buses.contains_key(bus));
         log::configure(next.log.detail());
         store.limit_notices(next.retention.max_size.0, next.mqtt.is_some());
         let _ = alarm::clear_obsolete(store, &next, daemon.collector.clock.now())

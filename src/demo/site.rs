@@ -1,6 +1,6 @@
 //! The simulated block of flats: every family, on every kind of line.
 
-use sim::{Category, Clock, Feeds, Line, LineSpec, Meter, MeterSpec, Mode, Segment, SegmentSpec};
+use sim::{Category, Clock, Feeds, Line, LineSpec, Meter, MeterSpec, Mode, Quirks, Segment, SegmentSpec};
 use std::{
     fmt::Write as _,
     io::Write as _,
@@ -76,6 +76,14 @@ pub(super) async fn start(mqtt_port: u16) -> anyhow::Result<String> {
     )
     .await?;
 
+    // Two meters have come from the factory with the same address.
+    let kiosk = MeterSpec::spodes(Category::D, 27);
+    let quirks = Quirks { reply_delay: Duration::from_millis(1), ..Quirks::default() };
+    let twin = MeterSpec { serial: "40000028".to_owned(), quirks, ..kiosk.clone() };
+    let twins = vec![site.make(kiosk), site.make(twin)];
+    site.bus("yard", "hdlc", twins).await?;
+    site.configure("kiosk", "yard", &format!("address = 27\n{READER}"))?;
+
     let shop = site.make(MeterSpec::idis(20).with_sign_on(Mode::E));
     site.converter("probe", "mode-e", &[("shop", READER, shop)]).await?;
     let garage = site.make(MeterSpec::readout(Mode::C, 3, 21));
@@ -131,19 +139,16 @@ impl Site {
         writeln!(self.config, "\n[meter.{name}]\nbus = \"{bus}\"\n{keys}")
     }
 
-    /// Each meter comes with its name and its keys.
-    async fn converter(
-        &mut self,
-        bus: &str,
-        framing: &str,
-        meters: &[(&str, &str, Meter)],
-    ) -> anyhow::Result<()> {
+    async fn bus(&mut self, bus: &str, framing: &str, meters: Vec<Meter>) -> anyhow::Result<()> {
         let baud = if framing == "hdlc" { BAUD } else { 9600 };
-        let address = serve(baud, meters.iter().map(|(.., meter)| meter.clone()).collect()).await?;
-        writeln!(
-            self.config,
-            "\n[bus.{bus}]\ntcp = \"{address}\"\nbaud = {baud}\nframing = \"{framing}\"\ntimeout = \"1s\""
-        )?;
+        let address = serve(baud, meters).await?;
+        let keys = format!("tcp = \"{address}\"\nbaud = {baud}\nframing = \"{framing}\"\ntimeout = \"1s\"");
+        Ok(writeln!(self.config, "\n[bus.{bus}]\n{keys}")?)
+    }
+
+    /// Each meter comes with its name and its keys.
+    async fn converter(&mut self, bus: &str, framing: &str, meters: &[(&str, &str, Meter)]) -> anyhow::Result<()> {
+        self.bus(bus, framing, meters.iter().map(|(.., meter)| meter.clone()).collect()).await?;
         for (name, keys, meter) in meters {
             self.configure(name, bus, &format!("address = {}\n{keys}", meter.address()))?;
         }

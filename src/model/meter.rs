@@ -15,12 +15,18 @@ pub(crate) struct Contact {
     /// Why the last visit failed.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) problem: Option<Problem>,
+    /// What the bus as a whole shows: a better account of `problem`, or without one that it is too slow.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) explanation: Option<Problem>,
     /// What is wrong with single profiles, by name.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) profile_problems: BTreeMap<String, Problem>,
     /// The serial number that answered before this one, and when that changed.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) replaced: Option<(String, Utc)>,
+    /// How often in a row the one before has come back within a day.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) comebacks: u8,
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) hold: Option<Hold>,
     /// The same for an access that only commands use.
@@ -93,6 +99,9 @@ pub(crate) struct Habits {
     /// Associations in a row that the meter turned down without saying why.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) rebuffs: u8,
+    /// Visits in a row on which the link opened, and the request for an association met silence.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) ignored: u8,
     /// Longer frames than this did not get through the noise.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) max_info: Option<u16>,
@@ -126,6 +135,8 @@ pub(crate) struct Hold {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Problem {
     pub(crate) cause: Cause,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) reason: Option<Reason>,
     /// What was seen.
     pub(crate) detail: String,
     /// What to try next.
@@ -137,18 +148,54 @@ pub(crate) struct Problem {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Cause {
     NoLine,
+    BusSilent,
     NoAnswer,
+    EchoOnly,
     Garbled,
+    AddressClash,
+    WrongAddress,
     NoAssociation,
     Refused,
     Replaced,
     Denied,
+    BusTooSlow,
     Unrecognised,
     BadData,
     Store,
     /// Stored by a later release.
     #[serde(other)]
     Other,
+}
+
+/// Which kind of `no_line` or `refused` it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Reason {
+    Missing,
+    Permission,
+    Busy,
+    NotListening,
+    Unreachable,
+    Lost,
+    Password,
+    Key,
+    Counter,
+    /// Stored by a later release.
+    #[serde(other)]
+    Other,
+}
+
+impl Problem {
+    pub(crate) fn new(cause: Cause, detail: String, advice: String, since: Utc) -> Self {
+        Self { cause, reason: None, detail, advice, since }
+    }
+
+    pub(crate) fn address_clash(detail: String, address: u16, since: Utc) -> Self {
+        let advice = format!(
+            "Two meters seem to have address {address}. Take one off the bus to make sure, and give it an address of its own."
+        );
+        Self::new(Cause::AddressClash, detail, advice, since)
+    }
 }
 
 impl std::fmt::Display for Problem {
@@ -168,7 +215,15 @@ pub(crate) struct Discovered {
 impl Cause {
     /// Whether trying again soon may well help.
     pub(crate) fn may_pass(self) -> bool {
-        matches!(self, Self::NoLine | Self::NoAnswer | Self::Garbled | Self::NoAssociation | Self::Store)
+        self.is_silence() || self == Self::Store
+    }
+
+    /// Whether the unit has not got as far as talking to the meter.
+    pub(crate) fn is_silence(self) -> bool {
+        matches!(
+            self,
+            Self::NoLine | Self::BusSilent | Self::NoAnswer | Self::EchoOnly | Self::Garbled | Self::WrongAddress | Self::NoAssociation
+        )
     }
 }
 

@@ -139,11 +139,23 @@ fn completeness(position: &Position, cadence: Cadence, missing_rows: Option<i64>
 
 /// The one thing that most needs an installer's attention.
 pub(crate) fn problem_of(meter: &Meter, contact: &Contact, now: Utc) -> Option<Problem> {
-    contact
-        .problem
-        .clone()
+    let (overload, account) = match contact.explanation.clone() {
+        Some(it) if it.cause == Cause::BusTooSlow => (Some(it), None),
+        account => (None, account),
+    };
+    (contact.problem.clone().map(|own| account.unwrap_or(own)))
+        .or_else(|| alternation(meter, contact, now))
         .or_else(|| replacement(meter, contact, now))
         .or_else(|| contact.profile_problems.values().next().cloned())
+        .or(overload)
+}
+
+/// A meter may be swapped, and swapped back. Nobody does that twice in a day.
+fn alternation(meter: &Meter, contact: &Contact, now: Utc) -> Option<Problem> {
+    let (other, since) = contact.replaced.as_ref().filter(|(_, since)| contact.comebacks >= 2 && now.0 - since.0 < DAY)?;
+    let serial = contact.serial.as_ref()?;
+    let detail = format!("serial numbers {} and {} answer in turns", serial.min(other), serial.max(other));
+    Some(Problem::address_clash(detail, meter.address, *since))
 }
 
 pub(crate) fn replacement(meter: &Meter, contact: &Contact, now: Utc) -> Option<Problem> {
@@ -157,6 +169,7 @@ pub(crate) fn replacement(meter: &Meter, contact: &Contact, now: Utc) -> Option<
     }?;
     Some(Problem {
         cause: Cause::Replaced,
+        reason: None,
         detail: format!("serial number {serial} answers in place of {expected}"),
         advice: format!(
             "Its readings are kept apart, under its own serial number. If it is the right meter, confirm that with serial = \"{serial}\"."

@@ -2,6 +2,7 @@
 
 mod balance;
 mod coverage;
+mod bus;
 mod energy;
 mod meter;
 mod ratios;
@@ -13,6 +14,7 @@ mod usage;
 
 pub(crate) use balance::{Balance, BalanceDay, BalanceLine, Sheet, Verdict};
 pub(crate) use coverage::Coverage;
+pub(crate) use bus::BusReport;
 pub(crate) use meter::{MeterReport, problem_of, replacement};
 pub(crate) use ratios::Ratios;
 pub(crate) use records::{EventLine, ReadingLine, View, Views};

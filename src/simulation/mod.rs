@@ -5,6 +5,7 @@ mod balance;
 mod cim;
 mod collection;
 mod commands;
+mod diagnosis;
 mod families;
 mod faults;
 mod mixed;

@@ -34,7 +34,7 @@ const ACCESSES: &str =
 pub(super) const READER: &str = "access = \"reader\"";
 pub(super) const CONFIGURATOR: &str = "access = \"configurator\"";
 
-type Connect = Arc<dyn Fn() -> link::Line + Send + Sync>;
+type Connect = Arc<dyn Fn() -> io::Result<link::Line> + Send + Sync>;
 
 /// Lines by the name of their bus, or of the meter's own host.
 #[derive(Clone, Default)]
@@ -43,7 +43,7 @@ struct Lines(HashMap<String, Connect>);
 impl Dialer for Lines {
     fn dial<'a>(&'a self, bus: &'a Bus, host: Option<&'a Host>) -> BoxFuture<'a, io::Result<link::Line>> {
         let line = self.0.get(host.map_or(&bus.name, |host| &host.name)).map(|connect| connect());
-        Box::pin(async move { line.ok_or(io::ErrorKind::NotFound.into()) })
+        Box::pin(async move { line.unwrap_or(Err(io::ErrorKind::NotFound.into())) })
     }
 }
 
@@ -82,7 +82,11 @@ impl Site {
     }
 
     pub(super) fn add_line(&mut self, name: &str, connect: impl Fn() -> link::Line + Send + Sync + 'static) {
-        self.lines.0.insert(name.to_owned(), Arc::new(connect));
+        self.lines.0.insert(name.to_owned(), Arc::new(move || Ok(connect())));
+    }
+
+    pub(super) fn bar_line(&mut self, name: &str, why: io::ErrorKind) {
+        self.lines.0.insert(name.to_owned(), Arc::new(move || Err(why.into())));
     }
 
     /// `keys` follow the meter's bus.

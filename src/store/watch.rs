@@ -1,7 +1,7 @@
 //! What the unit remembers in order to raise alarms once, and to know who pushes.
 
 use super::{Result, Sql, Store};
-use crate::model::Utc;
+use crate::model::{Problem, Utc};
 use rusqlite::params;
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -64,6 +64,19 @@ impl Store {
                 let sql = "DELETE FROM conditions WHERE meter = ? AND bus = ? AND profile = ? AND name = ?";
                 state.db.run(sql, [meter, bus, profile, name]).map(drop)
             }
+        })
+    }
+
+    /// What is wrong with a bus as a whole.
+    pub(crate) fn bus_problem(&self, bus: &str) -> Result<Option<Problem>> {
+        self.read(|state| state.db.json("SELECT value FROM meta WHERE key = 'bus/' || ?", [bus]))
+    }
+
+    pub(crate) fn set_bus_problem(&self, bus: &str, problem: Option<&Problem>) -> Result<()> {
+        let text = problem.map(serde_json::to_string).transpose()?;
+        self.write(|state| {
+            state.db.run("DELETE FROM meta WHERE key = 'bus/' || ?", [bus])?;
+            state.db.run("INSERT INTO meta SELECT 'bus/' || ?1, ?2 WHERE ?2 IS NOT NULL", params![bus, text]).map(drop)
         })
     }
 

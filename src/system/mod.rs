@@ -4,6 +4,7 @@ mod allowance;
 mod clock;
 mod data_dir;
 mod durable;
+mod load;
 pub(crate) mod log;
 pub(crate) mod machine;
 pub(crate) mod ota;
@@ -14,6 +15,7 @@ pub(crate) use allowance::{Allowance, Rate};
 pub(crate) use clock::Clock;
 pub(crate) use data_dir::DataDir;
 pub(crate) use durable::{create_for_owner, create_private, create_private_directory, lock, replace_file};
+pub(crate) use load::Loads;
 pub(crate) use pulse::Pulse;
 pub(crate) use throttle::Throttle;
 

@@ -107,4 +107,9 @@ def test_the_demo_shows_readings_and_serves_them_on_its_broker(binary, processes
     demo.until("the balance", lambda: len(days()) >= 20, 0.2)
     states = [state for _, state in sorted(days().items())]
     assert (states[:14], states[-5:]) == (["ok"] * 14, ["over"] * 5)
+
+    def causes():
+        return {it["problem"]["cause"] for _, it in subscriber.messages() if it.get("problem")}
+
+    demo.until("its faults", lambda: causes() >= {"no_answer", "refused", "address_clash"}, 0.2)
     assert demo.terminate() == 0

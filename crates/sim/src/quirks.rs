@@ -23,6 +23,10 @@ pub struct Quirks {
     pub address_width: Option<u8>,
     /// H3: writes its own address wider than the client did.
     pub wide_address: bool,
+    /// Puts this physical address on its frames, in place of the one that it listens to.
+    pub answers_as: Option<u16>,
+    /// Opens and closes a link, and ignores all that is sent on it.
+    pub link_only: bool,
     /// H4
     pub ua_parameters: UaParameters,
     /// H5
@@ -227,6 +231,8 @@ impl Default for Quirks {
             flag_bytes: false,
             address_width: None,
             wide_address: false,
+            answers_as: None,
+            link_only: false,
             ua_parameters: UaParameters::Short,
             disc_reply: DiscReply::Ua,
             max_info: 512,

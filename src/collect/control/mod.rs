@@ -126,14 +126,14 @@ impl Visit<'_> {
         session.close().await;
         // Whatever is sent to a meter may switch its relay.
         contact.relay = session.relay.or(contact.relay.filter(|_| errand.progress().sent.is_none()));
-        (contact.habits, *self.round_trip) = (session.habits, session.round_trip);
         let (turn, failure) = match outcome {
             Ok(result) => (Turn::Done(result), None),
             Err(Stop::Turn(turn)) => (turn, None),
             Err(Stop::Failure(failure)) => {
+                let failure = session.diagnose(failure, &contact);
                 let problem = failure.problem(meter, collector.clock.now());
                 (
-                    if problem.cause.may_pass() {
+                    if failure.for_planning(meter).may_pass() {
                         Turn::Unreached(problem.to_string())
                     } else {
                         give_up(problem.to_string())
@@ -142,6 +142,7 @@ impl Visit<'_> {
                 )
             }
         };
+        (contact.habits, *self.round_trip) = (session.habits, session.round_trip);
         // A turn that fails may not have touched the line.
         let reached = matches!(turn, Turn::Done(_) | Turn::Resume(_));
         let recorded = if is_apart {

@@ -68,6 +68,9 @@ pub(super) fn sign_on(
         Some(heard) => format!("{} {}: {error}", heard.manufacturer, heard.model),
         None => format!("sign-on: {error}"),
     };
+    if heard.is_none() && *error == Error::OnlyEcho {
+        return Failure::Echoed { detail, advice };
+    }
     Failure::Advised { cause, detail, advice }
 }
 

@@ -54,7 +54,7 @@ impl Session<'_> {
         match (self.sign_on(Request::ModeE, Access::Open, self.device_address()).await, before) {
             (Ok(Reply::Readout(_)), _) => return Err(advice::readout_for_mode_e()),
             (Ok(_), _) => {}
-            (Err(Failure::Advised { .. }), Some(baud)) if again => {
+            (Err(Failure::Advised { .. } | Failure::Echoed { .. }), Some(baud)) if again => {
                 self.dialogue.baud = before;
                 self.set_line(baud, Format::EIGHT_NONE).await?;
             }

@@ -4,7 +4,7 @@ use super::Rounds;
 use crate::{
     collect::{diagnosis::Failure, iec21, plan::CLOCK_JUMP, session::Answer, survey, track::Track},
     family::Object,
-    model::{Catalogue, Listed, Local, Utc, text},
+    model::{Catalogue, DAY, Listed, Local, Utc, text},
     store::Alias,
 };
 use dlms::DateTime;
@@ -34,6 +34,9 @@ impl Rounds<'_, '_> {
                     text::printable(&found.serial),
                     text::printable(&old)
                 );
+                let is_back = |(before, since): &(String, Utc)| *before == found.serial && now.0 - since.0 < DAY;
+                let comebacks = self.contact.replaced.as_ref().is_some_and(is_back).then_some(self.contact.comebacks);
+                self.contact.comebacks = comebacks.map_or(0, |count| count.saturating_add(1));
                 self.contact.replaced = Some((old, now));
                 (self.contact.met, self.contact.corrected, self.contact.relay) = (None, None, None);
                 self.contact.read_at.clear();

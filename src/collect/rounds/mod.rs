@@ -156,10 +156,11 @@ impl<'r, 'a> Rounds<'r, 'a> {
             due_in: due.fold(next_survey.min(HOUR), i64::min),
             unfinished: self.known.is_none() || self.tracks.iter().any(is_open),
             flaw: flaws.max_by_key(|cause| cause.may_pass()),
-            failure: None,
             reached: self.identified,
             progressed: self.progressed,
             familiar: self.contact.serial.is_some(),
+            interval: self.tracks.iter().map(|track| track.plan(self.contact, offset).pace()).min(),
+            ..Report::default()
         }
     }
 

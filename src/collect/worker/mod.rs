@@ -1,7 +1,9 @@
 //! One task owns each bus. Commands go first, then meters that are due, then back-fill in turns.
 
 mod agenda;
+mod health;
 mod outage;
+mod tempo;
 mod turns;
 
 use super::{
@@ -19,12 +21,14 @@ use crate::{
 };
 use agenda::Agenda;
 use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use health::{Health, Signs};
 use outage::Outage;
 use std::{
     collections::{BTreeMap, VecDeque},
     sync::{Arc, Mutex},
     time::Duration,
 };
+use tempo::{Beat, Tempo};
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, sleep_until},
@@ -54,6 +58,8 @@ struct Slot {
     failures: u32,
     /// Why the last of them did, if the meter did not answer at all.
     silence: Option<Cause>,
+    signs: Signs,
+    beat: Beat,
     round_trip: RoundTrip,
     /// The meter's own connection, where that outlasts a visit.
     line: Parked,
@@ -98,6 +104,8 @@ pub(crate) struct Worker {
     line: Parked,
     running: FuturesUnordered<BoxFuture<'static, Ended>>,
     outage: Outage,
+    health: Health,
+    tempo: Tempo,
     /// Set when a head-end has kept the line for too long.
     passages_resume: Option<Instant>,
     /// Since when only head-ends have had the line.
@@ -111,6 +119,8 @@ impl Worker {
             Default::default();
         let (orders, collector) = (collector.commands.queue_for(&bus.name), Arc::new(collector.refreshed()));
         Self {
+            health: Health::recall(&collector.store, &bus.name),
+            tempo: Tempo::default(),
             collector,
             bus,
             mode,
@@ -152,6 +162,8 @@ impl Worker {
                 has_room,
             };
             pulse.set_busy(!self.running.is_empty());
+            let loads = &self.collector.commands.around().loads;
+            loads.set(&self.bus.name, self.running.len() as f64 / self.bus.in_flight as f64);
             if self.running.is_empty() {
                 self.lent_since = None;
                 self.collector.idle.notify_one();
@@ -172,7 +184,9 @@ impl Worker {
                 Some(call) = calls.recv() => self.take_call(call),
                 Some(ended) = self.running.next() => {
                     pulse.beat();
+                    let name = ended.meter.name.clone();
                     self.finish(ended);
+                    self.review(Some(&name));
                     // A visit that needed no line never waited, and thousands may follow it.
                     tokio::task::yield_now().await;
                 }
@@ -199,13 +213,14 @@ impl Worker {
         });
         for meter in config.meters.values() {
             if meter.bus.name == self.bus.name && !self.slots.contains_key(&meter.name) {
-                let (failures, silence, round_trip, line, follow_up, alarmed) = Default::default();
+                let (failures, silence, signs, beat, round_trip, line, follow_up, alarmed) = Default::default();
                 let slot =
-                    Slot { meter: meter.clone(), failures, silence, round_trip, line, follow_up, alarmed };
+                    Slot { meter: meter.clone(), failures, silence, signs, beat, round_trip, line, follow_up, alarmed };
                 self.slots.insert(meter.name.clone(), slot);
                 self.schedule(&meter.name, Duration::ZERO);
             }
         }
+        self.review(None);
     }
 
     fn take_order(&mut self, order: Order) {

@@ -47,12 +47,15 @@ impl Worker {
         {
             return None;
         }
-        let has_one_line = self.bus.is_shared() || matches!(self.bus.medium, Medium::Prime(_));
-        if has_one_line && self.slots.values().all(|slot| slot.silence == Some(Cause::NoLine)) {
+        if self.has_one_line() && self.slots.values().all(|slot| slot.silence == Some(Cause::NoLine)) {
             return Some(format!("no meter can be reached through {}", link::describe(&self.bus, None)));
         }
         // One silent meter says nothing of its bus.
         (self.slots.len() > 1).then(|| format!("none of the bus's {} meters answers", self.slots.len()))
+    }
+
+    pub(super) fn has_one_line(&self) -> bool {
+        self.bus.is_shared() || matches!(self.bus.medium, Medium::Prime(_))
     }
 
     fn set_outage(&mut self, detail: Option<String>) {

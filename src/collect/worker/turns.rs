@@ -1,6 +1,6 @@
 //! A turn on the line: who gets it, and what follows from how it went.
 
-use super::{Mode, Task, Work, Worker};
+use super::{Mode, Task, Work, Worker, tempo::Times};
 use crate::{
     collect::{
         pace::{Pace, Report},
@@ -65,7 +65,8 @@ impl Pace for Lease {
 
 /// What a visit hands back.
 pub(super) struct Ended {
-    meter: Arc<Meter>,
+    pub(super) meter: Arc<Meter>,
+    times: Times,
     line: Option<Line>,
     round_trip: RoundTrip,
     outcome: Outcome,
@@ -86,6 +87,7 @@ impl Worker {
         else {
             return false;
         };
+        let times = Times { due: self.agenda.due(&name).filter(|due| *due <= Instant::now()), began: Instant::now() };
         let was_due = self.agenda.remove(&name);
         let (mut purpose, mut line) =
             (if self.mode == Mode::Once { Purpose::Everything } else { Purpose::Due }, self.line.take());
@@ -133,14 +135,17 @@ impl Worker {
                 }
                 None => Outcome::Collected(visit.collect(purpose, &lease).await),
             };
-            Ended { meter, line, round_trip, outcome }
+            Ended { meter, times, line, round_trip, outcome }
         };
         self.running.push(visit.instrument(span).boxed());
         true
     }
 
-    pub(super) fn finish(&mut self, Ended { meter, mut line, round_trip, outcome }: Ended) {
+    pub(super) fn finish(&mut self, Ended { meter, times, mut line, round_trip, outcome }: Ended) {
         let name = &meter.name;
+        if matches!(outcome, Outcome::Served { .. }) {
+            self.tempo.lend(times, self.bus.in_flight);
+        }
         self.busy.remove(name);
         let Some(slot) = self.slots.get_mut(name).filter(|slot| slot.meter == meter) else {
             // It was a scan, or the meter has been changed meanwhile.
@@ -156,10 +161,14 @@ impl Worker {
                 let earlier = if report.progressed { 0 } else { slot.failures };
                 slot.failures = if trouble.is_some() { earlier.saturating_add(1) } else { 0 };
                 let is_silence =
-                    |cause: &Cause| matches!(cause, Cause::NoLine | Cause::NoAnswer | Cause::Garbled);
+                    |cause: &Cause| matches!(cause, Cause::NoLine | Cause::NoAnswer | Cause::EchoOnly | Cause::Garbled);
                 slot.silence = report.failure.filter(|cause| !report.reached && is_silence(cause));
                 if report.reached || report.failure.is_some() {
                     self.outage.has_answer = slot.silence.is_none();
+                }
+                self.health.note(slot, &report);
+                if self.mode == Mode::Forever && !matches!(self.bus.medium, Medium::CallIn(_)) {
+                    self.tempo.note(slot, times, &report);
                 }
                 let failures = slot.failures;
                 // The far end may have lost the connection, which silence alone cannot show.

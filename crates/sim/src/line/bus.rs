@@ -74,7 +74,7 @@ impl Bus {
         turns
     }
 
-    /// The meter that a frame is for, if it hears frames at that speed and time. An address that
+    /// The meters that a frame is for, if they hear frames at that speed and time. An address that
     /// names no meter in particular works only where just one does.
     pub(super) fn addressed(
         &mut self,
@@ -82,7 +82,7 @@ impl Bus {
         baud: u32,
         is_line_speed: bool,
         start: Instant,
-    ) -> Option<&mut Tap> {
+    ) -> Vec<&mut Tap> {
         let is_anyone = match address.width() {
             1 => true,
             2 => address.physical() >= 0x7E,
@@ -96,8 +96,9 @@ impl Bus {
         self.taps
             .iter_mut()
             .filter(|tap| hears(tap))
-            .find(is_meant)
+            .filter(is_meant)
             .filter(|_| address.logical() == LOGICAL_DEVICE)
+            .collect()
     }
 }
 
@@ -116,6 +117,9 @@ impl Tap {
         self.missed_a_frame = !is_whole || !meter.is_listening() || is_sulking;
         let is_other_width = quirks.address_width.is_some_and(|width| width != frame.destination.width());
         if self.missed_a_frame || is_other_width || meter.spec.role(client).is_none() {
+            return Turn::default();
+        }
+        if quirks.link_only && !matches!(frame.control, Control::Snrm | Control::Disc) {
             return Turn::default();
         }
         let link = self.links.entry(client).or_insert_with(|| Link::new(client, &meter));
@@ -181,6 +185,10 @@ fn restyle(reply: &mut Frame, request: Control, quirks: &Quirks) {
             reply.information = in_two_bytes(Parameters::decode(&reply.information).unwrap_or_default());
         }
         _ => {}
+    }
+    if let Some(physical) = quirks.answers_as {
+        let own = reply.source;
+        reply.source = Address::new(own.logical(), physical, own.width()).unwrap_or(own);
     }
     if quirks.wide_address {
         let own = reply.source;

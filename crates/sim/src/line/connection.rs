@@ -93,6 +93,13 @@ async fn carry(
     }
 }
 
+/// The second sender starts a few bytes later, and a low level wins.
+fn collide(first: &mut Vec<u8>, second: &[u8]) {
+    const HEAD_START: usize = 8;
+    first.resize(first.len().max(HEAD_START + second.len()), 0xFF);
+    first[HEAD_START..].iter_mut().zip(second).for_each(|(byte, other)| *byte &= other);
+}
+
 async fn wait_for(due: Option<Instant>) {
     match due {
         Some(due) if due > Instant::now() => sleep_until(due).await,
@@ -183,15 +190,23 @@ impl Connection {
         let is_whole = wire.delivers(Framing::Hdlc, FRAME_OVERHEAD + frame.information.len());
         let baud = burst.setting.baud;
         let is_line_speed = wire.spec.baud == baud || wire.spec.baud == 0;
-        let Some(tap) = bus.addressed(frame.destination, baud, is_line_speed, burst.start) else { return };
-        let turn = tap.receive(frame, is_whole, wire.silence);
-        if !turn.frames.is_empty() {
-            wire.turn_around(tap.meter.address(), turn.delay);
-        }
         let signal = self.port.is_some().then_some(Signal { baud, format: Format::EightNone });
-        for reply in turn.frames.iter().map(hdlc::Frame::to_bytes) {
-            let bytes = if turn.is_garbage { wire.babble(reply.len()) } else { reply };
-            wire.reply(Framing::Hdlc, bytes, signal, &mut self.outbox);
+        let mut turns = Vec::new();
+        for tap in bus.addressed(frame.destination, baud, is_line_speed, burst.start) {
+            let turn = tap.receive(frame, is_whole, wire.silence);
+            turns.extend((!turn.frames.is_empty()).then(|| (tap.meter.address(), turn)));
+        }
+        // Meters on one address that take equally long to think talk over each other.
+        for together in turns.chunk_by(|one, other| one.1.delay == other.1.delay) {
+            let (address, turn) = &together[0];
+            wire.turn_around(*address, turn.delay);
+            for reply in turn.frames.iter().map(hdlc::Frame::to_bytes) {
+                let mut bytes = if turn.is_garbage { wire.babble(reply.len()) } else { reply };
+                for other in together[1..].iter().flat_map(|(_, other)| &other.frames) {
+                    collide(&mut bytes, &other.to_bytes());
+                }
+                wire.reply(Framing::Hdlc, bytes, signal, &mut self.outbox);
+            }
         }
     }
 

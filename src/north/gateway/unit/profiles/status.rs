@@ -103,12 +103,12 @@ impl Known {
 impl From<Cause> for Status {
     fn from(cause: Cause) -> Self {
         match cause {
-            Cause::NoLine | Cause::NoAnswer => Self::NoReply,
-            Cause::Garbled | Cause::NoAssociation | Cause::BadData => Self::PoorLink,
+            Cause::NoLine | Cause::BusSilent | Cause::NoAnswer | Cause::EchoOnly | Cause::WrongAddress => Self::NoReply,
+            Cause::Garbled | Cause::AddressClash | Cause::NoAssociation | Cause::BadData => Self::PoorLink,
             Cause::Refused | Cause::Denied => Self::Denied,
             Cause::Unrecognised => Self::Unsupported,
             Cause::Replaced => Self::NotFound,
-            Cause::Store | Cause::Other => Self::Waiting,
+            Cause::BusTooSlow | Cause::Store | Cause::Other => Self::Waiting,
         }
     }
 }

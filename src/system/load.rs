@@ -1,0 +1,56 @@
+//! How busy each line has been lately. It is kept in memory, as it changes all the time.
+
+use super::locked;
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+};
+use tokio::time::Instant;
+
+/// Seconds after which what has happened counts for about a third. One usual round fits in.
+const MEMORY: f64 = 1800.0;
+
+/// By bus. Clones share it.
+#[derive(Clone, Default)]
+pub(crate) struct Loads(Arc<Mutex<BTreeMap<String, Average>>>);
+
+#[derive(Clone, Copy)]
+struct Average {
+    share: f64,
+    since: Instant,
+    /// Fading sums of the time that was busy, and of all time.
+    busy: f64,
+    whole: f64,
+}
+
+impl Average {
+    fn until_now(self) -> Self {
+        let kept = (-self.since.elapsed().as_secs_f64() / MEMORY).exp();
+        let (busy, whole) = (self.busy * kept + self.share * (1.0 - kept), self.whole * kept + 1.0 - kept);
+        Self { since: Instant::now(), busy, whole, ..self }
+    }
+}
+
+impl Loads {
+    /// From now on, this share of the line is in use.
+    pub(crate) fn set(&self, bus: &str, share: f64) {
+        let mut all = locked(&self.0);
+        match all.get_mut(bus) {
+            Some(average) => *average = Average { share, ..average.until_now() },
+            None => drop(all.insert(bus.to_owned(), Average { share, since: Instant::now(), busy: 0.0, whole: 0.0 })),
+        }
+    }
+
+    pub(crate) fn retain(&self, is_wanted: impl Fn(&str) -> bool) {
+        locked(&self.0).retain(|bus, _| is_wanted(bus));
+    }
+
+    /// From 0 to 1, in thousandths.
+    pub(crate) fn all(&self) -> BTreeMap<String, f64> {
+        let load = |(bus, average): (&String, &Average)| {
+            let Average { busy, whole, .. } = average.until_now();
+            (whole > 0.0).then(|| (bus.clone(), (busy / whole * 1000.0).round() / 1000.0))
+        };
+        locked(&self.0).iter().filter_map(load).collect()
+    }
+}
