@@ -166,7 +166,11 @@ impl Failure {
 
     /// A stale counter is no refusal that counts towards a lock-out, and a doubled packet can cause it.
     pub(super) fn for_planning(&self, meter: &Meter) -> Cause {
-        if matches!(self, Self::StaleCounter) { Cause::NoAssociation } else { self.problem(meter, Utc::MIN).cause }
+        if matches!(self, Self::StaleCounter) {
+            Cause::NoAssociation
+        } else {
+            self.problem(meter, Utc::MIN).cause
+        }
     }
 
     pub(super) fn is_echo(&self) -> bool {
@@ -193,8 +197,15 @@ impl Failure {
 
 /// Where an access has both, a meter that objects to the authentication has deciphered the request.
 fn secret_at_fault(access: &Access, error: &Error) -> Reason {
-    let is_keyed = matches!(access.authentication, Authentication::None | Authentication::Gmac | Authentication::Gost { .. });
-    if access.key_id.is_some() && (is_keyed || *error != Error::AuthenticationFailed) { Reason::Key } else { Reason::Password }
+    let is_keyed = matches!(
+        access.authentication,
+        Authentication::None | Authentication::Gmac | Authentication::Gost { .. }
+    );
+    if access.key_id.is_some() && (is_keyed || *error != Error::AuthenticationFailed) {
+        Reason::Key
+    } else {
+        Reason::Password
+    }
 }
 
 fn no_line(meter: &Meter, line: &str, error: &io::Error) -> String {

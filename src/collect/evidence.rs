@@ -56,12 +56,16 @@ impl Stations {
     }
 
     fn stranger_in(self, heard: &[u8]) -> Option<Stranger> {
-        frames_in(heard).filter(|frame| matches!(frame.control, Control::Ua | Control::Dm)).find_map(|frame| {
-            if !self.is_server(frame.source) {
-                return Some(Stranger::Server(frame.source));
-            }
-            Some(frame.destination.logical()).filter(|client| *client != self.client).map(Stranger::Client)
-        })
+        frames_in(heard).filter(|frame| matches!(frame.control, Control::Ua | Control::Dm)).find_map(
+            |frame| {
+                if !self.is_server(frame.source) {
+                    return Some(Stranger::Server(frame.source));
+                }
+                Some(frame.destination.logical())
+                    .filter(|client| *client != self.client)
+                    .map(Stranger::Client)
+            },
+        )
     }
 
     /// Whoever sent this has understood us, so speed, parity and wires are right. It takes a second
@@ -73,7 +77,9 @@ impl Stations {
         }
         let model = Frame::new(client, self.server, Control::Ua).to_bytes();
         let addresses = &model[3..4 + usize::from(self.server.width())];
-        heard.windows(3 + addresses.len()).any(|it| it[0] == FLAG && it[1] >> 4 == 0xA && it[3..] == *addresses)
+        heard
+            .windows(3 + addresses.len())
+            .any(|it| it[0] == FLAG && it[1] >> 4 == 0xA && it[3..] == *addresses)
     }
 }
 
@@ -116,7 +122,8 @@ impl Evidence {
         for turn in turns.iter().filter(|_| is_call) {
             self.calls += 1;
             if let Some(heard) = stations.stranger_in(turn) {
-                let before = self.stranger.filter(|(known, _)| known.is_like(heard)).map_or(0, |(_, count)| count);
+                let before =
+                    self.stranger.filter(|(known, _)| known.is_like(heard)).map_or(0, |(_, count)| count);
                 self.stranger = Some((heard, before + 1));
             }
         }

@@ -7,19 +7,23 @@ use dlms::client::Error;
 impl Session<'_> {
     pub(super) fn clash(&self) -> Failure {
         let detail = "every request is answered twice, and not with the same data".to_owned();
-        let Problem { cause, detail, advice, .. } = Problem::address_clash(detail, self.meter.address, Utc::MIN);
+        let Problem { cause, detail, advice, .. } =
+            Problem::address_clash(detail, self.meter.address, Utc::MIN);
         Failure::Advised { cause, detail, advice }
     }
 
     /// `contact` is as it was before this failure.
     pub(super) fn diagnose(&mut self, failure: Failure, contact: &Contact) -> Failure {
-        let is_ignored = self.evidence.is_ignored && matches!(failure, Failure::Protocol(Error::NoAnswer | Error::OnlyEcho));
+        let is_ignored = self.evidence.is_ignored
+            && matches!(failure, Failure::Protocol(Error::NoAnswer | Error::OnlyEcho));
         self.habits.ignored = if is_ignored { self.habits.ignored.saturating_add(1) } else { 0 };
         match failure {
             // With a meter that has let us in before, once may be a burst of noise.
             _ if is_ignored && (self.habits.ignored > 1 || contact.last_contact.is_none()) => self.ignored(),
             Failure::Protocol(Error::StaleCounter { .. }) => Failure::StaleCounter,
-            Failure::Protocol(Error::OtherAddress | Error::NoAnswer) => self.stranger(contact).unwrap_or(failure),
+            Failure::Protocol(Error::OtherAddress | Error::NoAnswer) => {
+                self.stranger(contact).unwrap_or(failure)
+            }
             _ => failure,
         }
     }
@@ -28,7 +32,9 @@ impl Session<'_> {
         let client = self.access.client;
         let keys = match (self.access.key_id, self.habits.counter_floor) {
             (None, _) => "",
-            (Some(_), 0) => " Some meters ignore wrong keys or an old invocation counter, and this one's could not be read: see `counter_object`.",
+            (Some(_), 0) => {
+                " Some meters ignore wrong keys or an old invocation counter, and this one's could not be read: see `counter_object`."
+            }
             (Some(_), _) => " Some meters ignore wrong keys.",
         };
         Failure::Advised {
@@ -45,11 +51,17 @@ impl Session<'_> {
     fn stranger(&self, contact: &Contact) -> Option<Failure> {
         let ((stranger, answers), meter) = (self.evidence.stranger?, self.meter);
         let is_neighbour = |address| {
-            self.collector.config.meters.values().any(|it| it.bus.name == meter.bus.name && it.address == address)
+            self.collector
+                .config
+                .meters
+                .values()
+                .any(|it| it.bus.name == meter.bus.name && it.address == address)
         };
         let is_known = contact.problem.as_ref().is_some_and(|it| it.cause == Cause::WrongAddress);
         let is_proven = match stranger {
-            Stranger::Server(heard) if heard.physical() != meter.address && is_neighbour(heard.physical()) => {
+            Stranger::Server(heard)
+                if heard.physical() != meter.address && is_neighbour(heard.physical()) =>
+            {
                 answers == self.evidence.calls && (answers > 4 || is_known)
             }
             _ => answers > 1 || is_known,
@@ -57,7 +69,10 @@ impl Session<'_> {
         let (address, client) = (meter.address, self.access.client);
         let (detail, advice) = match stranger {
             Stranger::Server(heard) => (
-                format!("calls to address {}/{address} are answered from address {heard}", meter.logical_device),
+                format!(
+                    "calls to address {}/{address} are answered from address {heard}",
+                    meter.logical_device
+                ),
                 format!(
                     "If that is the meter, give it address = {} and logical_device = {}. Otherwise look for a second master on \
                      the line, or a converter that changes addresses.",

@@ -162,7 +162,8 @@ impl Session<'_> {
                 ..timing
             };
             let settings = self.settings(access, width, calling)?;
-            let server = if let client::Framing::Hdlc { server, .. } = settings.framing { Some(server) } else { None };
+            let server =
+                if let client::Framing::Hdlc { server, .. } = settings.framing { Some(server) } else { None };
             self.evidence.address(access.client, server);
             self.client = Some(Client::new(settings));
             (self.first_counter, self.timing) = (None, None);

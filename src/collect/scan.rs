@@ -64,9 +64,11 @@ async fn ask(mut session: Session<'_>) -> Result<Vec<Found>, Failure> {
         Err(Failure::Protocol(Error::NoAnswer | Error::OnlyEcho | Error::OtherAddress)) if !linked => {
             return Ok(Vec::new());
         }
-        Err(failure @ (Failure::Protocol(_) | Failure::Refused { .. } | Failure::Advised { cause: Cause::AddressClash, .. })) => {
-            (Identity::default(), Some(failure.to_string()))
-        }
+        Err(
+            failure @ (Failure::Protocol(_)
+            | Failure::Refused { .. }
+            | Failure::Advised { cause: Cause::AddressClash, .. }),
+        ) => (Identity::default(), Some(failure.to_string())),
         Err(other) => return Err(other),
     };
     Ok(vec![Found {

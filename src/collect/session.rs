@@ -232,7 +232,11 @@ impl<'a> Session<'a> {
                         _ => self.evidence.succeeded(timed_out),
                     }
                     // What either meter has said may be taken for the other's.
-                    return if self.evidence.take_clash() { Err(self.clash()) } else { result.map_err(Failure::Protocol) };
+                    return if self.evidence.take_clash() {
+                        Err(self.clash())
+                    } else {
+                        result.map_err(Failure::Protocol)
+                    };
                 }
                 Step::Send { bytes, secret } => {
                     wire.secret |= secret;

@@ -9,7 +9,10 @@ use std::time::Duration;
 
 /// Whether the bus's trouble is the reason for a meter's.
 pub(super) fn explains(bus: Cause, meter: Cause) -> bool {
-    matches!((bus, meter), (Cause::BusSilent | Cause::EchoOnly, Cause::NoAnswer) | (Cause::Garbled, Cause::Garbled))
+    matches!(
+        (bus, meter),
+        (Cause::BusSilent | Cause::EchoOnly, Cause::NoAnswer) | (Cause::Garbled, Cause::Garbled)
+    )
 }
 
 fn speed(bus: &Bus) -> String {
@@ -39,7 +42,12 @@ pub(super) fn echo_only(bus: &Bus, now: Utc) -> Problem {
          meters' power and addresses. If it does not echo by design, its transmit and receive lines are joined.",
         speed(bus)
     );
-    Problem::new(Cause::EchoOnly, "only the echo of our own requests comes back, and no meter answers".to_owned(), advice, now)
+    Problem::new(
+        Cause::EchoOnly,
+        "only the echo of our own requests comes back, and no meter answers".to_owned(),
+        advice,
+        now,
+    )
 }
 
 pub(super) fn garbled(bus: &Bus, meters: usize, now: Utc) -> Problem {
@@ -57,7 +65,12 @@ pub(super) fn garbled_alone(meter: &Meter, own: &Problem) -> Problem {
          address {}.",
         meter.address
     );
-    Problem::new(Cause::Garbled, format!("{}, while other meters are heard clearly", own.detail), advice, own.since)
+    Problem::new(
+        Cause::Garbled,
+        format!("{}, while other meters are heard clearly", own.detail),
+        advice,
+        own.since,
+    )
 }
 
 pub(super) fn collision(meter: &Meter, since: Utc) -> Problem {
@@ -70,10 +83,16 @@ pub(super) fn collision(meter: &Meter, since: Utc) -> Problem {
 
 pub(super) fn too_slow(bus: &Bus, round: Duration, wanted: Duration, now: Utc) -> Problem {
     let [round, wanted] = [round, wanted].map(|time| rough_duration(time.as_secs().cast_signed()));
-    let faster = if bus.is_shared() { "raise the speed of the bus and its meters" } else { "raise `in_flight`" };
+    let faster =
+        if bus.is_shared() { "raise the speed of the bus and its meters" } else { "raise `in_flight`" };
     let advice = format!(
         "Readings come late, and old rows wait. Read less often under [schedule], switch off profiles that nobody needs, \
          take out meters that are silent, {faster}, or split the bus."
     );
-    Problem::new(Cause::BusTooSlow, format!("a round of the bus takes {round}, and the schedule asks for one every {wanted}"), advice, now)
+    Problem::new(
+        Cause::BusTooSlow,
+        format!("a round of the bus takes {round}, and the schedule asks for one every {wanted}"),
+        advice,
+        now,
+    )
 }

@@ -147,7 +147,12 @@ impl Site {
     }
 
     /// Each meter comes with its name and its keys.
-    async fn converter(&mut self, bus: &str, framing: &str, meters: &[(&str, &str, Meter)]) -> anyhow::Result<()> {
+    async fn converter(
+        &mut self,
+        bus: &str,
+        framing: &str,
+        meters: &[(&str, &str, Meter)],
+    ) -> anyhow::Result<()> {
         self.bus(bus, framing, meters.iter().map(|(.., meter)| meter.clone()).collect()).await?;
         for (name, keys, meter) in meters {
             self.configure(name, bus, &format!("address = {}\n{keys}", meter.address()))?;

@@ -222,7 +222,13 @@ impl Cause {
     pub(crate) fn is_silence(self) -> bool {
         matches!(
             self,
-            Self::NoLine | Self::BusSilent | Self::NoAnswer | Self::EchoOnly | Self::Garbled | Self::WrongAddress | Self::NoAssociation
+            Self::NoLine
+                | Self::BusSilent
+                | Self::NoAnswer
+                | Self::EchoOnly
+                | Self::Garbled
+                | Self::WrongAddress
+                | Self::NoAssociation
         )
     }
 }

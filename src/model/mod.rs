@@ -15,7 +15,8 @@ mod zone;
 pub(crate) use decimal::Decimal;
 pub(crate) use layout::{Cadence, Column, Kind, Layout, Printed, Scale, Scaling};
 pub(crate) use meter::{
-    Catalogue, Cause, Contact, Discovered, Habits, Hold, Listed, Manner, Original, Problem, Reason, RelayState,
+    Catalogue, Cause, Contact, Discovered, Habits, Hold, Listed, Manner, Original, Problem, Reason,
+    RelayState,
 };
 pub(crate) use position::{ByEntry, ByTime, Gap, GapCause, Hole, Position, Rest, Span, Way};
 pub(crate) use row::{Quality, Row, Stamp};

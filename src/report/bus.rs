@@ -27,7 +27,11 @@ pub(crate) struct BusReport {
 
 impl BusReport {
     /// `loads` are those of [`Live`](super::Live).
-    pub(crate) fn all(config: &Config, store: Option<&Store>, loads: &BTreeMap<String, f64>) -> store::Result<Vec<Self>> {
+    pub(crate) fn all(
+        config: &Config,
+        store: Option<&Store>,
+        loads: &BTreeMap<String, f64>,
+    ) -> store::Result<Vec<Self>> {
         let mut counts = HashMap::<&str, usize>::new();
         config.meters.values().for_each(|meter| *counts.entry(&meter.bus.name).or_default() += 1);
         let report = |bus: &Arc<Bus>| {

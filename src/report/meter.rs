@@ -152,7 +152,8 @@ pub(crate) fn problem_of(meter: &Meter, contact: &Contact, now: Utc) -> Option<P
 
 /// A meter may be swapped, and swapped back. Nobody does that twice in a day.
 fn alternation(meter: &Meter, contact: &Contact, now: Utc) -> Option<Problem> {
-    let (other, since) = contact.replaced.as_ref().filter(|(_, since)| contact.comebacks >= 2 && now.0 - since.0 < DAY)?;
+    let (other, since) =
+        contact.replaced.as_ref().filter(|(_, since)| contact.comebacks >= 2 && now.0 - since.0 < DAY)?;
     let serial = contact.serial.as_ref()?;
     let detail = format!("serial numbers {} and {} answer in turns", serial.min(other), serial.max(other));
     Some(Problem::address_clash(detail, meter.address, *since))

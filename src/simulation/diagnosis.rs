@@ -72,12 +72,18 @@ async fn a_whole_bus_is_silent_until_one_meter_answers() {
     site.assert_diagnosis(Cause::BusSilent, None, "none of the bus's 3 meters").await;
     site.run_while(async {
         sleep(3 * HOUR).await;
-        assert_eq!((site.causes(), site.bus_cause()), (vec![Some(Cause::BusSilent); 3], Some(Cause::BusSilent)));
+        assert_eq!(
+            (site.causes(), site.bus_cause()),
+            (vec![Some(Cause::BusSilent); 3], Some(Cause::BusSilent))
+        );
         meters[1].set_reachable(true);
         sleep(HOUR + MINUTE).await;
     })
     .await;
-    assert_eq!((site.causes(), site.bus_cause()), (vec![Some(Cause::NoAnswer), None, Some(Cause::NoAnswer)], None));
+    assert_eq!(
+        (site.causes(), site.bus_cause()),
+        (vec![Some(Cause::NoAnswer), None, Some(Cause::NoAnswer)], None)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -110,7 +116,8 @@ async fn garbage_from_all_meters_or_from_one() {
 
 #[tokio::test(start_paused = true)]
 async fn two_meters_on_one_address_answer_at_once_or_one_after_the_other() {
-    for (delay, words) in [(Duration::ZERO, "begins well and then breaks"), (SECOND / 100, "answered twice")] {
+    for (delay, words) in [(Duration::ZERO, "begins well and then breaks"), (SECOND / 100, "answered twice")]
+    {
         let site = twins(delay);
         site.assert_diagnosis(Cause::AddressClash, None, words).await;
         assert_eq!(site.cause("bus-18"), None);
@@ -144,7 +151,8 @@ async fn an_answer_for_another_address_is_not_a_slow_neighbour() {
         site.assert_diagnosis(Cause::WrongAddress, None, &format!("answered from address 1/{other}")).await;
     }
     // The answers of 17 come while the silent 18 is being called.
-    let (site, meters, _) = bus_of(2, LineSpec { late: 1.0, lateness: 9 * SECOND, ..LineSpec::default() }, READER);
+    let (site, meters, _) =
+        bus_of(2, LineSpec { late: 1.0, lateness: 9 * SECOND, ..LineSpec::default() }, READER);
     meters[1].set_reachable(false);
     site.run_once().await;
     assert_eq!(site.cause("bus-18"), Some(Cause::NoAnswer));
@@ -212,8 +220,15 @@ async fn a_bus_too_slow_for_its_schedule_until_that_is_eased() {
             assert_eq!(site.bus_cause(), None);
         }
         every("10s", HOUR).await;
-        assert_eq!((site.causes(), site.bus_cause()), (vec![Some(Cause::BusTooSlow); 4], Some(Cause::BusTooSlow)));
-        assert!(site.report(METER).problem.unwrap().detail.ends_with("one every 10 s") && load() > 0.85, "{}", load());
+        assert_eq!(
+            (site.causes(), site.bus_cause()),
+            (vec![Some(Cause::BusTooSlow); 4], Some(Cause::BusTooSlow))
+        );
+        assert!(
+            site.report(METER).problem.unwrap().detail.ends_with("one every 10 s") && load() > 0.85,
+            "{}",
+            load()
+        );
         every("1h", 2 * HOUR).await;
         assert_eq!((site.causes(), site.bus_cause()), (vec![None; 4], None));
         assert!((0.005..0.1).contains(&load()), "{}", load());
@@ -235,8 +250,12 @@ async fn a_bad_line_is_never_taken_for_a_fault_of_addresses_or_of_speed() {
                 for (name, meter) in &config.meters {
                     let contact = unit.0.store.contact(name).unwrap();
                     let problem = crate::report::problem_of(meter, &contact, unit.0.clock.now());
-                    let wrong = [Cause::AddressClash, Cause::WrongAddress, Cause::BusTooSlow, Cause::EchoOnly];
-                    assert!(problem.as_ref().is_none_or(|it| !wrong.contains(&it.cause)), "{name}: {problem:?}");
+                    let wrong =
+                        [Cause::AddressClash, Cause::WrongAddress, Cause::BusTooSlow, Cause::EchoOnly];
+                    assert!(
+                        problem.as_ref().is_none_or(|it| !wrong.contains(&it.cause)),
+                        "{name}: {problem:?}"
+                    );
                 }
             }
         })

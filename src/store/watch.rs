@@ -76,7 +76,10 @@ impl Store {
         let text = problem.map(serde_json::to_string).transpose()?;
         self.write(|state| {
             state.db.run("DELETE FROM meta WHERE key = 'bus/' || ?", [bus])?;
-            state.db.run("INSERT INTO meta SELECT 'bus/' || ?1, ?2 WHERE ?2 IS NOT NULL", params![bus, text]).map(drop)
+            state
+                .db
+                .run("INSERT INTO meta SELECT 'bus/' || ?1, ?2 WHERE ?2 IS NOT NULL", params![bus, text])
+                .map(drop)
         })
     }
 

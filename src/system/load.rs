@@ -37,7 +37,9 @@ impl Loads {
         let mut all = locked(&self.0);
         match all.get_mut(bus) {
             Some(average) => *average = Average { share, ..average.until_now() },
-            None => drop(all.insert(bus.to_owned(), Average { share, since: Instant::now(), busy: 0.0, whole: 0.0 })),
+            None => drop(
+                all.insert(bus.to_owned(), Average { share, since: Instant::now(), busy: 0.0, whole: 0.0 }),
+            ),
         }
     }
 

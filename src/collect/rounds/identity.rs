@@ -34,8 +34,10 @@ impl Rounds<'_, '_> {
                     text::printable(&found.serial),
                     text::printable(&old)
                 );
-                let is_back = |(before, since): &(String, Utc)| *before == found.serial && now.0 - since.0 < DAY;
-                let comebacks = self.contact.replaced.as_ref().is_some_and(is_back).then_some(self.contact.comebacks);
+                let is_back =
+                    |(before, since): &(String, Utc)| *before == found.serial && now.0 - since.0 < DAY;
+                let comebacks =
+                    self.contact.replaced.as_ref().is_some_and(is_back).then_some(self.contact.comebacks);
                 self.contact.comebacks = comebacks.map_or(0, |count| count.saturating_add(1));
                 self.contact.replaced = Some((old, now));
                 (self.contact.met, self.contact.corrected, self.contact.relay) = (None, None, None);

@@ -49,8 +49,11 @@ impl Health {
         let echo = report.echoed.then_some(Cause::EchoOnly);
         signs.silence = slot.silence.filter(|_| report.is_news).map(|cause| echo.unwrap_or(cause));
         let is_garbled = slot.silence == Some(Cause::Garbled);
-        signs.collisions =
-            if is_garbled && report.collisions > 0 { signs.collisions.saturating_add(report.collisions) } else { 0 };
+        signs.collisions = if is_garbled && report.collisions > 0 {
+            signs.collisions.saturating_add(report.collisions)
+        } else {
+            0
+        };
         if is_garbled {
             self.garbled.insert(slot.meter.name.clone());
         } else {
@@ -68,7 +71,9 @@ impl Worker {
     /// After a turn with one meter, or with none after a change of the configuration.
     pub(super) fn review(&mut self, visited: Option<&str>) {
         if self.mode != Mode::OrdersOnly {
-            let _ = self.try_review(visited).inspect_err(|error| tracing::debug!(%error, "cannot record the state of the bus"));
+            let _ = self
+                .try_review(visited)
+                .inspect_err(|error| tracing::debug!(%error, "cannot record the state of the bus"));
         }
     }
 
@@ -82,7 +87,10 @@ impl Worker {
         } else {
             let was_silent = before.is_some_and(|it| it.cause != Cause::BusTooSlow);
             self.collector.store.set_bus_problem(&self.bus.name, verdict.as_ref())?;
-            verdict.iter().filter(|it| it.cause != Cause::NoLine).for_each(|problem| tracing::warn!(bus = self.bus.name, "{problem}"));
+            verdict
+                .iter()
+                .filter(|it| it.cause != Cause::NoLine)
+                .for_each(|problem| tracing::warn!(bus = self.bus.name, "{problem}"));
             self.health.verdict = verdict;
             names = self.slots.keys().cloned().collect();
             self.slots.values_mut().for_each(|slot| slot.signs.is_explained = None);
@@ -113,7 +121,9 @@ impl Worker {
         let Some(first) = witnesses().next() else { return Ok(None) };
         if witnesses().any(|slot| slot.signs.silence.is_none()) {
             let is_possible = |it: &Problem| it.cause != Cause::BusSilent || self.slots.len() > 1;
-            return Ok(standing.filter(|it| is_possible(it) && (!is_too_slow(it) || self.tempo.worst(&self.slots).is_some())));
+            return Ok(standing.filter(|it| {
+                is_possible(it) && (!is_too_slow(it) || self.tempo.worst(&self.slots).is_some())
+            }));
         }
         let is_unanimous = witnesses().all(|slot| slot.signs.silence == first.signs.silence);
         let count = witnesses().count();
@@ -150,7 +160,8 @@ impl Worker {
                 if slot.signs.collisions >= COLLISIONS_FOR_CLASH && (is_clean || was(Cause::AddressClash)) {
                     Some(verdicts::collision(&slot.meter, own.since))
                 } else {
-                    (is_clean || (was(Cause::Garbled) && self.outage.has_answer)).then(|| verdicts::garbled_alone(&slot.meter, own))
+                    (is_clean || (was(Cause::Garbled) && self.outage.has_answer))
+                        .then(|| verdicts::garbled_alone(&slot.meter, own))
                 }
             }
             (None, Some(verdict)) if verdict.cause == Cause::BusTooSlow => Some(verdict.clone()),

@@ -213,9 +213,19 @@ impl Worker {
         });
         for meter in config.meters.values() {
             if meter.bus.name == self.bus.name && !self.slots.contains_key(&meter.name) {
-                let (failures, silence, signs, beat, round_trip, line, follow_up, alarmed) = Default::default();
-                let slot =
-                    Slot { meter: meter.clone(), failures, silence, signs, beat, round_trip, line, follow_up, alarmed };
+                let (failures, silence, signs, beat, round_trip, line, follow_up, alarmed) =
+                    Default::default();
+                let slot = Slot {
+                    meter: meter.clone(),
+                    failures,
+                    silence,
+                    signs,
+                    beat,
+                    round_trip,
+                    line,
+                    follow_up,
+                    alarmed,
+                };
                 self.slots.insert(meter.name.clone(), slot);
                 self.schedule(&meter.name, Duration::ZERO);
             }

@@ -87,7 +87,8 @@ impl Worker {
         else {
             return false;
         };
-        let times = Times { due: self.agenda.due(&name).filter(|due| *due <= Instant::now()), began: Instant::now() };
+        let times =
+            Times { due: self.agenda.due(&name).filter(|due| *due <= Instant::now()), began: Instant::now() };
         let was_due = self.agenda.remove(&name);
         let (mut purpose, mut line) =
             (if self.mode == Mode::Once { Purpose::Everything } else { Purpose::Due }, self.line.take());
@@ -160,8 +161,9 @@ impl Worker {
                     report.failure.or(report.flaw.filter(|_| self.mode == Mode::Once && !report.unfinished));
                 let earlier = if report.progressed { 0 } else { slot.failures };
                 slot.failures = if trouble.is_some() { earlier.saturating_add(1) } else { 0 };
-                let is_silence =
-                    |cause: &Cause| matches!(cause, Cause::NoLine | Cause::NoAnswer | Cause::EchoOnly | Cause::Garbled);
+                let is_silence = |cause: &Cause| {
+                    matches!(cause, Cause::NoLine | Cause::NoAnswer | Cause::EchoOnly | Cause::Garbled)
+                };
                 slot.silence = report.failure.filter(|cause| !report.reached && is_silence(cause));
                 if report.reached || report.failure.is_some() {
                     self.outage.has_answer = slot.silence.is_none();

@@ -103,7 +103,9 @@ impl Known {
 impl From<Cause> for Status {
     fn from(cause: Cause) -> Self {
         match cause {
-            Cause::NoLine | Cause::BusSilent | Cause::NoAnswer | Cause::EchoOnly | Cause::WrongAddress => Self::NoReply,
+            Cause::NoLine | Cause::BusSilent | Cause::NoAnswer | Cause::EchoOnly | Cause::WrongAddress => {
+                Self::NoReply
+            }
             Cause::Garbled | Cause::AddressClash | Cause::NoAssociation | Cause::BadData => Self::PoorLink,
             Cause::Refused | Cause::Denied => Self::Denied,
             Cause::Unrecognised => Self::Unsupported,
