@@ -28,6 +28,8 @@ mod verdicts;
 mod visit;
 mod worker;
 
+#[cfg(test)]
+pub(crate) use iec21::shown_readout;
 pub(crate) use push::{Intake, listen};
 pub(crate) use worker::{Mode, Worker};
 

@@ -8,6 +8,7 @@ mod commands;
 mod diagnosis;
 mod families;
 mod faults;
+mod fuzz;
 mod mixed;
 mod plc;
 mod pushes;

@@ -11,6 +11,8 @@ mod sign_on;
 
 pub(super) use advice::{after_sign_on, refused};
 pub(super) use readout::read;
+#[cfg(test)]
+pub(crate) use readout::tests::shown_readout;
 
 use super::{
     diagnosis::{Failure, Refusal},

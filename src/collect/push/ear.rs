@@ -39,6 +39,12 @@ impl Intake {
         Ear { intake: self.clone(), place, receiver, opened: Instant::now(), spoke: None }
     }
 
+    #[cfg(test)]
+    pub(crate) fn hear_on_own_line(&self, bus: &str, meter: &str, pieces: &[&[u8]]) {
+        let mut ear = self.ear(Place::Line { bus: bus.to_owned(), meter: Some(meter.to_owned()) });
+        pieces.iter().for_each(|piece| ear.hear(piece));
+    }
+
     /// The same line, on which pushes are heard whoever reads it.
     pub(in crate::collect) fn tap(
         &self,

@@ -58,13 +58,16 @@ impl Gateway {
         self.commands.around()
     }
 
+    pub(crate) fn converse(&self, line: link::Line, peer: Peer) -> impl Future<Output = ()> + use<> {
+        Conversation::new(self.clone(), line, peer).run()
+    }
+
     pub(crate) async fn serve(self, door: Door) {
         match door {
             Door::Tcp(address) => {
                 let socket = link::keep_binding(address, || TcpListener::bind(address)).await;
                 info!("the gateway listens on tcp://{address}");
-                let converse =
-                    |stream, peer| Conversation::new(self.clone(), Box::new(stream), Peer::Ip(peer)).run();
+                let converse = |stream, peer| self.converse(Box::new(stream), Peer::Ip(peer));
                 link::accept(socket, MAX_CONNECTIONS, converse).await;
             }
             Door::Serial(port, baud) => {
@@ -78,7 +81,7 @@ impl Gateway {
                         _ => {}
                     }
                     if let Ok(line) = line {
-                        Conversation::new(self.clone(), line, Peer::Serial).run().await;
+                        self.converse(line, Peer::Serial).await;
                     }
                     sleep(Duration::from_secs(1)).await;
                 }

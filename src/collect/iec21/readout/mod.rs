@@ -4,7 +4,7 @@ mod items;
 mod stamp;
 mod tables;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;
 
 use self::items::Item;
 use super::PLAIN_FAMILY;

@@ -9,9 +9,13 @@ fn zone() -> Zone {
     "Europe/Berlin".parse().unwrap()
 }
 
-/// The present values, and then each billing row.
 fn shown(readout: &str) -> Vec<String> {
-    let items = items::of(&DataSet::parse_all(readout.as_bytes()).unwrap(), &ModeC::default());
+    shown_readout(&DataSet::parse_all(readout.as_bytes()).unwrap())
+}
+
+/// The present values, and then each billing row.
+pub(crate) fn shown_readout(sets: &[DataSet]) -> Vec<String> {
+    let items = items::of(sets, &ModeC::default());
     let (present, history) =
         tables::split(&items, Some("0.1.2"), &zone(), "2026-03-02T00:00:00Z".parse().unwrap());
     let json = |cell| Value::of_printed(cell, &zone()).to_json().to_string();
