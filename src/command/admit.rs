@@ -9,7 +9,7 @@ use crate::{
     model::{Utc, operations},
 };
 use serde::Deserialize;
-use serde_json::{Value, value::RawValue};
+use serde_json::{Map, Value, value::RawValue};
 use std::net::IpAddr;
 
 pub(crate) const MAX_COMMAND_BYTES: usize = 1 << 20;
@@ -90,10 +90,10 @@ impl Submission<'_> {
         }
         let text = std::str::from_utf8(bytes).map_err(|_| "this is not JSON: it is not UTF-8 text")?;
         let mut text = text.trim_start_matches('\u{FEFF}').to_owned();
-        let (mut fields, mut signer) = (request::object(&text)?, None);
+        let (mut fields, mut signer) = (self.object(&text)?, None);
         if fields.contains_key("signature") {
             (text, signer) = self.open(&text, config)?;
-            fields = request::object(&text)?;
+            fields = self.object(&text)?;
         }
         let request = Request::parse(fields)?;
         config.commands.allow(request.name)?;
@@ -126,6 +126,14 @@ impl Submission<'_> {
         Ok(Admitted { request, text, origin })
     }
 
+    fn object(&self, text: &str) -> Result<Map<String, Value>, String> {
+        // The gateway's are made by the unit, from a table that has a limit of its own.
+        if !matches!(self.origin, Origin::Gateway { .. }) {
+            request::check_width(text)?;
+        }
+        request::object(text)
+    }
+
     /// Whether it comes from the box itself, or with a good signature.
     pub(super) fn is_vouched_for(&self, config: &Config) -> bool {
         let is_signed = || {
@@ -139,8 +147,8 @@ impl Submission<'_> {
 
     /// For the audit of a command that was not let in.
     pub(super) fn operation_name(&self) -> Option<&'static str> {
-        let fields: Value =
-            serde_json::from_slice(self.payload.ok().filter(|it| it.len() <= MAX_COMMAND_BYTES)?).ok()?;
+        let text = str::from_utf8(self.payload.ok().filter(|it| it.len() <= MAX_COMMAND_BYTES)?).ok()?;
+        let fields = Value::from(self.object(text).ok()?);
         operations::named(fields["op"].as_str().or(fields["command"]["op"].as_str())?).ok()
     }
 

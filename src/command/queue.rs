@@ -31,7 +31,7 @@ use tracing::{error, warn};
 
 const MAX_ID_BYTES: usize = 200;
 const MAX_LIVE: usize = 2000;
-/// Of the commands that have not ended: their text, and a share for each of their meters.
+/// Of the commands that have not ended: their text and values, and a share for each of their meters.
 const MAX_LIVE_BYTES: usize = 16 << 20;
 const BYTES_FOR_A_METER: usize = 512;
 /// Meters' images that are kept on the disk at once.
@@ -158,7 +158,7 @@ impl Commands {
             Some(body) => Ok(body.clone().into()),
             None => vault.body(&queued.id).map_err(|error| error.to_string()),
         };
-        match text.and_then(|text| Ok((Request::parse(request::object(&text)?)?, text.len()))) {
+        match text.and_then(|text| Ok((Request::parse(request::object(&text)?)?, request::weight(&text)))) {
             Ok((request, _)) if !request.concerns_meters() && !self.is_daemon() => Ok(()),
             Ok((request, bytes)) => {
                 let parts = store.parts(queued.number)?.into_iter().filter(|part| part.outcome.is_none());
@@ -255,7 +255,7 @@ impl Commands {
                 )?);
             }
         };
-        let bytes = text.len();
+        let bytes = request::weight(&text);
         queued.origin = origin;
         if request.may_hold_secrets() {
             vault.keep_body(id, &zeroize::Zeroizing::new(text))?;
@@ -277,7 +277,7 @@ impl Commands {
         let meters = request.parts(config)?;
         let live = &locked(&self.0.state).live;
         let bytes = live.values().map(|live| live.bytes).sum::<usize>()
-            + text.len()
+            + request::weight(text)
             + BYTES_FOR_A_METER * meters.len();
         // A full queue has to be emptied somehow.
         if request.name != "cancel" && (live.len() >= MAX_LIVE || bytes > MAX_LIVE_BYTES) {
@@ -352,6 +352,7 @@ impl Commands {
 
     /// For the `read` and `scan` subcommands, which change nothing and so need no place in the queue.
     pub(crate) async fn ask(&self, text: &str) -> Outcome {
+        request::check_width(text)?;
         let (config, request) = (self.config(), Request::parse(request::object(text)?)?);
         if !matches!(request.operation, Operation::Read { .. } | Operation::Scan(_)) {
             return Err("only `read` and `scan` can be asked outside the queue".to_owned());

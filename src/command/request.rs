@@ -3,12 +3,15 @@
 use super::Operation;
 use crate::{
     config::Config,
-    document::Document,
+    document::{Document, json::count_values},
     model::{Utc, operations, text},
 };
 use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 
+const MAX_VALUES: usize = 32_768;
+/// Of memory, while a command waits.
+const BYTES_FOR_A_VALUE: usize = 256;
 const MAX_SUMMARY_BYTES: usize = 4096;
 const MAX_CHANGES_SHOWN: usize = 50;
 
@@ -30,6 +33,19 @@ pub(super) struct Aim {
     bus: Option<String>,
     /// Try the credentials even though the meter has lately refused them.
     pub(super) retry: bool,
+}
+
+/// Comes before text from outside becomes a tree.
+pub(super) fn check_width(text: &str) -> Result<(), String> {
+    match count_values(text) {
+        ..=MAX_VALUES => Ok(()),
+        count => Err(format!("a command takes up to {MAX_VALUES} JSON values, and this has {count}")),
+    }
+}
+
+/// About what a command takes in memory.
+pub(super) fn weight(text: &str) -> usize {
+    text.len() + BYTES_FOR_A_VALUE * count_values(text)
 }
 
 /// Its errors never quote the text, which may hold a secret.
@@ -67,7 +83,7 @@ impl Request {
                 ["meter", "meters", "bus", "retry"].iter().filter_map(|key| fields.shift_remove_entry(*key));
             aim = read(shared.collect::<Map<_, _>>().into())?;
         }
-        let operation: Operation = read(json!({ name: fields }))?;
+        let operation: Operation = read(Map::from_iter([(name.to_owned(), fields.into())]).into())?;
         operation.check()?;
         let mut request = Self { name, operation, expires, aim, summary };
         request.hide_secrets();

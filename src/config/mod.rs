@@ -324,12 +324,13 @@ fn check_name(name: &str) -> Result<(), &'static str> {
     check_topic_level(name)
 }
 
+/// Control characters and noncharacters, which no string in a packet may hold.
+fn is_unfit_for_mqtt(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{FDD0}'..='\u{FDEF}') || u32::from(letter) & 0xFFFE == 0xFFFE
+}
+
 pub(crate) fn check_topic_level(name: &str) -> Result<(), &'static str> {
-    let noncharacter =
-        |letter: char| matches!(letter, '\u{FDD0}'..='\u{FDEF}') || u32::from(letter) & 0xFFFE == 0xFFFE;
-    if name.contains(['/', '+', '#'])
-        || name.chars().any(|letter| letter.is_control() || noncharacter(letter))
-    {
+    if name.contains(['/', '+', '#']) || name.contains(is_unfit_for_mqtt) {
         Err("a name goes into MQTT topics, so it cannot hold `/`, `+`, `#` or control characters")
     } else if name.trim() != name {
         Err("a name cannot begin or end with a space")
@@ -340,7 +341,7 @@ pub(crate) fn check_topic_level(name: &str) -> Result<(), &'static str> {
 
 fn look_up<'a, T>(known: &'a BTreeMap<String, T>, kind: &str, name: &str) -> Result<&'a T, String> {
     known.get(name).ok_or_else(|| {
-        format!("there is no {kind} `{name}`{}", did_you_mean(name, known.keys().map(String::as_str)))
+        format!("there is no {kind} `{name:.80}`{}", did_you_mean(name, known.keys().map(String::as_str)))
     })
 }
 

@@ -1,6 +1,6 @@
 //! `[mqtt]`: the uplink.
 
-use super::{Host, Table, Unit, check_name, secret::Source, tls};
+use super::{Host, Table, Unit, check_name, is_unfit_for_mqtt, secret::Source, tls};
 use crate::document::{Mistake, Period};
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
@@ -88,6 +88,13 @@ impl Keys {
         table.forbid(&[("prefix", prefix.len() > 300)], "this takes up to 300 bytes")?;
         let client_id = self.client_id.unwrap_or_else(|| format!("meterhub-{}", unit.id));
         table.within("client_id", client_id.len(), 1, 300)?;
+        // Mosquitto hangs up on these without a word. An empty name would be left out, and its password sent.
+        let username = login.as_ref().map(|(name, _)| name);
+        let is_unfit = |text: &String| text.is_empty() || text.chars().any(is_unfit_for_mqtt);
+        table.forbid(
+            &[("username", username.is_some_and(is_unfit)), ("client_id", is_unfit(&client_id))],
+            "this cannot be empty, or hold a line end or another control character",
+        )?;
         Ok(Mqtt {
             host,
             tls: secure.then(|| certificates.client_config(table)).transpose()?,

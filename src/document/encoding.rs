@@ -41,6 +41,14 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, NotText> {
     Ok(text)
 }
 
+/// Like `decode`, but UTF-8 is not copied, and line ends stay.
+pub(crate) fn decode_owned(bytes: Vec<u8>) -> Result<String, String> {
+    if bytes.contains(&0) {
+        return decode_declared(&bytes, None);
+    }
+    String::from_utf8(bytes).map_err(|error| error.utf8_error().to_string())
+}
+
 /// For text that names its own encoding. What the bytes themselves show goes first, and line ends stay.
 pub(crate) fn decode_declared(bytes: &[u8], label: Option<&str>) -> Result<String, String> {
     let (encoding, mark) = match (Encoding::for_bom(bytes), unmarked(bytes), label) {
@@ -92,7 +100,14 @@ fn is_russian(letter: char) -> bool {
 pub(crate) fn with_plain_line_ends(text: &str) -> String {
     // Files joined with `cat` keep their marks, and old editors end a file with Ctrl-Z.
     let text = text.trim_start_matches('\u{FEFF}').trim_end_matches('\u{1A}');
-    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n").replace("\n\u{FEFF}", "\n")
+    let (mut plain, mut rest) = (String::with_capacity(text.len()), text);
+    while let Some(end) = rest.find(['\r', '\n']) {
+        let (line, after) = rest.split_at(end);
+        plain.extend([line, "\n"]);
+        rest = ["\r\r\n", "\r\n"].iter().find_map(|it| after.strip_prefix(it)).unwrap_or(&after[1..]);
+        rest = rest.strip_prefix('\u{FEFF}').unwrap_or(rest);
+    }
+    plain + rest
 }
 
 /// Only UTF-16 puts zero bytes into text, and their places give the byte order away.

@@ -1,6 +1,7 @@
 //! Files that people write: their encoding, their TOML, and errors that point at a line.
 
 pub(crate) mod encoding;
+pub(crate) mod json;
 pub(crate) mod patch;
 mod scalars;
 mod strict;

@@ -2,8 +2,9 @@
 
 use super::{
     column::Header,
-    sheet::{Cell, Row, Sheet, Tally},
+    sheet::{Cell, MAX_COLUMNS, Row, Sheet, Tally},
 };
+use std::io::{self, Read};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 /// Read after the text, which cannot hold it. Only a quote that never closes takes it into a cell.
@@ -31,12 +32,32 @@ fn declared(text: &str) -> Option<u8> {
     rest.bytes().next().filter(|byte| byte.is_ascii() && word.eq_ignore_ascii_case("sep="))
 }
 
+/// The reader keeps a word for each cell of a row, however many, so it is not given too many separators.
+struct Rationed<'a> {
+    rest: &'a [u8],
+    separator: u8,
+    given: usize,
+}
+
+impl Read for Rationed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.given > MAX_COLUMNS + buffer.len() {
+            return Err(io::Error::other(format!(
+                "a row is past the limit of {MAX_COLUMNS} cells, or a quote never closes"
+            )));
+        }
+        let count = self.rest.read(buffer)?;
+        self.given += buffer[..count].iter().filter(|byte| **byte == self.separator).count();
+        Ok(count)
+    }
+}
+
 fn rows(text: &str, separator: u8) -> impl Iterator<Item = Result<Row, String>> {
-    let reader = csv::ReaderBuilder::new()
+    let mut reader = csv::ReaderBuilder::new()
         .delimiter(separator)
         .has_headers(false)
         .flexible(true)
-        .from_reader(text.as_bytes());
+        .from_reader(Rationed { rest: text.as_bytes(), separator, given: 0 });
     let row = |record: csv::Result<csv::StringRecord>| {
         let record = record.map_err(|error| error.to_string())?;
         // A record's position lies before the empty lines that lead up to it.
@@ -48,10 +69,17 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Result<Row, String>> 
             return Err(format!("row {number}: a quote (\") opens and never closes"));
         }
         let filled = record.iter().enumerate().filter(|(_, cell)| *cell != END && !cell.trim().is_empty());
-        let cells = filled.map(|(column, cell)| (column, Cell::Text(unquoted(cell).into()))).collect();
+        let mut cells: Vec<_> =
+            filled.map(|(column, cell)| (column, Cell::Text(unquoted(cell).into()))).collect();
+        cells.shrink_to_fit();
         Ok(Row { number, cells, width: Some(record.len()) })
     };
-    reader.into_records().map(row).filter(|row| !row.as_ref().is_ok_and(|row| row.cells.is_empty()))
+    let records = std::iter::from_fn(move || {
+        reader.get_mut().given = 0;
+        let mut record = csv::StringRecord::new();
+        reader.read_record(&mut record).map(|is_read| is_read.then_some(record)).transpose()
+    });
+    records.map(row).filter(|row| !row.as_ref().is_ok_and(|row| row.cells.is_empty()))
 }
 
 /// Quotes after padding, and `="0012"`, which keeps a spreadsheet from dropping zeros.

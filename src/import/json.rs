@@ -2,9 +2,10 @@
 
 use super::{
     cell,
-    sheet::{Cell, Row, Sheet, Tally},
+    sheet::{Cell, MAX_COLUMNS, Row, Sheet, Tally},
 };
-use serde_json::Value;
+use crate::document::json::count_values;
+use serde_json::{Value, value::RawValue};
 use std::collections::HashMap;
 
 /// A title in square brackets does not count.
@@ -17,20 +18,29 @@ pub(super) fn is_json(text: &str) -> bool {
 /// The keys make the header, and the first object is row 1.
 pub(super) fn read(text: &str) -> Result<Sheet, String> {
     let shape = "a list in JSON is an array of objects, one for each meter";
-    let tree: Value = serde_json::from_str(text).map_err(|error| format!("{error}; {shape}"))?;
+    // An error of type would quote the text.
+    let flawed = |error: serde_json::Error| {
+        if error.is_data() { shape.to_owned() } else { format!("{error}; {shape}") }
+    };
     let (mut columns, mut tally) = (HashMap::new(), Tally::default());
+    tally.add(0, count_values(text))?;
+    // Only one row at a time is a tree.
+    let objects: Vec<&RawValue> = serde_json::from_str(text).map_err(flawed)?;
     let mut rows = vec![Row { number: 0, cells: Vec::new(), width: None }];
-    for (index, object) in tree.as_array().ok_or(shape)?.iter().enumerate() {
-        let object = object.as_object().ok_or(shape)?;
-        tally.add(1, object.len())?;
-        let mut cells = Vec::new();
+    for (index, object) in objects.iter().enumerate() {
+        tally.add(1, 0)?;
+        if count_values(object.get()).max(columns.len()) > MAX_COLUMNS {
+            return Err(format!("row {}: it is past the limit of {MAX_COLUMNS} cells", index + 1));
+        }
+        let object: serde_json::Map<_, _> = serde_json::from_str(object.get()).map_err(flawed)?;
+        let mut cells = Vec::with_capacity(object.len());
         for (key, value) in object {
-            let column = *columns.entry(key).or_insert_with(|| {
+            let column = *columns.entry(key).or_insert_with_key(|key| {
                 let header = &mut rows[0].cells;
                 header.push((header.len(), Cell::Text(key.as_str().into())));
                 header.len() - 1
             });
-            cells.extend(to_cell(value).map(|cell| (column, cell)));
+            cells.extend(to_cell(&value).map(|cell| (column, cell)));
         }
         rows.push(Row { number: index + 1, cells, width: None });
     }

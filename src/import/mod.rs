@@ -17,4 +17,4 @@ mod xlsx;
 pub(crate) use list::List;
 pub(crate) use plan::{Outcome, import, remove};
 
-pub(crate) const MAX_LIST_BYTES: u64 = 8 << 20;
+pub(crate) const MAX_LIST_BYTES: u64 = 4 << 20;

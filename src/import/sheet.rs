@@ -3,8 +3,12 @@
 use std::rc::Rc;
 
 /// These count what is filled, over all sheets.
-const MAX_ROWS: usize = 20_000;
-const MAX_CELLS: usize = 500_000;
+const MAX_ROWS: usize = 12_000;
+const MAX_CELLS: usize = 250_000;
+/// A workbook unpacks, and a number's format can make a long text of one digit.
+const MAX_TEXT_BYTES: usize = 8 << 20;
+/// Of one row, filled or not. A spreadsheet has as many.
+pub(super) const MAX_COLUMNS: usize = 16_384;
 
 #[derive(Default)]
 pub(super) struct Sheet {
@@ -47,9 +51,18 @@ impl Row {
 pub(super) struct Tally {
     rows: usize,
     cells: usize,
+    text: usize,
 }
 
 impl Tally {
+    pub(super) fn add_text(&mut self, text: &str) -> Result<(), String> {
+        self.text += text.len();
+        if self.text > MAX_TEXT_BYTES {
+            return Err(format!("the list is past the limit of {} MiB of text", MAX_TEXT_BYTES >> 20));
+        }
+        Ok(())
+    }
+
     pub(super) fn add(&mut self, rows: usize, cells: usize) -> Result<(), String> {
         self.rows += rows;
         self.cells += cells;

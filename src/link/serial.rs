@@ -20,10 +20,7 @@ const TURNAROUND: Duration = Duration::from_millis(10);
 
 impl Port for SerialStream {
     fn turnaround(&self) -> Duration {
-        // A pseudo-terminal has no wire.
-        let is_virtual = std::fs::read_link(format!("/proc/self/fd/{}", self.as_raw_fd()))
-            .is_ok_and(|name| name.starts_with("/dev/pts"));
-        if is_virtual { Duration::ZERO } else { TURNAROUND }
+        if is_virtual(self) { Duration::ZERO } else { TURNAROUND }
     }
 
     fn configure(&mut self, baud: u32, format: Format) -> BoxFuture<'_, io::Result<()>> {
@@ -42,9 +39,25 @@ impl Port for SerialStream {
             self.set_baud_rate(baud)?;
             self.set_data_bits(data_bits)?;
             self.set_parity(parity)?;
-            Ok(self.set_stop_bits(stop_bits)?)
+            self.set_stop_bits(stop_bits)?;
+            if is_virtual(self) { Ok(()) } else { check_format(self, format) }
         })
     }
+}
+
+/// A pseudo-terminal has no wire, and so no format either.
+fn is_virtual(stream: &SerialStream) -> bool {
+    std::fs::read_link(format!("/proc/self/fd/{}", stream.as_raw_fd()))
+        .is_ok_and(|name| name.starts_with("/dev/pts"))
+}
+
+/// A driver reports success, and keeps what it has, where it lacks parity or seven bits.
+fn check_format(stream: &SerialStream, format: Format) -> io::Result<()> {
+    let (data_bits, parity, _) = framing(format);
+    if (stream.data_bits()?, stream.parity()?) == (data_bits, parity) {
+        return Ok(());
+    }
+    Err(io::Error::other(format!("the driver cannot do {} data bits with parity {parity}", format.data_bits)))
 }
 
 fn framing(format: Format) -> (DataBits, tokio_serial::Parity, StopBits) {
@@ -64,11 +77,16 @@ pub(crate) fn open(port: &SerialPort, baud: u32) -> io::Result<Line> {
     let builder = tokio_serial::new(port.path.to_string_lossy(), baud)
         .data_bits(data_bits)
         .parity(parity)
-        .stop_bits(stop_bits);
+        .stop_bits(stop_bits)
+        // It would set the terminal's own exclusive flag, and leave that set if the port is taken.
+        // Wherever something else holds the device open, the flag would then lock us out for good.
+        .exclusive(false);
     let stream = SerialStream::open(&builder)?;
-    // The file lock keeps other programs off the port. The terminal's own exclusive flag would
-    // outlive a crash wherever something else holds the device open, and lock us out.
-    kernel::drop_exclusive_flag(stream.as_raw_fd())?;
+    kernel::lock(stream.as_raw_fd())
+        .map_err(|_| io::Error::new(io::ErrorKind::ResourceBusy, "another program has locked the port"))?;
+    if !is_virtual(&stream) {
+        check_format(&stream, port.format)?;
+    }
     stream.clear(ClearBuffer::All)?;
     match (set_rs485(&stream, port.rs485), port.rs485) {
         (Ok(()), _) => {}
@@ -112,7 +130,7 @@ fn flags_for(mode: Rs485, present: u32) -> u32 {
 
 #[expect(unsafe_code, reason = "ioctls have no safe wrapper")]
 mod kernel {
-    use nix::libc::{TIOCGRS485, TIOCNXCL, TIOCSRS485};
+    use nix::libc::{LOCK_EX, LOCK_NB, TIOCGRS485, TIOCSRS485, flock};
     use std::os::fd::RawFd;
 
     /// `struct serial_rs485`: flags, two delays, and padding.
@@ -122,7 +140,6 @@ mod kernel {
         use super::*;
         nix::ioctl_read_bad!(get, TIOCGRS485, Settings);
         nix::ioctl_write_ptr_bad!(set, TIOCSRS485, Settings);
-        nix::ioctl_none_bad!(share, TIOCNXCL);
     }
 
     pub(super) fn rs485(port: RawFd) -> nix::Result<Settings> {
@@ -137,9 +154,17 @@ mod kernel {
         unsafe { calls::set(port, (&raw mut copy).cast_const()) }.map(drop)
     }
 
-    pub(super) fn drop_exclusive_flag(port: RawFd) -> nix::Result<()> {
-        // SAFETY: this request takes no argument.
-        unsafe { calls::share(port) }.map(drop)
+    /// Keeps other programs off the port, until it is closed.
+    pub(super) fn lock(port: RawFd) -> nix::Result<()> {
+        // SAFETY: this call takes no pointer.
+        nix::errno::Errno::result(unsafe { flock(port, LOCK_EX | LOCK_NB) }).map(drop)
+    }
+
+    #[cfg(test)]
+    pub(super) fn has_exclusive_flag(port: RawFd) -> bool {
+        let mut flag: nix::libc::c_int = 0;
+        // SAFETY: the kernel writes one integer.
+        unsafe { nix::libc::ioctl(port, nix::libc::TIOCGEXCL, &raw mut flag) != 0 || flag != 0 }
     }
 }
 
@@ -158,6 +183,26 @@ mod tests {
         let mut heard = [0; 6];
         tokio::io::AsyncReadExt::read_exact(&mut far, &mut heard).await.unwrap();
         assert_eq!(&heard, b"\x06252\r\n");
+    }
+
+    #[tokio::test]
+    async fn a_port_that_is_taken_is_refused_and_left_as_it_was() {
+        let ends = nix::pty::openpty(None, None).unwrap();
+        let path = nix::unistd::ttyname(&ends.slave).unwrap();
+        let port = SerialPort { path, format: Format::EIGHT_NONE, rs485: Rs485::Off };
+        let first = open(&port, 9600).unwrap();
+        assert!(open(&port, 9600).is_err() && !kernel::has_exclusive_flag(ends.slave.as_raw_fd()));
+        drop(first);
+        open(&port, 9600).unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_format_that_the_driver_drops_is_noticed() {
+        let (_far, mut port) = SerialStream::pair().unwrap();
+        port.configure(300, Format::SEVEN_EVEN).await.unwrap();
+        let error = check_format(&port, Format::SEVEN_EVEN).unwrap_err();
+        assert_eq!(error.to_string(), "the driver cannot do 7 data bits with parity Even");
+        check_format(&port, Format::EIGHT_NONE).unwrap();
     }
 
     #[test]

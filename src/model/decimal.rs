@@ -157,6 +157,7 @@ impl<'de> Deserialize<'de> for Decimal {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use proptest::{prelude::*, test_runner::RngSeed};
 
     fn shown(data: Data, scaler: i8) -> Option<String> {
         Decimal::from_data(&data).map(|number| number.scaled(scaler).to_string())
@@ -201,6 +202,16 @@ mod tests {
     fn what_is_no_number_has_no_digits() {
         for data in [Data::F32(f32::NAN), Data::F64(f64::INFINITY), Data::Null, Data::Bcd(0xAF)] {
             assert_eq!(shown(data, 0), None);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(6), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn a_number_is_read_back_from_its_text(digits: i64, scaler in -18..18_i8) {
+            let text = shown(Data::I64(digits), scaler).unwrap();
+            prop_assert_eq!(Decimal::parse(&text).unwrap().in_steps(scaler), Some(digits.into()));
         }
     }
 }

@@ -52,6 +52,10 @@ pub(crate) fn same_hex(one: &str, other: &str) -> bool {
 
 /// "; did you mean `x`?" for the nearest of `known`, or nothing when none is near.
 pub(crate) fn did_you_mean<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    // The comparison takes memory by the product of the lengths, and no name is this long.
+    if typed.len() > 256 {
+        return String::new();
+    }
     let typed = typed.to_lowercase();
     let likeness = |name: &str| {
         let name = name.to_lowercase();

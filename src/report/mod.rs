@@ -1,8 +1,8 @@
 //! What the store holds, in the shapes that users see. Every interface takes them from here.
 
 mod balance;
-mod coverage;
 mod bus;
+mod coverage;
 mod energy;
 mod meter;
 mod ratios;
@@ -13,8 +13,8 @@ mod unit;
 mod usage;
 
 pub(crate) use balance::{Balance, BalanceDay, BalanceLine, Sheet, Verdict};
-pub(crate) use coverage::Coverage;
 pub(crate) use bus::BusReport;
+pub(crate) use coverage::Coverage;
 pub(crate) use meter::{MeterReport, problem_of, replacement};
 pub(crate) use ratios::Ratios;
 pub(crate) use records::{EventLine, ReadingLine, View, Views};

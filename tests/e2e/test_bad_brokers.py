@@ -69,7 +69,16 @@ def test_rows_that_an_acl_drops_stay_in_the_backlog_whatever_the_link_does(unit,
     assert unit.status()["uplink"]["backlog"] == backlog
 
 
-def test_an_old_broker_is_spoken_to_in_its_own_version(unit):
+@pytest.mark.parametrize("key", ["username", "client_id"])
+@pytest.mark.parametrize("text", ["", "tp-1\n"])
+def test_a_name_that_a_broker_would_hang_up_on_is_refused_beforehand(unit, dead_port, key, text):
+    unit.configure({"mqtt": {"url": f"mqtt://127.0.0.1:{dead_port}", key: text}})
+    outcome = unit.call("check")
+    assert outcome.code == 2 and f"mqtt.{key}" in outcome.stderr
+
+
+@pytest.mark.parametrize(("code", "advice"), [(4, "check `username`"), (2, "`keep_alive`")])
+def test_an_old_broker_is_spoken_to_in_its_own_version(unit, code, advice):
     levels = []
     with socket.create_server(("127.0.0.1", 0)) as listener:
 
@@ -78,12 +87,12 @@ def test_an_old_broker_is_spoken_to_in_its_own_version(unit):
                 with listener.accept()[0] as caller:
                     hello = caller.recv(4096)
                     levels.append(hello[hello.index(b"MQTT") + 4])
-                    # "Bad user name or password", or "unacceptable protocol version".
-                    caller.sendall(bytes([0x20, 2, 0, 4 if levels[-1] == 4 else 1]))
+                    # 1 is "unacceptable protocol version".
+                    caller.sendall(bytes([0x20, 2, 0, code if levels[-1] == 4 else 1]))
 
         threading.Thread(target=refuse, daemon=True).start()
         url = f"mqtt://127.0.0.1:{listener.getsockname()[1]}"
         unit.configure({"mqtt": {"url": url, "once_timeout": "1s"}})
         outcome = unit.call("run", "--once")
     assert (levels[0], levels[-1]) == (5, 4)
-    assert "check `username`" in outcome.stderr
+    assert advice in outcome.stderr

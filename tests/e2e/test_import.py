@@ -168,14 +168,14 @@ def test_one_bad_row_keeps_all_out(site, write, rounded):
 def swollen():
     out = io.BytesIO()
     with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/workbook.xml", b" " * (33 << 20))
+        archive.writestr("xl/workbook.xml", b" " * (17 << 20))
     return out.getvalue()
 
 
 UNREADABLE = {
-    "limit of 32 MiB": swollen,
-    "limit of 8192 KiB": lambda: b"\n" * (9 << 20),
-    "limit of 20000 rows": lambda: text([HEADER, *ROWS * 7000]),
+    "limit of 16 MiB": swollen,
+    "limit of 4096 KiB": lambda: b"\n" * (5 << 20),
+    "limit of 12000 rows": lambda: text([HEADER, *ROWS * 7000]),
     "damaged": lambda: workbook(TABLE)[:-200],
     "XLS workbook": lambda: bytes.fromhex("d0cf11e0a1b11ae1") + bytes(500),
     "save the file as UTF-8": lambda: text(TABLE, encoding="cp866"),

@@ -58,6 +58,12 @@ struct Pieces {
     blocks: BlockReceiver,
 }
 
+impl Pieces {
+    fn len(&self) -> usize {
+        self.blocks.len() + self.segments.as_ref().map_or(0, |(joiner, _)| joiner.bytes().len())
+    }
+}
+
 impl Receiver {
     /// `limit` is the most bytes of one joined push.
     pub fn new(framing: Framing, limit: usize) -> Self {
@@ -264,7 +270,9 @@ impl Receiver {
         let known = self.unfinished.iter().position(|pieces| pieces.route == route);
         let fresh = || Pieces { route, segments: None, blocks: BlockReceiver::default() };
         let pieces = known.map_or_else(fresh, |at| self.unfinished.remove(at));
-        if self.unfinished.len() == MAX_ROUTES {
+        // All other routes together hold no more than one push may.
+        let held = |all: &[Pieces]| all.iter().map(Pieces::len).sum::<usize>();
+        while self.unfinished.len() == MAX_ROUTES || held(&self.unfinished) > self.limit {
             self.unfinished.remove(0);
         }
         self.unfinished.push(pieces);
@@ -351,6 +359,19 @@ mod tests {
         let stream = [&b"GET / HTTP/1.1"[..], &wrapped(&ALARM), &wrapped(&[0x0F; 1001])].concat();
         let found = heard(Framing::Any, &stream, 2000);
         assert!(matches!(found[..], [Err(Error::Malformed(_)), Ok(_), Err(Error::TooLarge)]), "{found:?}");
+    }
+
+    #[test]
+    fn many_routes_hold_no_more_than_two() {
+        let (mut receiver, blocks) =
+            (Receiver::new(Framing::Any, 1000), GeneralBlock::unconfirmed(&[0x0F; 2000], 900));
+        for source in 0..8 {
+            receiver.receive(
+                &Packet { source, destination: 16, apdu: blocks[0].encode() }.to_bytes(),
+                Duration::ZERO,
+            );
+        }
+        assert_eq!(receiver.unfinished.len(), 2);
     }
 
     #[test]

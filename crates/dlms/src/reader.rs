@@ -21,7 +21,8 @@ pub enum DecodeError {
 
 pub(crate) type Result<T> = std::result::Result<T, DecodeError>;
 
-const MAX_ELEMENTS: usize = 1 << 21;
+/// Each takes up to 64 bytes, and as much again once it is shown.
+const MAX_ELEMENTS: usize = 1 << 18;
 
 pub(crate) struct Reader<'a> {
     rest: &'a [u8],

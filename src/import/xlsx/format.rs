@@ -1,11 +1,16 @@
 //! Number formats. A cell that shows 00012345 holds 12345, and its format holds the zeros.
 
 use super::package::{Package, Step};
-use crate::import::{cell, sheet::Cell};
+use crate::import::{
+    cell,
+    sheet::{Cell, Tally},
+};
 use std::{collections::HashMap, rc::Rc};
 
 /// Excel's own limit.
 const MAX_CODE_CHARS: usize = 255;
+/// A spreadsheet allows about 250.
+const MAX_FORMATS: usize = 4096;
 
 #[derive(Clone, Default)]
 pub(super) enum Format {
@@ -19,15 +24,22 @@ pub(super) enum Format {
 /// The format of each style, by its number.
 pub(super) fn read(package: &mut Package<'_>, part: &str) -> Result<Vec<Format>, String> {
     let (mut custom, mut styles, mut section) = (HashMap::new(), Vec::new(), String::new());
+    let mut tally = Tally::default();
     package.walk(part, |step| {
         match step {
             Step::Open(name @ ("numFmts" | "cellXfs"), _) => section = name.to_owned(),
             Step::Close("numFmts" | "cellXfs", _) => section.clear(),
+            Step::Open("numFmt", _) if custom.len() == MAX_FORMATS => {
+                return Err(format!("the workbook is past the limit of {MAX_FORMATS} number formats"));
+            }
             Step::Open("numFmt", it) if section == "numFmts" => {
                 custom
                     .insert(it.number("numFmtId"), Format::parse(&it.get("formatCode").unwrap_or_default()));
             }
-            Step::Open("xf", it) if section == "cellXfs" => styles.push(it.number("numFmtId")),
+            Step::Open("xf", it) if section == "cellXfs" => {
+                tally.add(0, 1)?;
+                styles.push(it.number("numFmtId"));
+            }
             _ => {}
         }
         Ok(())

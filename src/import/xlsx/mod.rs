@@ -4,9 +4,9 @@
 mod format;
 mod package;
 
-use super::sheet::{Cell, Row, Sheet, Tally};
+use super::sheet::{Cell, MAX_COLUMNS, Row, Sheet, Tally};
 use format::Format;
-use package::{Package, Step, damaged};
+use package::{MAX_PARTS, Package, Step, check_piece, damaged};
 use std::{collections::HashMap, rc::Rc};
 
 const MAX_SHEETS: usize = 256;
@@ -22,12 +22,14 @@ struct Workbook<'a> {
 /// The sheets that are not hidden.
 pub(super) fn read(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
     let mut package = Package::open(bytes)?;
-    let mut visible = Vec::new();
+    let (mut visible, mut tally) = (Vec::new(), Tally::default());
     let is_workbook = package.walk("xl/workbook.xml", |step| {
         if let Step::Open("sheet", it) = step
             && it.get("state").is_none_or(|state| state == "visible")
         {
-            visible.push((it.get("name"), it.get("id").unwrap_or_default()));
+            let (name, id) = (it.get("name"), it.get("id").unwrap_or_default());
+            name.iter().chain([&id]).try_for_each(|text| tally.add_text(text))?;
+            visible.push((name, id));
         }
         if visible.len() > MAX_SHEETS {
             return Err(format!("the workbook is past the limit of {MAX_SHEETS} sheets"));
@@ -44,14 +46,20 @@ pub(super) fn read(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
             && let (Some(id), Some(kind), Some(target)) = (it.get("Id"), it.get("Type"), it.get("Target"))
         {
             let part = target.strip_prefix('/').map_or_else(|| format!("xl/{target}"), str::to_owned);
+            [&id, &kind, &part, &part].into_iter().try_for_each(|text| tally.add_text(text))?;
             by_type.insert(kind.rsplit('/').next().unwrap_or_default().to_owned(), part.clone());
             by_id.insert(id, part);
         }
+        if by_id.len().max(by_type.len()) > MAX_PARTS {
+            return Err(format!("the workbook is past the limit of {MAX_PARTS} parts"));
+        }
         Ok(())
     })?;
-    let strings = by_type.get("sharedStrings").map_or(Ok(Vec::new()), |part| strings(&mut package, part))?;
+    let strings = by_type
+        .get("sharedStrings")
+        .map_or(Ok(Vec::new()), |part| strings(&mut package, part, &mut tally))?;
     let formats = by_type.get("styles").map_or(Ok(Vec::new()), |part| format::read(&mut package, part))?;
-    let mut workbook = Workbook { package, strings, formats, tally: Tally::default() };
+    let mut workbook = Workbook { package, strings, formats, tally };
     let sheet = |(name, id): (Option<String>, String)| {
         let part = by_id.get(&id).ok_or_else(|| damaged("a sheet is missing"))?;
         Ok(Sheet { name, rows: workbook.rows(part)? })
@@ -59,12 +67,13 @@ pub(super) fn read(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
     visible.into_iter().map(sheet).collect()
 }
 
-fn strings(package: &mut Package<'_>, part: &str) -> Result<Vec<Rc<str>>, String> {
+fn strings(package: &mut Package<'_>, part: &str, whole: &mut Tally) -> Result<Vec<Rc<str>>, String> {
     let (mut strings, mut runs, mut tally) = (Vec::new(), Runs::default(), Tally::default());
     package.walk(part, |step| {
-        runs.note(&step);
+        runs.note(&step)?;
         if let Step::Close("si", _) = step {
             tally.add(0, 1)?;
+            whole.add_text(&runs.text)?;
             strings.push(runs.take());
         }
         Ok(())
@@ -80,13 +89,14 @@ struct Runs {
 }
 
 impl Runs {
-    fn note(&mut self, step: &Step<'_>) {
+    fn note(&mut self, step: &Step<'_>) -> Result<(), String> {
         match step {
             Step::Open("rPh", _) => self.phonetic = true,
             Step::Close("rPh", _) => self.phonetic = false,
             Step::Close("t", piece) if !self.phonetic => self.text += piece,
             _ => {}
         }
+        check_piece(self.text.len())
     }
 
     /// `_x000D_` stands for a character that XML cannot hold.
@@ -122,7 +132,7 @@ impl Workbook<'_> {
         // Rows and cells need not say where they are, and then each follows the last.
         let (mut number, mut column) = (0_usize, 0_usize);
         let found = package.walk(part, |step| {
-            runs.note(&step);
+            runs.note(&step)?;
             match step {
                 Step::Open("row", it) => {
                     (number, column) = (it.number("r").unwrap_or(number.saturating_add(1)), 0);
@@ -137,12 +147,22 @@ impl Workbook<'_> {
                 Step::Close("c", _) => {
                     if let Some(cell) = open.close(runs.take(), strings, formats) {
                         tally.add(0, 1)?;
+                        // A shared text has been counted.
+                        if let Cell::Text(text) = &cell
+                            && open.kind != "s"
+                        {
+                            tally.add_text(text)?;
+                        }
                         cells.push((column, cell));
+                    }
+                    if cells.len() > MAX_COLUMNS {
+                        return Err(format!("row {number}: it is past the limit of {MAX_COLUMNS} cells"));
                     }
                     column += 1;
                 }
                 Step::Close("row", _) if !cells.is_empty() => {
                     tally.add(1, 0)?;
+                    cells.shrink_to_fit();
                     rows.push(Row { number, cells: std::mem::take(&mut cells), width: None });
                 }
                 Step::Open("mergeCell", it) => {

@@ -10,7 +10,10 @@ use std::io::{Cursor, Read};
 use zip::{ZipArchive, result::ZipError};
 
 /// Over all parts that are read.
-const MAX_UNPACKED_BYTES: u64 = 32 << 20;
+const MAX_UNPACKED_BYTES: u64 = 16 << 20;
+pub(super) const MAX_PARTS: usize = 4096;
+/// Of a tag, or of a cell's text. A spreadsheet allows 32,767 characters.
+const MAX_PIECE_BYTES: usize = 128 << 10;
 const MAX_DEPTH: usize = 64;
 
 pub(super) struct Package<'a> {
@@ -44,9 +47,19 @@ pub(super) fn damaged(part: &str) -> String {
     format!("the workbook is damaged ({part}); save it again, as XLSX or CSV")
 }
 
+pub(super) fn check_piece(bytes: usize) -> Result<(), String> {
+    if bytes > MAX_PIECE_BYTES {
+        return Err(format!("a text in the workbook is past the limit of {} KiB", MAX_PIECE_BYTES >> 10));
+    }
+    Ok(())
+}
+
 impl<'a> Package<'a> {
     pub(super) fn open(bytes: &'a [u8]) -> Result<Self, String> {
         let archive = ZipArchive::new(Cursor::new(bytes)).map_err(|_| damaged("it may be cut short"))?;
+        if archive.len() > MAX_PARTS {
+            return Err(format!("the workbook is past the limit of {MAX_PARTS} parts"));
+        }
         Ok(Self { archive, unpacked: 0 })
     }
 
@@ -55,14 +68,17 @@ impl<'a> Package<'a> {
             Err(ZipError::FileNotFound) => return Ok(None),
             file => file.map_err(|_| damaged(part))?,
         };
-        // The sizes that an archive states need not be true.
-        let (room, mut bytes) = (MAX_UNPACKED_BYTES.saturating_sub(self.unpacked), Vec::new());
-        file.take(room + 1).read_to_end(&mut bytes).map_err(|_| damaged(part))?;
-        self.unpacked += bytes.len() as u64;
+        let size = file.size();
+        self.unpacked = self.unpacked.saturating_add(size);
         if self.unpacked > MAX_UNPACKED_BYTES {
             return Err(format!("the workbook unpacks past the limit of {} MiB", MAX_UNPACKED_BYTES >> 20));
         }
-        encoding::decode(&bytes).map(Some).map_err(|_| damaged(part))
+        // The size that an archive states need not be true.
+        let mut bytes = Vec::with_capacity(size as usize + 1);
+        if file.take(size + 1).read_to_end(&mut bytes).ok() != Some(size as usize) {
+            return Err(damaged(part));
+        }
+        encoding::decode_owned(bytes).map(Some).map_err(|_| damaged(part))
     }
 
     /// Shows each element to `visit`, without its namespace. False if there is no such part.
@@ -76,7 +92,9 @@ impl<'a> Package<'a> {
         reader.config_mut().expand_empty_elements = true;
         let (mut text, mut depth) = (String::new(), 0_usize);
         loop {
-            match reader.read_event().map_err(|_| damaged(part))? {
+            let event = reader.read_event().map_err(|_| damaged(part))?;
+            check_piece(text.len() + event.len())?;
+            match event {
                 Event::Start(element) if depth < MAX_DEPTH => {
                     depth += 1;
                     text.clear();
@@ -87,7 +105,7 @@ impl<'a> Package<'a> {
                     visit(Step::Close(element.local_name().as_ref(), &text))?;
                     text.clear();
                 }
-                Event::Text(piece) => text += &piece,
+                Event::Text(piece) => text += &encoding::with_plain_line_ends(&piece),
                 Event::CData(piece) => text += &piece,
                 Event::GeneralRef(name) => {
                     text += &unescape(&format!("&{};", &*name)).map_err(|_| damaged(part))?;

@@ -243,7 +243,7 @@ impl Exchange {
         let known = self.sessions.iter().position(|session| session.ends == ends);
         let fresh = || Session {
             ends,
-            station: Station::new(Parameters::symmetric(MAX_INFO, WINDOW)),
+            station: Station::new(Parameters::symmetric(MAX_INFO, WINDOW)).taking_up_to(MAX_REQUEST),
             visitor: None,
         };
         let session = known.map_or_else(fresh, |place| self.sessions.remove(place));

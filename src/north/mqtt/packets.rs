@@ -212,7 +212,9 @@ impl Reader {
 /// For the reasons that a broker commonly gives.
 pub(super) fn explain(code: u8) -> String {
     match code {
-        0x02 | 0x85 => "the client id is not valid",
+        // MQTT 3.1.1 has no code for the latter, and Mosquitto borrows this one.
+        0x02 => "the client id is not valid, or `keep_alive` is above the broker's limit",
+        0x85 => "the client id is not valid",
         0x03 | 0x88 | 0x89 => "it is unavailable or busy",
         0x87 => "not authorised",
         0x8A => "this client is banned",

@@ -176,7 +176,7 @@ pub(super) fn cim_seeds(_: &Bench) -> Vec<Vec<u8>> {
     };
     let readings = "<Request><StartTime>2026-03-02T12:00:00+03:00</StartTime><Option><name>profile</name><value>load</value></Option>\
                     <GetMeterReadings><EndDevice><Names><name>bus-17</name></Names></EndDevice>\
-                    <ReadingType ref='0.0.7.4.1.1.12.0.0.0.0.0.0.0.0.3.72.0'/></GetMeterReadings></Request>";
+                    <ReadingType ref='1.0.1.29.0.255'/></GetMeterReadings></Request>";
     let events = "<Request><GetEndDeviceEvents><TimeSchedule><scheduleInterval><start>2026-03-01T00:00:00</start>\
                   <end><![CDATA[2026-03-03T00:00:00Z]]></end></scheduleInterval></TimeSchedule></GetEndDeviceEvents></Request>";
     let control = "<Request><Option><name>value</name><value>5000</value></Option></Request><Payload><EndDeviceControls>\

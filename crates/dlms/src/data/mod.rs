@@ -38,7 +38,7 @@ pub(crate) mod tag {
 
 /// A COSEM value. Strings keep their bytes, as meters do not keep to the declared encodings.
 ///
-/// Decoding allows 32 levels of nesting and 2^21 elements, and no more than 256 elements plus four
+/// Decoding allows 32 levels of nesting and 2^18 elements, and no more than 256 elements plus four
 /// for each input byte. A compact array decodes to `Array`. The delta types are refused: the client
 /// never offers them, and a difference must not pass for a reading.
 #[derive(Debug, Clone, PartialEq)]

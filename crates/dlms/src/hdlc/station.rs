@@ -5,9 +5,6 @@ use super::{
 };
 use crate::joiner::Joiner;
 
-/// The longest APDU, with its LLC header.
-const MAX_REQUEST: usize = u16::MAX as usize + 3;
-
 /// What a frame meant for the layer above.
 #[derive(Clone, PartialEq, Eq)]
 pub enum Event {
@@ -26,6 +23,7 @@ pub enum Event {
 /// Until there is a response, polls are answered with RR.
 pub struct Station {
     limits: Parameters,
+    max_apdu: usize,
     link: Option<Link>,
     /// Set while it is our turn: the client's address, and ours as the client wrote it.
     polled_by: Option<(Address, Address)>,
@@ -46,7 +44,12 @@ struct Link {
 
 impl Station {
     pub fn new(limits: Parameters) -> Self {
-        Self { limits, link: None, polled_by: None, unnumbered_reply: None }
+        Self { limits, max_apdu: u16::MAX.into(), link: None, polled_by: None, unnumbered_reply: None }
+    }
+
+    /// The segments of a longer request are rejected.
+    pub fn taking_up_to(self, max_apdu: usize) -> Self {
+        Self { max_apdu, ..self }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -73,10 +76,12 @@ impl Station {
                 link.peer_is_busy = matches!(frame.control, Control::Rnr { .. });
                 None
             }
-            (Control::I { sequence, expected }, Some(link)) => match link.take(frame, sequence, expected) {
-                Ok(apdu) => apdu.map(Event::Request),
-                Err(TooLong) => self.reply(Control::Frmr, None),
-            },
+            (Control::I { sequence, expected }, Some(link)) => {
+                match link.take(frame, sequence, expected, self.max_apdu) {
+                    Ok(apdu) => apdu.map(Event::Request),
+                    Err(TooLong) => self.reply(Control::Frmr, None),
+                }
+            }
             (Control::Other(_), _) => self.reply(Control::Frmr, None),
         }
     }
@@ -139,14 +144,20 @@ impl Link {
         }
     }
 
-    fn take(&mut self, frame: &Frame, sequence: u8, expected: u8) -> Result<Option<Vec<u8>>, TooLong> {
+    fn take(
+        &mut self,
+        frame: &Frame,
+        sequence: u8,
+        expected: u8,
+        max_apdu: usize,
+    ) -> Result<Option<Vec<u8>>, TooLong> {
         if frame.information.len() > self.agreed.max_info_rx.into() {
             return Err(TooLong);
         }
         if sequence != self.expected {
             return Ok(None);
         }
-        self.incoming.push(&frame.information, MAX_REQUEST).map_err(|_| TooLong)?;
+        self.incoming.push(&frame.information, max_apdu + LLC_RESPONSE.len()).map_err(|_| TooLong)?;
         self.expected = advance(sequence, 1);
         // A new request means that the client wants no more of the previous answer.
         self.outgoing.clear();

@@ -2,6 +2,9 @@ use std::fmt;
 
 use crate::DecodeError;
 
+/// Each takes 40 times the room of its brackets.
+const MAX_SETS: usize = 1 << 16;
+
 /// `address(value*unit)`. Addresses are opaque text, and a value keeps its digits as they came.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct DataSet {
@@ -25,6 +28,9 @@ impl DataSet {
             let (inside, following) = after.split_once(')').ok_or(DecodeError::Truncated)?;
             if inside.contains('(') || before.contains(')') {
                 return Err(DecodeError::Invalid("pairing of brackets"));
+            }
+            if sets.len() == MAX_SETS {
+                return Err(DecodeError::TooManyElements);
             }
             let address = before.trim_end().rsplit(['\r', '\n']).next().map(str::trim);
             let (value, unit) = match inside.split_once('*') {

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 
 use crate::harness::*;
 
-fn any_data() -> impl Strategy<Value = Data> {
+pub(crate) fn any_data() -> impl Strategy<Value = Data> {
     let text = || vec(any::<u8>(), 0..300);
     let leaf = prop_oneof![
         Just(Data::Null),

@@ -9,5 +9,6 @@ mod iec21;
 mod inspection;
 mod lossy_lines;
 mod odd_meters;
+mod round_trips;
 mod services;
 mod vectors;
