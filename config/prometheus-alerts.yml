@@ -22,6 +22,11 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} does not reach its broker"}
+      - alert: BusNearlyFull
+        expr: avg_over_time(meterhub_bus_load_ratio[1d]) > 0.8
+        for: 1d
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.bus }} has little time left for commands and back-fill"}
       - alert: MetersFailing
         expr: avg by (instance, bus) (meterhub_meter_up) < 0.9
         for: 2h

@@ -53,6 +53,15 @@ channels:
       meter: {$ref: "#/components/parameters/meter"}
     messages:
       events: {$ref: "#/components/messages/events"}
+  state:
+    address: meterhub/{unit}/meter/{meter}/state
+    description: A meter's present values, while `[home_assistant]` is configured.
+    parameters:
+      unit: {$ref: "#/components/parameters/unit"}
+      meter: {$ref: "#/components/parameters/meter"}
+    messages:
+      state: {$ref: "#/components/messages/state"}
+      removed: {$ref: "#/components/messages/removed"}
   meterAlarm:
     address: meterhub/{unit}/meter/{meter}/alarm
     description: A meter's alarms.
@@ -156,6 +165,10 @@ operations:
     action: send
     channel: {$ref: "#/channels/info"}
     bindings: {mqtt: {qos: 1, retain: true}}
+  sendState:
+    action: send
+    channel: {$ref: "#/channels/state"}
+    bindings: {mqtt: {qos: 1, retain: true}}
   sendReadings:
     action: send
     channel: {$ref: "#/channels/readings"}
@@ -227,6 +240,8 @@ components:
       payload: {$ref: config.json}
     info:
       payload: {$ref: info.json}
+    state:
+      payload: {$ref: state.json}
     readings:
       payload: {$ref: readings.json}
     events:
@@ -248,6 +263,6 @@ components:
       contentType: application/xml
       payload: {type: string}
     removed:
-      description: An empty payload clears the retained info of a meter that has left the configuration.
+      description: An empty payload clears the retained info or state of a meter that has left the configuration.
       contentType: text/plain
       payload: {type: string, maxLength: 0}

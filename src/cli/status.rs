@@ -3,8 +3,8 @@
 use super::{counted, open_to_read, table};
 use crate::{
     config::Config,
-    model::{Utc, text},
-    report::{MeterReport, Pushes, UnitReport, UplinkReport},
+    model::{Problem, Utc, text},
+    report::{BusReport, MeterReport, Pushes, UnitReport, UplinkReport},
     store::Condition,
     system::Clock,
 };
@@ -77,6 +77,14 @@ fn print(out: &mut impl Write, status: &UnitReport, meters: &[MeterReport], now:
             )?;
         }
     }
+    if !status.buses.is_empty() {
+        table::print(
+            out,
+            ["BUS", "LINE", ">METERS", ">LOAD", "STATE"],
+            status.buses.iter().map(bus_row).collect(),
+        )?;
+        writeln!(out)?;
+    }
     let headings =
         ["METER", "BUS", ">ADDRESS", "SERIAL", "FAMILY", "LAST CONTACT", ">CLOCK", ">ROWS", ">GAPS", "STATE"];
     table::print(out, headings, meters.iter().map(|meter| row(meter, now)).collect())?;
@@ -100,10 +108,24 @@ fn print(out: &mut impl Write, status: &UnitReport, meters: &[MeterReport], now:
     Ok(())
 }
 
+fn in_words(problem: &Problem) -> String {
+    serde_json::json!(problem.cause).as_str().unwrap_or_default().replace('_', " ")
+}
+
+fn bus_row(bus: &BusReport) -> [String; 5] {
+    [
+        bus.name.clone(),
+        bus.line.clone(),
+        bus.meters.to_string(),
+        bus.load.map_or_else(|| "-".to_owned(), |load| format!("{:.0}%", load * 100.0)),
+        bus.problem.as_ref().map_or_else(|| "ok".to_owned(), in_words),
+    ]
+}
+
 fn row(meter: &MeterReport, now: Utc) -> [String; 10] {
     let known = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
     let state = match (&meter.problem, meter.last_contact) {
-        (Some(problem), _) => serde_json::json!(problem.cause).as_str().unwrap_or_default().replace('_', " "),
+        (Some(problem), _) => in_words(problem),
         (None, None) if meter.serial.is_none() => "not visited yet".to_owned(),
         (None, _) => if meter.complete { "complete" } else { "filling" }.to_owned(),
     };

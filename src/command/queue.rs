@@ -57,6 +57,7 @@ impl Surroundings {
             uplink: self.uplink.borrow().clone(),
             store_error: self.store.fault().borrow().clone(),
             pushes,
+            loads: self.loads.all(),
         }
     }
 }

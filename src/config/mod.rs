@@ -6,6 +6,7 @@ mod bus;
 mod cim;
 mod commands;
 mod gateway;
+mod home_assistant;
 mod meter;
 mod mqtt;
 mod overlay;
@@ -26,6 +27,7 @@ pub(crate) use balance::Balance;
 pub(crate) use bus::{Bus, Format, Framing, Host, Medium, Parity, Rs485, SerialPort};
 pub(crate) use cim::Cim;
 pub(crate) use gateway::{Client, Door, Gateway, Number, Peer, Right};
+pub(crate) use home_assistant::HomeAssistant;
 pub(crate) use meter::Meter;
 pub(crate) use mqtt::{Mqtt, Protocol};
 pub(crate) use overlay::{Change, Trial};
@@ -62,6 +64,7 @@ pub(crate) struct Config {
     pub(crate) log: Log,
     pub(crate) mqtt: Option<Mqtt>,
     pub(crate) cim: Option<Cim>,
+    pub(crate) home_assistant: Option<HomeAssistant>,
     pub(crate) buses: BTreeMap<String, Arc<Bus>>,
     pub(crate) accesses: BTreeMap<String, Arc<Access>>,
     pub(crate) meters: BTreeMap<String, Arc<Meter>>,
@@ -138,6 +141,7 @@ struct File {
     schedule: schedule::Schedule,
     mqtt: Option<mqtt::Keys>,
     cim: Option<Cim>,
+    home_assistant: Option<HomeAssistant>,
     web: Option<web::Keys>,
     #[serde(default)]
     commands: commands::Keys,
@@ -224,6 +228,9 @@ impl Config {
         let balances = found.each(file.balance, &root.at("balance"), |keys, name, table| {
             keys.resolve(name, table, &buses, &meters)
         });
+        found.note(
+            file.home_assistant.iter().try_for_each(|it| it.check(&root.at("home_assistant"), &meters)),
+        );
         found.note(balance::check_feeders(&balances, &root.at("balance")));
         found.stop_if_any()?;
         let gateway = file.gateway.resolve(&root, &buses, numbers)?;
@@ -236,6 +243,7 @@ impl Config {
             log: file.log,
             mqtt,
             cim: file.cim,
+            home_assistant: file.home_assistant,
             buses,
             accesses,
             meters,

@@ -5,6 +5,7 @@ mod bus;
 mod coverage;
 mod energy;
 mod meter;
+mod present;
 mod ratios;
 mod records;
 mod selection;
@@ -16,6 +17,7 @@ pub(crate) use balance::{Balance, BalanceDay, BalanceLine, Sheet, Verdict};
 pub(crate) use bus::BusReport;
 pub(crate) use coverage::Coverage;
 pub(crate) use meter::{MeterReport, problem_of, replacement};
+pub(crate) use present::{Measure, Present};
 pub(crate) use ratios::Ratios;
 pub(crate) use records::{EventLine, ReadingLine, View, Views};
 pub(crate) use selection::Selection;
@@ -24,6 +26,7 @@ pub(crate) use unit::{UnitReport, UplinkReport};
 pub(crate) use usage::{Day, Usage};
 
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
 /// What only a running daemon knows.
 #[derive(Default, Serialize, Deserialize)]
@@ -32,6 +35,9 @@ pub(crate) struct Live {
     /// Why the store cannot be written.
     pub(crate) store_error: Option<String>,
     pub(crate) pushes: Pushes,
+    /// The share of the time for which each bus has lately been in use.
+    #[serde(default)]
+    pub(crate) loads: BTreeMap<String, f64>,
 }
 
 /// What has become of the pushes since the daemon started.

@@ -1,6 +1,6 @@
 //! The unit as a whole.
 
-use super::{Live, MeterReport, Pushes, Uplink};
+use super::{BusReport, Live, MeterReport, Pushes, Uplink};
 use crate::{
     config::Config,
     model::{Discovered, Utc},
@@ -18,6 +18,7 @@ pub(crate) struct UnitReport {
     pub(crate) store_error: Option<String>,
     pub(crate) discovered: Vec<Discovered>,
     pub(crate) uplink: UplinkReport,
+    pub(crate) buses: Vec<BusReport>,
     /// The unit's own, that have not ended.
     pub(crate) alarms: Vec<Condition>,
     pub(crate) pushes: Pushes,
@@ -45,6 +46,7 @@ impl UnitReport {
             store_bytes: store.map_or(Ok(0), Store::size)?,
             store_error: live.store_error,
             discovered,
+            buses: BusReport::all(config, store, &live.loads)?,
             uplink: UplinkReport {
                 broker: config.mqtt.as_ref().map(|mqtt| mqtt.host.to_string()),
                 state: live.uplink,

@@ -11,6 +11,7 @@ mod faults;
 mod fuzz;
 mod mixed;
 mod plc;
+mod present;
 mod pushes;
 mod quirks;
 mod reconfiguration;

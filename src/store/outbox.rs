@@ -102,6 +102,37 @@ impl Store {
         if was == is_withdrawn { Ok(()) } else { self.write(|state| state.db.run(sql, key).map(drop)) }
     }
 
+    /// The topic under which Home Assistant was told of each meter, by meter.
+    pub(crate) fn discovery_topics(&self) -> Result<Vec<(String, String)>> {
+        let sql = "SELECT substr(key, 11), value FROM meta WHERE key GLOB 'discovery/*'";
+        self.read(|state| state.db.all(sql, []))
+    }
+
+    pub(crate) fn note_discovery_topic(&self, meter: &str, topic: Option<&str>) -> Result<()> {
+        let key = format!("discovery/{meter}");
+        self.write(|state| match topic {
+            Some(topic) => state.db.run("INSERT OR REPLACE INTO meta VALUES (?, ?)", [&key, topic]).map(drop),
+            None => state.db.run("DELETE FROM meta WHERE key = ?", [&key]).map(drop),
+        })
+    }
+
+    /// Up to `count` of a profile's durable rows that were stored last, all under the layout of the last.
+    pub(crate) fn last_stored(&self, meter: &str, profile: &str, count: i64) -> Result<Option<Batch>> {
+        let sql = "SELECT streams.id, last_seq FROM streams JOIN meters ON meters.id = meter
+                   WHERE meters.name = ? AND streams.name = ?";
+        self.read(|state| {
+            let Some((stream, last_seq)) = state.db.one::<(i64, i64)>(sql, [meter, profile])? else {
+                return Ok(None);
+            };
+            let (mut from, mut last) = ((last_seq - count).max(0) + 1, None);
+            while let Some(next) = batch(state, stream, from, usize::MAX)? {
+                from = next.first_seq + next.rows.len() as i64;
+                last = Some(next);
+            }
+            Ok(last)
+        })
+    }
+
     /// Rows that the broker has not acknowledged.
     pub(crate) fn backlog(&self) -> Result<i64> {
         let sql = "SELECT sum(last_seq - delivered) FROM streams WHERE delivered < last_seq";

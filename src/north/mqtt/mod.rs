@@ -2,6 +2,7 @@
 
 mod cim;
 mod connection;
+mod home_assistant;
 mod inbox;
 mod messages;
 mod outbox;

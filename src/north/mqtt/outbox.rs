@@ -1,6 +1,7 @@
 //! What is published next. Each topic has one message in flight, so that a refused one is never overtaken.
 
 use super::{
+    home_assistant::Step,
     messages::{self, Message},
     publisher::{Error, Publisher},
 };
@@ -40,6 +41,7 @@ pub(super) enum Cargo {
         rest: Option<Box<Answer>>,
     },
     Info(String),
+    HomeAssistant(Step),
     Config,
     Status,
     Refusal,
@@ -53,6 +55,7 @@ pub(super) enum Feed {
     Topic(String),
     Created(i64),
     Answer(i64),
+    HomeAssistant,
 }
 
 impl Cargo {
@@ -63,6 +66,7 @@ impl Cargo {
             Self::Notice { topic, .. } => Some(Feed::Topic(topic.clone())),
             Self::Created { stream, .. } => Some(Feed::Created(*stream)),
             Self::Answer { id, .. } => Some(Feed::Answer(*id)),
+            Self::HomeAssistant(_) => Some(Feed::HomeAssistant),
             _ => None,
         }
     }
@@ -87,7 +91,7 @@ impl Publisher<'_> {
 
     /// The kinds take turns, so that none waits for a long run of another.
     pub(super) fn next_routine(&mut self, draining: bool) -> Next {
-        const KINDS: usize = 8;
+        const KINDS: usize = 9;
         let (service, mqtt) = (self.service, self.mqtt);
         if let Some(message) = self.memory.retained.next_status(service, mqtt, false)? {
             return Ok(Some((Cargo::Status, message)));
@@ -112,6 +116,12 @@ impl Publisher<'_> {
                 5 => self.next_cim_answer()?,
                 6 => self.next_created(draining)?,
                 7 => self.next_notice(Class::Balance)?,
+                8 if self.is_busy(&Feed::HomeAssistant) => None,
+                8 => self
+                    .memory
+                    .home_assistant
+                    .next(service, mqtt)?
+                    .map(|(step, message)| (Cargo::HomeAssistant(step), message)),
                 _ => self.next_replay()?,
             };
             if next.is_some() {

@@ -3,6 +3,7 @@
 use super::{
     Patience, Phase, Service, cim,
     connection::{Connection, Event, Lost},
+    home_assistant::Announcer,
     messages::{self, Message},
     outbox::{Cargo, Feed},
     resend::Window,
@@ -35,6 +36,7 @@ const FAREWELL_TIME: Duration = Duration::from_secs(3);
 /// What outlasts a connection.
 pub(super) struct Memory {
     pub(super) retained: Retained,
+    pub(super) home_assistant: Announcer,
     window: Window,
     pub(super) cim: cim::Memory,
     /// The largest message that the broker has taken, and a limit that it seems to have but does not tell.
@@ -55,6 +57,7 @@ impl Memory {
         let (retained, window, flights, patience) = Default::default();
         Self {
             retained,
+            home_assistant: Announcer::default(),
             window,
             cim: cim::Memory::default(),
             largest_taken: 0,
@@ -173,7 +176,9 @@ impl<'a> Publisher<'a> {
             self.service.pulse.beat();
             let draining = *phase.borrow_and_update() == Phase::Draining;
             self.memory.retained.follow(self.service)?;
-            self.memory.retained.look_at(self.service, store.take_changed_meters())?;
+            let changed = store.take_changed_meters();
+            self.memory.home_assistant.look_at(self.service, &changed);
+            self.memory.retained.look_at(self.service, changed)?;
             self.attend_to_cim();
             let paced = self.fill(draining)?;
             if draining && paced.is_none() && self.memory.flights.is_empty() {
@@ -213,6 +218,7 @@ impl<'a> Publisher<'a> {
             match flight.cargo {
                 Cargo::Info(meter) => memory.retained.forget_info(meter),
                 Cargo::Config => memory.retained.forget_config(),
+                Cargo::HomeAssistant(step) => memory.home_assistant.note_loss(step),
                 _ => {}
             }
         }
@@ -228,6 +234,7 @@ impl<'a> Publisher<'a> {
         memory.cim.recover(&self.service.store, restarted, self.connection.resumed)?;
         if memory.connections == 0 || restarted {
             memory.retained.start_over(self.service)?;
+            memory.home_assistant.start_over(self.service)?;
         }
         memory.connections += 1;
         Ok(())
@@ -352,6 +359,10 @@ impl<'a> Publisher<'a> {
                 store.note_info(&meter, !self.service.config().meters.contains_key(&meter))?;
                 memory.connections <= 3
             }
+            Cargo::HomeAssistant(step) => {
+                memory.home_assistant.note_delivery(self.service, step)?;
+                memory.connections <= 3
+            }
             Cargo::Config => memory.connections <= 3,
             Cargo::Status | Cargo::Refusal => false,
         };
@@ -364,6 +375,9 @@ impl<'a> Publisher<'a> {
 
     fn note_refusal(&mut self, flight: &Flight, reason: &str) {
         flight.cargo.feed().into_iter().for_each(|feed| self.rest(feed));
+        if let Cargo::HomeAssistant(step) = &flight.cargo {
+            self.memory.home_assistant.note_loss(step.clone());
+        }
         self.complain(flight.topic.clone(), Some(format!("the broker refuses {}: {reason}", flight.topic)));
     }
 

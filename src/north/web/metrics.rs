@@ -134,6 +134,16 @@ pub(super) async fn show(call: Call) -> Answer {
             "Pushes, by what became of them.",
             &mut pushes.into_iter().map(|(outcome, count)| (vec![("outcome", outcome)], count as f64)),
         )?;
+        page.family(
+            "bus_load_ratio",
+            "The share of the last half-hour or so for which the line was in use.",
+            &mut unit.buses.iter().filter_map(|bus| Some((vec![("bus", &*bus.name)], bus.load?))),
+        )?;
+        page.family(
+            "bus_up",
+            "Whether the bus as a whole has no problem.",
+            &mut unit.buses.iter().map(|bus| (vec![("bus", &*bus.name)], bus.problem.is_none().into())),
+        )?;
         page.counts(
             "alarms",
             "The unit's own alarms that have not ended.",

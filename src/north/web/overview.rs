@@ -36,10 +36,12 @@ pub(super) async fn gather(call: &Call) -> Result<Value, Refusal> {
     let (server, is_trusted) =
         (call.server.clone(), call.config.trusts(&call.server.commands.around().clock));
     let overview = call.server.read(move |site @ Site { config, store, now }| {
-        let (unit, lines) = (UnitReport::new(config, Some(store), Some(server.live()))?, server.roster.lines(site)?);
+        let (unit, lines) =
+            (UnitReport::new(config, Some(store), Some(server.live()))?, server.roster.lines(site)?);
         let count = |state| lines.iter().filter(|line| line.state == state).count();
         let shares: Vec<f64> = lines.iter().filter_map(|line| line.tally.completeness).collect();
-        let mean = (!shares.is_empty()).then(|| (shares.iter().sum::<f64>() / shares.len() as f64 * 1e4).floor() / 1e4);
+        let mean = (!shares.is_empty())
+            .then(|| (shares.iter().sum::<f64>() / shares.len() as f64 * 1e4).floor() / 1e4);
         Ok(json!({
             "unit": unit.unit,
             "version": unit.version,
@@ -58,7 +60,7 @@ pub(super) async fn gather(call: &Call) -> Result<Value, Refusal> {
             },
             "problems": group(&lines),
             "uplink": unit.uplink,
-            "buses": config.buses.values().map(|bus| json!({"name": bus.name, "line": crate::link::describe(bus, None), "meters": lines.iter().filter(|it| it.bus == bus.name).count(), "load": null, "problem": null})).collect::<Value>(),
+            "buses": unit.buses,
             "disk": {
                 "store_bytes": unit.store_bytes,
                 "max_bytes": config.retention.max_size.0,
@@ -90,7 +92,7 @@ struct Group<'a> {
 fn group(lines: &[Line]) -> Vec<Group<'_>> {
     let mut groups = std::collections::BTreeMap::new();
     for (line, problem) in lines.iter().filter_map(|line| Some((line, line.problem.as_deref()?))) {
-        let group = groups.entry((&line.bus, problem.cause as u8));
+        let group = groups.entry((&line.bus, problem.cause as u8, problem.reason));
         let group = group.or_insert(Group { problem, bus: &line.bus, count: 0, meters: Vec::new() });
         group.meters.extend(Some(line.name.as_str()).filter(|_| group.count < NAMES_SHOWN));
         group.count += 1;

@@ -1,0 +1,40 @@
+//! `[home_assistant]`: discovery and states over the uplink.
+
+use super::{Meter, Table, check_name, look_up};
+use crate::document::Mistake;
+use serde::Deserialize;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+#[derive(PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct HomeAssistant {
+    pub(crate) prefix: String,
+    /// All of them if left out.
+    meters: Option<BTreeSet<String>>,
+}
+
+impl Default for HomeAssistant {
+    fn default() -> Self {
+        Self { prefix: "homeassistant".to_owned(), meters: None }
+    }
+}
+
+impl HomeAssistant {
+    pub(crate) fn shows(&self, meter: &str) -> bool {
+        self.meters.as_ref().is_none_or(|names| names.contains(meter))
+    }
+
+    pub(super) fn check(
+        &self,
+        table: &Table<'_>,
+        known: &BTreeMap<String, Arc<Meter>>,
+    ) -> Result<(), Mistake> {
+        self.prefix.split('/').try_for_each(check_name).map_err(|cause| table.mistake("prefix", cause))?;
+        table.forbid(&[("prefix", self.prefix.len() > 300)], "this takes up to 300 bytes")?;
+        let found = self.meters.iter().flatten().try_for_each(|name| look_up(known, "meter", name).map(drop));
+        found.map_err(|cause| table.mistake("meters", cause))
+    }
+}

@@ -1,0 +1,213 @@
+//! Home Assistant's discovery messages, and the states that they point to. All are retained.
+
+use super::{Service, messages::Message};
+use crate::{
+    config::{Config, Mqtt},
+    report::{Measure, Present},
+    store,
+};
+use serde::Serialize;
+use serde_json::{Map, Value, json};
+use sha2::{Digest, Sha256};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+};
+
+#[derive(Default)]
+pub(super) struct Announcer {
+    /// Meters to look at again.
+    pending: BTreeSet<String>,
+    /// For the meter in hand.
+    queue: VecDeque<(Step, Message)>,
+    /// The discovery topics that the broker may hold, by meter. The store has them too.
+    topics: HashMap<String, String>,
+    /// Digests of the discovery message and of the state that went out last, by meter.
+    sent: HashMap<String, [u64; 2]>,
+    hasher: RandomState,
+    config: Option<Arc<Config>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Step {
+    meter: String,
+    /// The last message of those that take the meter's device off the broker.
+    ends_withdrawal: bool,
+}
+
+impl Announcer {
+    /// For a broker that may have forgotten everything.
+    pub(super) fn start_over(&mut self, service: &Service) -> store::Result<()> {
+        *self = Self { topics: service.store.discovery_topics()?.into_iter().collect(), ..Self::default() };
+        Ok(())
+    }
+
+    pub(super) fn look_at(&mut self, service: &Service, changed: &BTreeSet<String>) {
+        let config = service.config();
+        if !self.config.replace(config.clone()).is_some_and(|before| Arc::ptr_eq(&before, &config)) {
+            self.pending.extend(self.topics.keys().cloned());
+            self.pending.extend(config.home_assistant.iter().flat_map(|_| config.meters.keys().cloned()));
+        }
+        self.pending.extend(config.home_assistant.iter().flat_map(|_| changed.iter().cloned()));
+    }
+
+    pub(super) fn note_loss(&mut self, step: Step) {
+        self.queue.retain(|(queued, _)| queued.meter != step.meter);
+        self.sent.remove(&step.meter);
+        self.pending.insert(step.meter);
+    }
+
+    pub(super) fn note_delivery(&mut self, service: &Service, step: Step) -> store::Result<()> {
+        if step.ends_withdrawal {
+            service.store.note_discovery_topic(&step.meter, None)?;
+            self.topics.remove(&step.meter);
+            self.pending.insert(step.meter);
+        }
+        Ok(())
+    }
+
+    /// The caller keeps one of these in flight at most, so that they arrive in order.
+    pub(super) fn next(&mut self, service: &Service, mqtt: &Mqtt) -> store::Result<Option<(Step, Message)>> {
+        while self.queue.is_empty()
+            && let Some(meter) = self.pending.pop_first()
+        {
+            match self.prepare(service, mqtt, meter) {
+                // The stream's own messages complain of it.
+                Err(store::Error::Damaged(_)) => {}
+                other => other?,
+            }
+        }
+        Ok(self.queue.pop_front())
+    }
+
+    fn prepare(&mut self, service: &Service, mqtt: &Mqtt, meter: String) -> store::Result<()> {
+        let config = service.config();
+        let wish = config
+            .home_assistant
+            .as_ref()
+            .filter(|it| it.shows(&meter) && config.meters.contains_key(&meter));
+        let present = wish.map(|_| Present::new(&meter, &service.store, &config)).transpose()?.flatten();
+        let wanted = wish.zip(present).and_then(|(wish, present)| {
+            Some([
+                discovery(mqtt, &wish.prefix, &config.unit.id, &meter, &present)?,
+                state(mqtt, &meter, &present),
+            ])
+        });
+        let step = |ends_withdrawal| Step { meter: meter.clone(), ends_withdrawal };
+        match (self.topics.get(&meter), wanted) {
+            (Some(old), wanted) if wanted.as_ref().is_none_or(|[new, _]| new.topic != *old) => {
+                // The next device must not find this one's state.
+                let empty = |topic| Message { topic, payload: Vec::new(), retain: true };
+                self.queue.push_back((step(false), empty(old.clone())));
+                self.queue.push_back((step(true), empty(state_topic(mqtt, &meter))));
+                self.sent.remove(&meter);
+            }
+            (known, Some(messages)) => {
+                if known.is_none() {
+                    service.store.note_discovery_topic(&meter, Some(&messages[0].topic))?;
+                    self.topics.insert(meter.clone(), messages[0].topic.clone());
+                }
+                for (sent, message) in self.sent.entry(meter.clone()).or_default().iter_mut().zip(messages) {
+                    let digest = self.hasher.hash_one(&message.payload);
+                    if std::mem::replace(sent, digest) != digest {
+                        self.queue.push_back((step(false), message));
+                    }
+                }
+            }
+            (_, None) => {}
+        }
+        Ok(())
+    }
+}
+
+fn state_topic(mqtt: &Mqtt, meter: &str) -> String {
+    format!("{}/meter/{meter}/state", mqtt.root)
+}
+
+/// What an id and a template can hold.
+fn key(name: &str) -> String {
+    name.replace(|letter: char| !letter.is_ascii_alphanumeric(), "_")
+}
+
+/// Its `device_class` and `unit_of_measurement`. `None` for what is no sensor there.
+fn kind(measure: &Measure) -> Option<(Option<&'static str>, &'static str)> {
+    Some(match measure.unit {
+        unit @ ("Wh" | "J") => (Some("energy"), unit),
+        // Releases that lack the class `reactive_energy` would refuse the whole device for it.
+        unit @ ("varh" | "VAh") => (None, unit),
+        "W" => (Some("power"), "W"),
+        "var" => (Some("reactive_power"), "var"),
+        "VA" => (Some("apparent_power"), "VA"),
+        "V" => (Some("voltage"), "V"),
+        "A" => (Some("current"), "A"),
+        "Hz" => (Some("frequency"), "Hz"),
+        "°C" => (Some("temperature"), "°C"),
+        "m3" => (Some("volume"), "m³"),
+        "m3/h" => (Some("volume_flow_rate"), "m³/h"),
+        _ => return None,
+    })
+}
+
+/// `None` for a meter that has no sensors.
+fn discovery(mqtt: &Mqtt, prefix: &str, unit: &str, meter: &str, present: &Present) -> Option<Message> {
+    // Another meter or another ratio makes the totals jump, which under the same id would count as use.
+    let identity = Sha256::digest(format!("{unit}/{meter}/{}/{}", present.serial, json!(present.ratios)));
+    let id = format!("meterhub_{}", hex::encode(&identity[..8]));
+    let sensor = |measure: &Measure| {
+        let ((class, unit), key) = (kind(measure)?, key(&measure.name));
+        let mut sensor = json!({
+            "platform": "sensor",
+            "unique_id": format!("{id}_{key}"),
+            "name": measure.name.replace('_', " "),
+            "unit_of_measurement": unit,
+            "state_class": if measure.is_total { "total_increasing" } else { "measurement" },
+            "value_template": format!("{{{{ value_json['values'].get('{key}') }}}}"),
+        });
+        class.into_iter().for_each(|class| sensor["device_class"] = class.into());
+        Some((key, sensor))
+    };
+    let components: Map<String, Value> = present.measures.iter().filter_map(sensor).collect();
+    let is_any = !components.is_empty();
+    let body = json!({
+        "device": {"identifiers": [id], "name": meter, "serial_number": present.serial},
+        "origin": {"name": "meterhub", "sw_version": env!("CARGO_PKG_VERSION")},
+        "state_topic": state_topic(mqtt, meter),
+        "availability_mode": "all",
+        "availability": [
+            {"topic": format!("{}/status", mqtt.root), "value_template": "{{ value_json.state }}"},
+            {
+                "topic": format!("{}/meter/{meter}/info", mqtt.root),
+                "value_template": "{{ 'online' if value_json.reachable else 'offline' }}",
+            },
+        ],
+        "components": components,
+    });
+    is_any.then(|| Message {
+        topic: format!("{prefix}/device/{id}/config"),
+        payload: body.to_string().into(),
+        retain: true,
+    })
+}
+
+fn state(mqtt: &Mqtt, meter: &str, present: &Present) -> Message {
+    #[derive(Serialize)]
+    struct State<'a, T, V> {
+        serial: &'a str,
+        time: T,
+        ratios_applied: bool,
+        values: BTreeMap<String, V>,
+    }
+    let sensors = present.measures.iter().filter(|measure| kind(measure).is_some());
+    let state = State {
+        serial: &present.serial,
+        time: present.time,
+        ratios_applied: present.ratios.is_some(),
+        values: sensors.map(|measure| (key(&measure.name), measure.value)).collect(),
+    };
+    Message {
+        topic: state_topic(mqtt, meter),
+        payload: serde_json::to_vec(&state).unwrap_or_default(),
+        retain: true,
+    }
+}

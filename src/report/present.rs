@@ -1,0 +1,87 @@
+//! What a meter showed when it was last read. No row of an archive has a part in it.
+
+use super::{Ratios, View, Views};
+use crate::{
+    config::Config,
+    model::{Decimal, Row, Scale, Utc},
+    store::{self, Store},
+};
+
+/// The profile that is read as it stands, and so is never back-filled.
+const PROFILE: &str = "instant";
+/// A total must be no lower than in any of so many readings before it.
+const WITNESSES: i64 = 24;
+
+pub(crate) struct Present {
+    pub(crate) serial: String,
+    pub(crate) time: Utc,
+    /// What currents and voltages are multiplied by. `None` if the values are as the meter counts them.
+    pub(crate) ratios: Option<[Decimal; 2]>,
+    pub(crate) measures: Vec<Measure>,
+}
+
+pub(crate) struct Measure {
+    pub(crate) name: String,
+    /// As DLMS has it, without a prefix.
+    pub(crate) unit: &'static str,
+    pub(crate) is_total: bool,
+    /// `None` where there is cause to doubt it.
+    pub(crate) value: Option<Decimal>,
+}
+
+impl Present {
+    pub(crate) fn new(meter: &str, store: &Store, config: &Config) -> store::Result<Option<Self>> {
+        let rows = store.last_stored(meter, PROFILE, WITNESSES + 1)?.map(|it| it.rows).unwrap_or_default();
+        let Some(((source, row), earlier)) = rows.split_last() else { return Ok(None) };
+        let view = Views::new(&config.families).of(source);
+        let stated = Ratios::new(&store.ratios_of(source.device)?, &source.layout.family, config);
+        let ratios = match stated.0.last() {
+            _ if source.layout.ratios_applied => Some([Decimal::new(1, 0); 2]),
+            Some((_, [Some(current), Some(voltage)])) => Some([*current, *voltage]),
+            _ => None,
+        };
+        let earlier = Vec::from_iter(earlier.iter().map(|(_, row)| row));
+        let mut measures = Vec::<Measure>::new();
+        for line in view.readings(meter, row).filter(|line| line.attribute.is_none()) {
+            if measures.iter().all(|known| known.name != line.name) {
+                measures.extend(measure(&view, row, &earlier, (line.column, line.name), ratios));
+            }
+        }
+        Ok(Some(Self { serial: source.serial.clone(), time: row.time, ratios, measures }))
+    }
+}
+
+fn measure(
+    view: &View,
+    row: &Row,
+    earlier: &[&Row],
+    (place, name): (usize, &str),
+    ratios: Option<[Decimal; 2]>,
+) -> Option<Measure> {
+    let column = &view.source.layout.columns[place];
+    let scale = Scale::of_symbol(column.unit()?)?;
+    let (unit, one) = (dlms::unit_symbol(scale.unit)?, Decimal::new(1, 0));
+    let [current, voltage] = ratios.unwrap_or([one; 2]);
+    let ratio = match unit {
+        "A" => current,
+        "V" => voltage,
+        "W" | "var" | "VA" | "Wh" | "varh" | "VAh" if name.starts_with("heat") => one,
+        "W" | "var" | "VA" | "Wh" | "varh" | "VAh" => current.times(voltage)?,
+        _ => one,
+    };
+    let is_total = matches!(unit, "Wh" | "varh" | "VAh" | "J" | "m3");
+    // Neither a past billing period nor what was used in an interval is a running total.
+    let is_past = column.obis.0[5] != 255 || name.contains('*');
+    if is_past || (is_total && (view.is_amount(place) || name.ends_with("_during"))) {
+        return None;
+    }
+    let has_fallen = |value: &Decimal| {
+        earlier
+            .iter()
+            .filter_map(|row| view.sound_number(row, place))
+            .any(|before| value.is_less_than(before))
+    };
+    let value = view.sound_number(row, place).filter(|value| !(is_total && has_fallen(value)));
+    let value = value.and_then(|value| value.scaled(scale.scaler).times(ratio));
+    Some(Measure { name: name.to_owned(), unit, is_total, value })
+}
