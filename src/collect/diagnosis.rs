@@ -199,7 +199,7 @@ impl Failure {
 fn secret_at_fault(access: &Access, error: &Error) -> Reason {
     let is_keyed = matches!(
         access.authentication,
-        Authentication::None | Authentication::Gmac | Authentication::Gost { .. }
+        Authentication::None | Authentication::Gmac | Authentication::Cmac { .. }
     );
     if access.key_id.is_some() && (is_keyed || *error != Error::AuthenticationFailed) {
         Reason::Key

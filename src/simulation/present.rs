@@ -1,6 +1,6 @@
 //! Present values, as Home Assistant is given them.
 
-use super::site::*;
+use super::{running::*, site::*};
 use crate::{
     model::{Decimal, Utc},
     report::Present,
@@ -54,7 +54,8 @@ async fn archives_alone_give_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn transformer_ratios_are_applied_once() {
-    let (plain, ..) = Site::with(MeterSpec::spodes(Category::B, 17), READER);
+    let (plain, meter, _) = Site::with(MeterSpec::spodes(Category::B, 17), READER);
+    meter.set_value(obis("1.0.0.4.2.255"), 2, dlms::Data::U16(1));
     let (scaled, meter, _) = Site::with(MeterSpec::spodes(Category::B, 17), READER);
     meter.set_value(obis("1.0.0.4.2.255"), 2, dlms::Data::U16(40));
     tokio::join!(plain.run_once(), scaled.run_once());
