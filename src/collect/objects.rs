@@ -6,7 +6,7 @@ use super::{
     survey::object_list,
 };
 use crate::{
-    command::{Reading, Target},
+    command::{MAX_READ_BYTES, Reading, Target},
     family::{Family, Object},
     model::{Scale, Scaling, Value, Zone},
 };
@@ -48,10 +48,18 @@ pub(super) async fn read(
     if super::iec21::reads_out(session.meter) {
         return super::iec21::read(session, targets).await;
     }
-    let (mut objects, mut readings) = (None, Vec::new());
+    let (mut objects, mut readings, mut room) = (None, Vec::new(), MAX_READ_BYTES);
     for target in targets {
-        readings
-            .push(look_at(session, family, *target, &mut objects).await?.shown(family, &session.meter.zone));
+        let mut reading =
+            look_at(session, family, *target, &mut objects).await?.shown(family, &session.meter.zone);
+        match room.checked_sub(reading.value.get().len()) {
+            Some(left) => room = left,
+            None => {
+                let cause = format!("the values would take more than {} MiB", MAX_READ_BYTES >> 20);
+                (reading.value, reading.error) = (Value::Null.to_json(), Some(cause));
+            }
+        }
+        readings.push(reading);
     }
     Ok(readings)
 }

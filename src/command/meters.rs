@@ -1,6 +1,8 @@
 //! A command for meters: a part for each, tried until it has a true outcome.
 
-use super::{Errand, Operation, State, Status, Turn, errand::Progress, image, lanes::Ticket, run::Run};
+use super::{
+    Errand, MAX_READ_BYTES, Operation, State, Status, Turn, errand::Progress, image, lanes::Ticket, run::Run,
+};
 use crate::{config::Medium, store::Part};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use std::{
@@ -55,7 +57,18 @@ pub(super) async fn carry_out(
         open.push(async move { (see_through(&errand, ticket.as_ref(), gate).await, errand, ticket) });
     }
     drop(config);
-    while let Some((status, errand, _ticket)) = open.next().await {
+    let mut room = 2 * MAX_READ_BYTES;
+    while let Some((mut status, errand, _ticket)) = open.next().await {
+        match room.checked_sub(status.result.as_ref().map_or(0, |result| result.get().len())) {
+            Some(left) => room = left,
+            // What a meter has done must be told.
+            None if run.request.acts() => {}
+            None => {
+                let limit = (2 * MAX_READ_BYTES) >> 20;
+                status =
+                    Status::failed(format!("the results would take more than {limit} MiB; ask fewer meters"));
+            }
+        }
         // It is durable before the next command for this meter may begin.
         if run.request.acts() || (number > 0 && !is_single && run.request.name != "read") {
             let noted = run.store().note_outcome(number, &errand.meter, super::to_json(&status).get());

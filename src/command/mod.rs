@@ -26,9 +26,10 @@ pub(crate) use errand::{Content, Errand, Order, Parcel, Progress, Turn};
 pub(crate) use image::Image;
 pub(crate) use operation::{Action, Limit, Operation, Rotation, Set, Upgrade};
 pub(crate) use queue::{Commands, Surroundings};
+pub(crate) use request::{MAX_VALUES, check_width};
 pub(crate) use scan::{Found, Scan, parse_addresses};
 pub(crate) use status::{State, Status};
-pub(crate) use target::{Reading, Target};
+pub(crate) use target::{MAX_READ_BYTES, Reading, Target};
 
 use serde_json::value::RawValue;
 

@@ -9,7 +9,7 @@ use crate::{
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
 
-const MAX_VALUES: usize = 32_768;
+pub(crate) const MAX_VALUES: usize = 32_768;
 /// Of memory, while a command waits.
 const BYTES_FOR_A_VALUE: usize = 256;
 const MAX_SUMMARY_BYTES: usize = 4096;
@@ -36,7 +36,7 @@ pub(super) struct Aim {
 }
 
 /// Comes before text from outside becomes a tree.
-pub(super) fn check_width(text: &str) -> Result<(), String> {
+pub(crate) fn check_width(text: &str) -> Result<(), String> {
     match count_values(text) {
         ..=MAX_VALUES => Ok(()),
         count => Err(format!("a command takes up to {MAX_VALUES} JSON values, and this has {count}")),

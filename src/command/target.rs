@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::{fmt, str::FromStr};
 
+/// Of the values that one command reads from one meter, as JSON. All its meters together get twice as much.
+pub(crate) const MAX_READ_BYTES: usize = 2 << 20;
+
 /// An attribute as people name it: `[CLASS/]OBIS[:ATTRIBUTE]`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Target {

@@ -40,6 +40,7 @@ impl Port for SerialStream {
             self.set_data_bits(data_bits)?;
             self.set_parity(parity)?;
             self.set_stop_bits(stop_bits)?;
+            check_speed(self, baud)?;
             if is_virtual(self) { Ok(()) } else { check_format(self, format) }
         })
     }
@@ -58,6 +59,16 @@ fn check_format(stream: &SerialStream, format: Format) -> io::Result<()> {
         return Ok(());
     }
     Err(io::Error::other(format!("the driver cannot do {} data bits with parity {parity}", format.data_bits)))
+}
+
+/// The same holds for a speed. Its nearest one will do, within what a UART tolerates.
+fn check_speed(stream: &SerialStream, baud: u32) -> io::Result<()> {
+    match stream.baud_rate() {
+        Ok(actual @ 1..) if actual.abs_diff(baud) > baud / 20 => {
+            Err(io::Error::other(format!("the driver cannot do {baud} baud, and runs at {actual}")))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn framing(format: Format) -> (DataBits, tokio_serial::Parity, StopBits) {
@@ -84,6 +95,7 @@ pub(crate) fn open(port: &SerialPort, baud: u32) -> io::Result<Line> {
     let stream = SerialStream::open(&builder)?;
     kernel::lock(stream.as_raw_fd())
         .map_err(|_| io::Error::new(io::ErrorKind::ResourceBusy, "another program has locked the port"))?;
+    check_speed(&stream, baud)?;
     if !is_virtual(&stream) {
         check_format(&stream, port.format)?;
     }
@@ -197,12 +209,15 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_format_that_the_driver_drops_is_noticed() {
+    async fn a_format_or_speed_that_the_driver_drops_is_noticed() {
         let (_far, mut port) = SerialStream::pair().unwrap();
         port.configure(300, Format::SEVEN_EVEN).await.unwrap();
         let error = check_format(&port, Format::SEVEN_EVEN).unwrap_err();
         assert_eq!(error.to_string(), "the driver cannot do 7 data bits with parity Even");
         check_format(&port, Format::EIGHT_NONE).unwrap();
+        let error = check_speed(&port, 9600).unwrap_err();
+        assert_eq!(error.to_string(), "the driver cannot do 9600 baud, and runs at 300");
+        check_speed(&port, 305).unwrap();
     }
 
     #[test]

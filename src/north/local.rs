@@ -6,17 +6,19 @@ use crate::{
     system::DataDir,
 };
 use serde::{Deserialize, Serialize};
-use std::{io, os::unix::fs::PermissionsExt, path::Path, time::Duration};
+use std::{io, os::unix::fs::PermissionsExt, path::Path, sync::Arc, time::Duration};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{UnixListener, UnixStream},
-    sync::watch,
+    sync::{Mutex, watch},
     task::JoinSet,
     time::timeout,
 };
 
 /// A command goes as a string, in which a byte may take six.
 const MAX_REQUEST_BYTES: u64 = 6 * MAX_COMMAND_BYTES as u64 + 4096;
+/// Longer requests take turns to be read.
+const SMALL_REQUEST: u64 = 64 << 10;
 const MAX_CLIENTS: usize = 32;
 const REQUEST_TIME: Duration = Duration::from_secs(10);
 
@@ -52,11 +54,11 @@ pub(crate) fn listen(directory: &DataDir) -> io::Result<UnixListener> {
 
 impl Server {
     pub(crate) async fn serve(self, listener: UnixListener) {
-        let mut clients = JoinSet::new();
+        let (mut clients, turn) = (JoinSet::new(), Arc::default());
         loop {
             tokio::select! {
                 accepted = listener.accept(), if clients.len() < MAX_CLIENTS => match accepted {
-                    Ok((stream, _)) => drop(clients.spawn(self.clone().answer(stream))),
+                    Ok((stream, _)) => drop(clients.spawn(self.clone().answer(stream, Arc::clone(&turn)))),
                     Err(error) => {
                         tracing::warn!(%error, "cannot accept on the local socket");
                         tokio::time::sleep(Duration::from_secs(1)).await;
@@ -67,22 +69,17 @@ impl Server {
         }
     }
 
-    async fn answer(self, mut stream: UnixStream) -> io::Result<()> {
-        let mut line = Vec::new();
-        timeout(
-            REQUEST_TIME,
-            BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_until(b'\n', &mut line),
-        )
-        .await??;
+    async fn answer(self, mut stream: UnixStream, turn: Arc<Mutex<()>>) -> io::Result<()> {
+        let request = read_request(&mut stream, &turn).await?;
         let origin = Origin::Local { uid: stream.peer_cred()?.uid() };
-        let outcome = match serde_json::from_slice(&line) {
-            Ok(request) => tokio::select! {
+        let outcome = match request {
+            Some(request) => tokio::select! {
                 biased;
                 outcome = self.carry_out(request, origin) => outcome,
                 // A command goes on in the queue, though whoever asked has left.
                 _ = stream.read_u8() => return Ok(()),
             },
-            Err(_) => Err(format!("this is not a request of up to {MAX_REQUEST_BYTES} bytes")),
+            None => Err(format!("this is not a request of up to {MAX_REQUEST_BYTES} bytes")),
         };
         timeout(REQUEST_TIME, stream.write_all(&serde_json::to_vec(&outcome)?)).await?
     }
@@ -107,6 +104,17 @@ impl Server {
             }
         }
     }
+}
+
+async fn read_request(stream: &mut UnixStream, turn: &Mutex<()>) -> io::Result<Option<Request>> {
+    let (mut input, mut line) = (BufReader::new(stream).take(SMALL_REQUEST), Vec::new());
+    timeout(REQUEST_TIME, input.read_until(b'\n', &mut line)).await??;
+    if !line.ends_with(b"\n") {
+        let _turn = turn.lock().await;
+        input.set_limit(MAX_REQUEST_BYTES - SMALL_REQUEST);
+        timeout(REQUEST_TIME, input.read_until(b'\n', &mut line)).await??;
+    }
+    Ok(serde_json::from_slice(&line).ok())
 }
 
 /// `None` if no daemon is running.

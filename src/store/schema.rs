@@ -1,7 +1,7 @@
 //! The tables, and the steps from each format to the next.
 
 use super::{Error, Result, Sql};
-use rusqlite::Connection;
+use rusqlite::{Connection, config::DbConfig};
 
 /// "MHUB", in the file's header.
 const APPLICATION_ID: i64 = 0x4D48_5542;
@@ -105,14 +105,19 @@ pub(super) fn version(db: &Connection) -> Result<usize> {
         return Err(Error::Foreign);
     }
     let known = MIGRATIONS.len() as i64;
-    if version > known
-        && db
-            .number("SELECT value FROM meta WHERE key = 'oldest_reader'", [])?
-            .is_none_or(|oldest| oldest > known)
-    {
+    if version > known && oldest_reader(db)?.is_none_or(|oldest| oldest > known) {
         return Err(Error::TooNew(version as u32));
     }
     usize::try_from(version).map_err(|_| Error::Foreign)
+}
+
+/// `None` if a later format no longer tells it in this way.
+fn oldest_reader(db: &Connection) -> Result<Option<i64>> {
+    let columns = "SELECT count(*) FROM pragma_table_info('meta') WHERE name IN ('key', 'value')";
+    if db.number(columns, [])? != Some(2) {
+        return Ok(None);
+    }
+    db.number("SELECT value FROM meta WHERE key = 'oldest_reader' AND typeof(value) = 'integer'", [])
 }
 
 pub(super) fn prepare(db: &mut Connection) -> Result<()> {
@@ -120,7 +125,11 @@ pub(super) fn prepare(db: &mut Connection) -> Result<()> {
 }
 
 pub(super) fn migrate(db: &mut Connection, steps: &[&str]) -> Result<()> {
-    let present = version(db)?;
+    let present = version(db).inspect_err(|error| {
+        // Or closing a refused file would move its WAL into it.
+        let is_refused = matches!(error, Error::Foreign | Error::TooNew(_));
+        let _ = db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, is_refused);
+    })?;
     if present == 0 {
         // Lets a lowered budget give space back to the file system.
         db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;

@@ -427,12 +427,18 @@ def test_polling_stops_in_a_hidden_tab_and_never_overlaps(tab):
 
 def test_values_keep_every_digit_and_times_their_zone(tab):
     tab.open("nowhere")
-    source = (
-        '[[18446744073709551615, "Wh"], [230.10, "V"], [-5, "Wh"], [1.50e3, null], [0.0, "A"], [551000000, "J"], ["1.0", null]]'
-    )
+    source = '[[18446744073709551615, "Wh"], [230.10, "V"], [-5, "Wh"], [1.50e3, null], [0.0, "A"], [551000000, "J"], ["1.0", null]]'
     show = """async ({ quantity }, text) =>
         (await import("/lib/json.js")).parse(text).map((it) => quantity(...it).replaceAll("\\xa0", " "))"""
-    english = ["18,446,744,073,709,551.615 kWh", "230.10 V", "−0.005 kWh", "1,500", "0.0 A", "0.551 GJ", "1.0"]
+    english = [
+        "18,446,744,073,709,551.615 kWh",
+        "230.10 V",
+        "−0.005 kWh",
+        "1,500",
+        "0.0 A",
+        "0.551 GJ",
+        "1.0",
+    ]
     assert tab.evaluate("lib/numbers.js", show, source) == english
     again = tab.evaluate("lib/json.js", "({ parse, stringify }, text) => stringify(parse(text))", source)
     assert again == source.replace(" ", "")

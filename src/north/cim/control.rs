@@ -13,8 +13,9 @@ use super::{
     xml::Xml,
 };
 use crate::{
-    command::{State, Status},
+    command::{MAX_VALUES, State, Status},
     config::{Cim, Config},
+    document::json::count_values,
     family::cim::{Control, Operation},
     model::Utc,
     store,
@@ -182,6 +183,9 @@ impl Controls {
         check_count(wishes.iter().map(|wish| wish.meters.len()).sum(), MAX_ITEMS, "meters")?;
         let known: BTreeSet<_> = wishes.iter().flat_map(|wish| options_of(wish.operation)).copied().collect();
         let options = request.options(&Vec::from_iter(known))?;
+        // Each control gets a tree of its own.
+        let values: usize = options.iter().map(|(_, text)| count_values(text)).sum();
+        check_count(wishes.len() * values, MAX_VALUES, "JSON values for its controls")?;
         let commands = wishes.iter().map(|wish| wish.command(&options)).collect::<Result<Vec<_>, _>>()?;
 
         // The ids hold a digest, or another order under a used MessageID would be reported as done.

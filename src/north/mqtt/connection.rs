@@ -26,9 +26,11 @@ const CONNECT_TIME: Duration = Duration::from_secs(30);
 const MAX_UNSENT: usize = 4 * MAX_PACKET_BYTES;
 const FAILURE: u8 = 0x80;
 const TOO_LARGE: u8 = 0x95;
+/// What Mosquitto 1.6 says of a message past its `message_size_limit`.
+const UNEXPLAINED: u8 = 0x83;
 
 pub(super) enum Event {
-    Acknowledged { id: u16, refusal: Option<String> },
+    Acknowledged { id: u16, refusal: Option<String>, may_be_too_large: bool },
     Subscribed { id: u16, refusal: Option<String> },
     Received(Received),
 }
@@ -154,7 +156,9 @@ impl Connection {
                 Packet::Acknowledged { code: TOO_LARGE, .. } => {
                     return Err(Lost::new(Loss::Other, "a message was too large for the broker"));
                 }
-                Packet::Acknowledged { id, code } => Event::Acknowledged { id, refusal: refusal(code) },
+                Packet::Acknowledged { id, code } => {
+                    Event::Acknowledged { id, refusal: refusal(code), may_be_too_large: code == UNEXPLAINED }
+                }
                 Packet::Subscribed { id, code } => Event::Subscribed { id, refusal: refusal(code) },
                 Packet::Received(message) => Event::Received(message),
                 Packet::Dismissed { code } => {

@@ -312,9 +312,16 @@ impl<'a> Publisher<'a> {
     }
 
     fn handle(&mut self, event: Event) -> Result<(), Error> {
+        let (proven, limit) = (self.memory.largest_taken.max(LEAST_MESSAGE_BYTES), self.limit());
         let flights = &mut self.memory.flights;
         match event {
-            Event::Acknowledged { id, refusal } => {
+            // The next connection tries smaller ones.
+            Event::Acknowledged { id, may_be_too_large: true, .. }
+                if flights.iter().any(|it| it.id == id && (proven + 1..=limit).contains(&it.size)) =>
+            {
+                return Err(Error::Lost("a message may have been too large for the broker".to_owned()));
+            }
+            Event::Acknowledged { id, refusal, .. } => {
                 let flight =
                     flights.iter().position(|flight| flight.id == id).and_then(|place| flights.remove(place));
                 match (flight, refusal) {

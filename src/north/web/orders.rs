@@ -6,7 +6,7 @@ use super::{
     reply::{self, Amend, Answer, Refusal},
 };
 use crate::{
-    command::{MAX_COMMAND_BYTES, State, Status, Submission},
+    command::{MAX_COMMAND_BYTES, State, Status, Submission, check_width},
     config::Role,
     model::Utc,
     store::Class,
@@ -55,6 +55,7 @@ pub(super) async fn submit(mut call: Call) -> Answer {
 }
 
 fn check_viewer(id: &str, body: &[u8]) -> Result<(), Refusal> {
+    check_width(&String::from_utf8_lossy(body)).map_err(Refusal::bad)?;
     let command: Value = serde_json::from_slice(body).unwrap_or_default();
     // Trying refused credentials again can lock a meter out.
     let only_reads =

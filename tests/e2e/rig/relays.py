@@ -6,6 +6,7 @@ import socket
 import struct
 import threading
 from collections.abc import Callable
+from functools import partial
 
 HEADER = struct.Struct(">4H")
 
@@ -131,3 +132,35 @@ class Tap:
             if source is meter:
                 data, self.interjection = self.interjection + data, b""
             (self.unit if source is meter else meter).sendall(data)
+
+
+class Inventor:
+    """A meter that has further objects of class 1, whose A-XDR values go in blocks however long they are."""
+
+    BLOCK = 3900
+
+    def __init__(self, meter_port: int, values: dict[str, bytes]) -> None:
+        self.listener = socket.create_server(("127.0.0.1", 0))
+        self.port, self.meter_port = self.listener.getsockname()[1], meter_port
+        self.values = {bytes(map(int, obis.split("."))): value for obis, value in values.items()}
+        _in_background(self._accept)
+
+    def _accept(self) -> None:
+        while True:
+            _in_background(partial(self._serve, self.listener.accept()[0]))
+
+    def _serve(self, unit: socket.socket) -> None:
+        value = None
+        with unit, socket.create_connection(("127.0.0.1", self.meter_port)) as meter:
+            while True:
+                client, _, apdu = _packet(unit)
+                sent = int.from_bytes(apdu[3:7]) if apdu.startswith(b"\xc0\x02") else 0
+                value = value if sent else self.values.get(apdu[5:11])
+                if value is None:
+                    answer = _ask(meter, client, apdu)
+                else:
+                    start, end = sent * self.BLOCK, (sent + 1) * self.BLOCK
+                    block, is_last = value[start:end], end >= len(value)
+                    head = struct.pack(">BBB?IBBH", 0xC4, 2, apdu[2], is_last, sent + 1, 0, 0x82, len(block))
+                    answer = head + block
+                unit.sendall(_pack(1, client, answer))
