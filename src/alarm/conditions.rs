@@ -2,7 +2,7 @@
 
 use crate::{
     config::{Config, Meter},
-    model::{Cause, Contact, Utc, text},
+    model::{Cause, Contact, DAY, Utc, text},
     report::replacement,
     store::{self, Class, Condition, Store},
     system::{Clock, machine},
@@ -129,6 +129,31 @@ pub(crate) fn check_disk(store: &Store, config: &Config, now: Utc) -> store::Res
     let detail =
         (free < least).then(|| format!("{} MB are left on the disk that holds data_dir", free / 1_000_000));
     set(store, Subject::default(), "disk_nearly_full", detail, now)
+}
+
+/// Comes before any upkeep, so that the alarm is on the disk before a row is lost.
+pub(crate) fn check_store(store: &Store, config: &Config, now: Utc) -> store::Result<()> {
+    let (used, budget) = (store.size()?, store.budget(config.retention));
+    let is_tight = used > budget - budget / 10;
+    if is_tight && !store.has_spare_rows()? {
+        let detail =
+            format!("rows that no broker has taken fill {} of the store's {} kB", used / 1000, budget / 1000);
+        set(store, Subject::default(), "store_nearly_full", Some(detail), now)
+    } else if used < budget - budget / 5 || (config.mqtt.is_some() && store.backlog()? == 0) {
+        set(store, Subject::default(), "store_nearly_full", None, now)
+    } else {
+        Ok(())
+    }
+}
+
+pub(crate) fn check_salvage(store: &Store, now: Utc) -> store::Result<()> {
+    let Some((time, detail)) = store.salvaged()? else { return Ok(()) };
+    let (subject, is_recent) = (Subject::default(), now.0 - time.0 < 7 * DAY);
+    // One that has been saved along with the rest is about an earlier store.
+    if active(store, subject, "store_damaged")?.is_some_and(|alarm| alarm.detail != detail) {
+        set(store, subject, "store_damaged", None, now)?;
+    }
+    set(store, subject, "store_damaged", is_recent.then_some(detail), now)
 }
 
 /// Clears the alarms of meters and buses that have left the configuration.

@@ -3,5 +3,7 @@
 mod conditions;
 mod sighting;
 
-pub(crate) use conditions::{Subject, check_disk, check_meter, clear_obsolete, set};
+pub(crate) use conditions::{
+    Subject, check_disk, check_meter, check_salvage, check_store, clear_obsolete, set,
+};
 pub(crate) use sighting::{Sighting, Source, tell};

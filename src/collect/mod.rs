@@ -59,13 +59,13 @@ pub(crate) struct Collector {
     pub(crate) store: Store,
     pub(crate) clock: Clock,
     pub(crate) commands: Commands,
+    pub(crate) dialer: Arc<dyn Dialer>,
     pub(crate) intake: Intake,
     pub(crate) progress: Arc<Progress>,
     /// Told when a bus runs out of work, which is a good moment to commit.
     pub(crate) idle: Arc<Notify>,
     configs: watch::Receiver<Arc<Config>>,
     vault: Arc<Vault>,
-    dialer: Arc<dyn Dialer>,
     started: Instant,
     /// In the copy of a PRIME bus's worker.
     base_node: Option<BaseNode>,

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     config::Meter,
     family::{Family, Object},
-    model::{Cadence, Contact, Kind, Local, Position, Row, Utc},
+    model::{Cadence, Contact, Kind, Local, Position, Quality, Row, Utc},
     store::{Holding, Ledger, Slice, Source},
 };
 use dlms::{AccessError, Data, DateTime, Get, Obis, Selection};
@@ -31,6 +31,8 @@ pub(super) struct Track {
     pub(super) failed: bool,
     pub(super) captured: bool,
     pub(super) skips_bad_rows: bool,
+    /// The unit's clock, which dates rows without a stamp, may be far off.
+    pub(super) doubts_now: bool,
     audited: bool,
     stored: Position,
     capacity: u32,
@@ -79,6 +81,7 @@ impl Track {
             failed: false,
             captured: false,
             skips_bad_rows: false,
+            doubts_now: false,
             audited: false,
         })
     }
@@ -270,10 +273,13 @@ impl Track {
             }
             Err(refusal) => self.reader.take_refusal(*ask, refusal, situation),
         };
-        let Taken { rows, gaps, undated } = taken.unwrap_or_else(|refusal| {
+        let Taken { mut rows, gaps, undated } = taken.unwrap_or_else(|refusal| {
             (self.failed, outcome.refusal) = (true, Some(refusal));
             Taken::default()
         });
+        if self.doubts_now && self.source.layout.clock.is_none() {
+            rows.iter_mut().for_each(|row| row.stamp.quality.set(Quality::AMBIGUOUS));
+        }
         debug!(profile = self.name(), ?ask, new = rows.len());
         for gap in &gaps {
             info!(profile = self.name(), "the meter has no rows between {} and {}", gap.after, gap.before);

@@ -156,6 +156,9 @@ impl Commands {
     fn resume(&self, queued: Queued) -> store::Result<()> {
         let Surroundings { store, vault, .. } = &self.0.around;
         let text = match &queued.body {
+            Some(body) if body.is_empty() => {
+                Err("the store was damaged; it may have taken effect".to_owned())
+            }
             Some(body) => Ok(body.clone().into()),
             None => vault.body(&queued.id).map_err(|error| error.to_string()),
         };

@@ -1,6 +1,12 @@
 //! What the daemon does now and then: commits, retention, and a look at the disk.
 
-use crate::{alarm, collect::Collector, system::Pulse};
+use crate::{
+    alarm,
+    collect::Collector,
+    config::Config,
+    store::{self, Store},
+    system::{DataDir, Pulse, machine},
+};
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::error;
@@ -38,20 +44,38 @@ pub(super) async fn keep_house(collector: Collector) {
     }
 }
 
-pub(super) async fn tidy(Collector { store, commands, .. }: &Collector) -> anyhow::Result<()> {
+pub(super) async fn tidy(Collector { store, commands, clock, .. }: &Collector) -> anyhow::Result<()> {
     let config = commands.config();
     store.keep_for_cim(config.cim.as_ref().is_some_and(|cim| cim.every().is_some()));
-    while store.tidy(config.retention, config.mqtt.is_some())? {
+    if fit_to_disk(store, &config)? {
+        alarm::check_disk(store, &config, clock.now())?;
+    }
+    loop {
+        alarm::check_store(store, &config, clock.now())?;
+        if !store.tidy(config.retention, config.mqtt.is_some())? {
+            return Ok(());
+        }
         tokio::task::yield_now().await;
     }
-    Ok(())
+}
+
+/// Returns whether the store is over its budget.
+fn fit_to_disk(store: &Store, config: &Config) -> store::Result<bool> {
+    let path = &config.unit.data_dir;
+    let Ok(free) = DataDir::keep_reserve(path).or_else(|_| machine::free_bytes(path)) else {
+        return Ok(false);
+    };
+    store.fit_to_disk(free)?;
+    Ok(store.size()? > store.budget(config.retention))
 }
 
 pub(super) async fn keep_watch(Collector { store, clock, commands, intake, .. }: Collector) {
     let mut configs = commands.around().config.clone();
     loop {
         let config = configs.borrow_and_update().clone();
-        if let Err(error) = alarm::check_disk(&store, &config, clock.now()).and_then(|()| intake.tidy()) {
+        let checked = alarm::check_disk(&store, &config, clock.now())
+            .and_then(|()| alarm::check_salvage(&store, clock.now()));
+        if let Err(error) = checked.and_then(|()| intake.tidy()) {
             error!("{error}");
         }
         drop(config);

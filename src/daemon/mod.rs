@@ -14,7 +14,7 @@ use crate::{
     north::local,
     report::Uplink,
     store::Store,
-    system::{Clock, DataDir, Loads, create_for_owner},
+    system::{Clock, DataDir, Loads},
     vault::Vault,
 };
 use anyhow::Context;
@@ -54,9 +54,11 @@ impl Daemon {
             DataDir::claim(path).with_context(|| format!("cannot use {} as data_dir", path.display()))?;
         let Some(directory) = claimed else { return Ok(None) };
         let file = DataDir::store_file(path);
-        create_for_owner(&file).with_context(|| format!("cannot make {}", file.display()))?;
-        let store =
-            Store::open(&file, clock.clone()).with_context(|| format!("cannot open {}", file.display()))?;
+        // On a full disk, this makes the room that opening takes.
+        let _ = DataDir::keep_reserve(path);
+        let store = Store::open_or_salvage(&file, clock.clone(), watchdog::ask_for_time)
+            .with_context(|| format!("cannot open {}", file.display()))?;
+        directory.sync_names().with_context(|| format!("cannot sync {}", path.display()))?;
         store.limit_notices(config.retention.max_size.0, config.mqtt.is_some());
         let vault =
             Vault::open(path).with_context(|| format!("cannot read the keys in {}", path.display()))?.into();
@@ -96,10 +98,12 @@ impl Daemon {
         }
         steady.spawn(local::Server { commands: commands.clone(), pushes: intake.counts() }.serve(listener));
         steady.spawn(chores::keep_house(self.collector.clone()));
+        let mut damaged = pin!(store.damaged());
         let interrupted = loop {
             tokio::select! {
                 biased;
                 () = &mut stop => break true,
+                cause = &mut damaged => anyhow::bail!("{cause}; the next start inspects the store, and saves what it can"),
                 Some(reply) = asked.recv() => {
                     let outcome = self.reload(&mut parts).await.inspect_err(|why| warn!("the configuration stays as it was: {why}"));
                     let _ = reply.send(outcome);

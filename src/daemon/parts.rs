@@ -83,6 +83,7 @@ impl Parts {
                 configs: configs.subscribe(),
                 commands: is_daemon.then(|| collector.commands.clone()),
                 pushes: collector.intake.counts(),
+                dialer: collector.dialer.clone(),
                 store: collector.store.clone(),
                 clock: collector.clock.clone(),
                 state: uplink.clone(),

@@ -13,6 +13,11 @@ pub(super) fn notify(state: NotifyState<'_>) {
     let _ = sd_notify::notify(false, &[state]).inspect_err(|error| debug!("cannot tell systemd: {error}"));
 }
 
+/// For a start that may take an hour.
+pub(super) fn ask_for_time() {
+    notify(NotifyState::ExtendTimeoutUsec(3_600_000_000));
+}
+
 /// It runs on the daemon's one thread and takes the store's lock, so either being stuck starves the watchdog too.
 pub(super) async fn keep_fed(commands: &Commands) {
     if std::env::var_os("NOTIFY_SOCKET").is_none() {

@@ -13,7 +13,7 @@ pub(crate) use packets::Packets;
 pub(crate) use prime::{BaseNode, Exchange, Node, Roll};
 pub(crate) use serial::open as open_serial;
 
-use crate::config::{Bus, Format, Host, Medium};
+use crate::config::{Bus, Format, Host, Medium, Mqtt};
 use futures_util::future::BoxFuture;
 use std::io;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -37,6 +37,11 @@ pub(crate) type Line = Box<dyn Port>;
 pub(crate) trait Dialer: Send + Sync {
     /// `host` is the meter's own, on a bus that is not shared.
     fn dial<'a>(&'a self, bus: &'a Bus, host: Option<&'a Host>) -> BoxFuture<'a, io::Result<Line>>;
+
+    /// The caller limits the time.
+    fn dial_broker<'a>(&'a self, mqtt: &'a Mqtt) -> BoxFuture<'a, io::Result<Line>> {
+        Box::pin(connect(&mqtt.host, mqtt.tls.clone()))
+    }
 }
 
 pub(crate) struct SystemDialer;

@@ -10,6 +10,8 @@ mod families;
 mod faults;
 mod fuzz;
 mod mixed;
+#[cfg(all(target_env = "gnu", target_pointer_width = "64"))]
+mod ordeal;
 mod plc;
 mod present;
 mod pushes;

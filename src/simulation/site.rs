@@ -57,7 +57,7 @@ pub(super) struct Site {
 }
 
 /// A row as text: profile, time, and each cell's object, value and unit.
-type Plain = (String, String, Vec<String>);
+pub(super) type Plain = (String, String, Vec<String>);
 
 impl Site {
     pub(super) fn new() -> Self {
@@ -133,6 +133,15 @@ impl Site {
         }
     }
 
+    pub(super) fn dialer(&self) -> Arc<dyn Dialer> {
+        Arc::new(self.lines.clone())
+    }
+
+    /// It holds `site.toml`, once that has been loaded, and `data`.
+    pub(super) fn path(&self) -> &std::path::Path {
+        self.directory.path()
+    }
+
     fn clock(&self) -> Clock {
         let time = self.time.clone();
         let clock = Clock::simulated(move || Utc(time.now().as_second()));
@@ -153,7 +162,7 @@ impl Site {
                 .with_test_writer()
                 .try_init();
         }
-        Daemon::open(Arc::new(self.load()), self.clock(), Arc::new(self.lines.clone())).unwrap().unwrap()
+        Daemon::open(Arc::new(self.load()), self.clock(), self.dialer()).unwrap().unwrap()
     }
 
     /// Runs the daemon for as long as `story` takes.
@@ -192,6 +201,18 @@ impl Site {
 
     pub(super) fn cause(&self, meter: &str) -> Option<Cause> {
         self.report(meter).problem.map(|problem| problem.cause)
+    }
+
+    pub(super) fn count_stored(&self, meter: &str) -> usize {
+        let (store, mut count) = (self.store(), 0);
+        for profile in store.profile_names(meter).unwrap().into_iter().map(Some).chain([None]) {
+            let scan = store.scan(meter, profile.as_deref(), Utc::MIN..=Utc::MAX, |_, _| {
+                count += 1;
+                ControlFlow::<()>::Continue(())
+            });
+            assert!(scan.unwrap().is_continue());
+        }
+        count
     }
 
     /// Every stored row of one device, with its quality.
@@ -269,13 +290,13 @@ fn scratch() -> tempfile::TempDir {
     tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
 }
 
-fn cell(obis: &str, attribute: i8, value: &str, unit: Option<&str>) -> String {
+pub(super) fn cell(obis: &str, attribute: i8, value: &str, unit: Option<&str>) -> String {
     // FAHAM-2 gives an event's magnitude a decimal place in mode C, and none in DLMS.
     let value = if obis == "0.0.96.11.11.255" { value.trim_end_matches(".0") } else { value };
     format!("{obis}:{attribute} {value} {}", unit.unwrap_or_default())
 }
 
-fn plain(row: &TruthRow) -> Plain {
+pub(super) fn plain(row: &TruthRow) -> Plain {
     let cells =
         row.cells.iter().map(|it| cell(&it.obis.to_string(), it.attribute, &it.value, it.unit.as_deref()));
     (row.profile.to_string(), row.time.to_string(), cells.collect())

@@ -20,6 +20,31 @@ pub(super) struct Run {
     pub(super) records: Vec<Record>,
 }
 
+/// SQLite has no checksums, so a bit that flips on the flash would change a reading unnoticed.
+fn checksum(first_seq: i64, bytes: &[u8]) -> [u8; 4] {
+    let mut crc = flate2::Crc::new();
+    crc.update(&first_seq.to_le_bytes());
+    crc.update(bytes);
+    crc.sum().to_le_bytes()
+}
+
+fn pack(first_seq: i64, encoder: Encoder) -> Vec<u8> {
+    let mut bytes = encoder.bytes;
+    bytes.extend(checksum(first_seq, &bytes));
+    bytes
+}
+
+pub(super) fn verified(first_seq: i64, packed: &[u8]) -> Result<&[u8]> {
+    let whole = packed.split_last_chunk().filter(|(bytes, sum)| checksum(first_seq, bytes) == **sum);
+    whole
+        .map(|(bytes, _)| bytes)
+        .ok_or_else(|| Error::Damaged(format!("the block from seq {first_seq} fails its checksum")))
+}
+
+pub(super) fn unpack(first_seq: i64, packed: &[u8]) -> Result<Vec<Record>> {
+    block::decode(verified(first_seq, packed)?)
+}
+
 /// Returns the `seq` of the first row.
 pub(super) fn append(db: &Connection, stream: i64, records: Vec<Record>, now: Utc) -> Result<i64> {
     let count = records.len() as i64;
@@ -36,7 +61,7 @@ pub(super) fn append(db: &Connection, stream: i64, records: Vec<Record>, now: Ut
     records.iter().for_each(|record| encoder.push(record));
     db.run(
         "INSERT INTO recent (previous, first_seq, rows) VALUES (?, ?, ?)",
-        params![previous, first_seq, encoder.bytes],
+        params![previous, first_seq, pack(first_seq, encoder)],
     )?;
     db.run(
         "UPDATE streams SET last_seq = last_seq + ?2, recent = ?3, recent_blocks = recent_blocks + 1 WHERE id = ?1",
@@ -58,8 +83,8 @@ pub(super) fn recent(db: &Connection, stream: i64, from_seq: i64) -> Result<Opti
     }
     let Some(&(first_seq, _)) = blocks.last() else { return Ok(None) };
     let mut records = Vec::new();
-    for (_, bytes) in blocks.iter().rev() {
-        records.extend(block::decode(bytes)?);
+    for (first_seq, bytes) in blocks.iter().rev() {
+        records.extend(unpack(*first_seq, bytes)?);
     }
     Ok(Some(Run { first_seq, records }))
 }
@@ -68,7 +93,7 @@ pub(super) fn archived(db: &Connection, id: i64) -> Result<Run> {
     let (first_seq, bytes): (i64, Vec<u8>) = db
         .one("SELECT first_seq, rows FROM archive WHERE id = ?", [id])?
         .ok_or_else(|| Error::Damaged(format!("archive block {id} is missing")))?;
-    Ok(Run { first_seq, records: block::decode(&bytes)? })
+    Ok(Run { first_seq, records: unpack(first_seq, &bytes)? })
 }
 
 /// The archive blocks that may hold rows from `from` to `to`, each with its oldest time, by that time.
@@ -116,7 +141,7 @@ pub(super) fn seal(db: &Connection, stream: i64, fresh: Option<Run>, now: Utc) -
         }
         db.run(
             "INSERT INTO archive (stream, first_seq, last_seq, oldest, newest, stored, rows) VALUES (?, ?, ?, ?, ?, ?, ?)",
-            params![stream, first_seq, first_seq + count - 1, oldest.0, newest.0, now.0, encoder.bytes],
+            params![stream, first_seq, first_seq + count - 1, oldest.0, newest.0, now.0, pack(first_seq, encoder)],
         )?;
         first_seq += count;
     }

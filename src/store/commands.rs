@@ -17,7 +17,7 @@ pub(crate) struct Queued {
     pub(crate) id: String,
     pub(crate) origin: String,
     pub(crate) received: Utc,
-    /// `None` if it is in the vault, for the secrets that it may hold.
+    /// `None` if it is in the vault, for the secrets that it may hold. Empty after a salvage.
     pub(crate) body: Option<String>,
     pub(crate) cancelled_by: Option<String>,
 }

@@ -22,7 +22,7 @@ pub(crate) struct Slice<'a> {
     pub(crate) position: &'a Position,
 }
 
-fn stream_name(layout: &Layout) -> &str {
+pub(super) fn stream_name(layout: &Layout) -> &str {
     if layout.kind == Kind::Events { query::EVENTS } else { &layout.name }
 }
 
@@ -108,7 +108,7 @@ impl Ledger {
     pub(crate) fn append(&self, Slice { source, rows, gaps, position }: Slice<'_>) -> Result<()> {
         let (device, profile) = (source.device, source.layout.obis.0);
         let position = serde_json::to_string(position)?;
-        self.store.commit_if_full()?;
+        self.store.prepare_for_rows()?;
         self.write(|state| {
             let db = &state.db;
             db.run("INSERT OR REPLACE INTO positions VALUES (?, ?, ?)", params![profile, device, position])?;
@@ -126,7 +126,7 @@ impl Ledger {
 
     /// For rows that the meter has pushed, and that so have no position in any buffer.
     pub(crate) fn append_pushed(&self, source: &Source, rows: Vec<Row>) -> Result<()> {
-        self.store.commit_if_full()?;
+        self.store.prepare_for_rows()?;
         self.write(|state| self.add_rows(state, source, rows))
     }
 

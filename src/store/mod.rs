@@ -9,6 +9,7 @@ mod blocks;
 mod cim;
 mod commands;
 mod counters;
+mod damage;
 mod devices;
 mod journals;
 mod ledger;
@@ -18,6 +19,7 @@ mod outbox;
 mod query;
 mod replays;
 mod retention;
+mod salvage;
 mod schema;
 #[cfg(test)]
 mod tests;
@@ -39,7 +41,7 @@ use rusqlite::{Connection, OpenFlags, OptionalExtension, Params};
 use std::{
     cell::RefCell,
     collections::{BTreeSet, HashMap},
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
@@ -55,6 +57,10 @@ const MAX_UNCOMMITTED_ROWS: usize = 5000;
 pub(crate) enum Error {
     #[error("the store failed: {0}")]
     Sqlite(rusqlite::Error),
+    #[error("the store failed: {0}")]
+    Io(std::io::Error),
+    #[error("the disk is full of rows that the broker has yet to take")]
+    Full,
     #[error("the store holds a damaged record: {0}")]
     Damaged(String),
     #[error("the stored rows of {name} are damaged: {what}")]
@@ -82,6 +88,12 @@ impl From<rusqlite::Error> for Error {
     }
 }
 
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
 impl From<serde_json::Error> for Error {
     fn from(error: serde_json::Error) -> Self {
         Self::Damaged(error.to_string())
@@ -101,10 +113,17 @@ struct Shared {
     written: Notify,
     committed: Sender<()>,
     fault: Sender<Option<String>>,
+    damage: Sender<Option<String>>,
 }
 
 struct State {
     db: Connection,
+    /// `None` for a reader.
+    path: Option<PathBuf>,
+    /// It was taken for damaged, and an inspection at this start found nothing.
+    was_suspect: bool,
+    /// The most bytes that the disk lets it use.
+    room: u64,
     /// Rises with each rollback, so that no one builds on writes that were undone.
     epoch: u64,
     /// For each stream, the first `seq` that is not yet durable, and so must not be published.
@@ -120,6 +139,7 @@ struct State {
     sends_cim: bool,
     changed_meters: BTreeSet<String>,
     reserved: counters::Reserved,
+    witness: counters::Witness,
     layouts: RefCell<HashMap<i64, Arc<Layout>>>,
 }
 
@@ -132,7 +152,17 @@ impl Store {
             return Err(Error::ReadOnly);
         }
         schema::prepare(&mut db)?;
-        Self::with(db, clock)
+        db.busy_timeout(Duration::ZERO)?;
+        // After a sync that failed, the WAL shows a commit that no later sync puts on the flash. This
+        // writes it anew. It fails on a full disk, where rows can only be removed once the store is open.
+        let _ = db.number("PRAGMA wal_checkpoint(TRUNCATE)", []);
+        db.busy_timeout(Duration::from_secs(5))?;
+        let witness = counters::Witness::confront(&mut db, path)?;
+        let store = Self::with(db, clock)?;
+        let mut state = store.lock();
+        (state.path, state.witness) = (Some(path.to_owned()), witness);
+        drop(state);
+        Ok(store)
     }
 
     /// For readers beside the daemon. `None` if nothing has been stored yet.
@@ -146,10 +176,15 @@ impl Store {
     }
 
     fn with(db: Connection, clock: Clock) -> Result<Self> {
-        db.set_prepared_statement_cache_capacity(96);
+        db.set_prepared_statement_cache_capacity(112);
+        // Or SQLite compiles some statements again for each new value of a parameter.
+        db.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         let id = db.query_row("SELECT value FROM meta WHERE key = 'id'", [], |row| row.get(0))?;
         let state = State {
             db,
+            path: None,
+            was_suspect: false,
+            room: u64::MAX,
             epoch: 0,
             uncommitted: HashMap::new(),
             uncommitted_rows: 0,
@@ -160,6 +195,7 @@ impl Store {
             sends_cim: false,
             changed_meters: BTreeSet::new(),
             reserved: counters::Reserved::new(),
+            witness: counters::Witness::default(),
             layouts: RefCell::default(),
         };
         Ok(Self(Arc::new(Shared {
@@ -169,6 +205,7 @@ impl Store {
             written: Notify::new(),
             committed: Sender::new(()),
             fault: Sender::new(None),
+            damage: Sender::new(None),
         })))
     }
 
@@ -186,7 +223,11 @@ impl Store {
         if state.db.is_autocommit() {
             return Ok(());
         }
-        state.db.execute_batch("COMMIT").inspect_err(|error| self.roll_back(state, error))?;
+        state
+            .db
+            .execute_batch("COMMIT")
+            .map_err(Error::from)
+            .inspect_err(|error| self.roll_back(state, error))?;
         if state.uncommitted_rows > 0 {
             self.0.fault.send_if_modified(|fault| fault.take().is_some());
         }
@@ -196,8 +237,13 @@ impl Store {
         Ok(())
     }
 
-    /// Comes before rows are written and not after, so that they commit together with their alarms.
-    fn commit_if_full(&self) -> Result<()> {
+    /// A commit comes before rows are written and not after, so that they commit together with their
+    /// alarms. Rows alone are refused for want of room, so that cursors, alarms and commands go on.
+    fn prepare_for_rows(&self) -> Result<()> {
+        if self.is_out_of_room()? {
+            self.0.fault.send_if_modified(|fault| fault.replace(Error::Full.to_string()).is_none());
+            return Err(Error::Full);
+        }
         let mut state = self.lock();
         if state.uncommitted_rows < MAX_UNCOMMITTED_ROWS { Ok(()) } else { self.commit_locked(&mut state) }
     }
@@ -246,17 +292,18 @@ impl Store {
         let mut state = self.lock();
         if state.db.is_autocommit() {
             let _view = state.db.unchecked_transaction()?;
-            return work(&state);
+            return work(&state).inspect_err(|error| self.note_damage(&state, error));
         }
-        let found = work(&state);
+        let found = work(&state).inspect_err(|error| self.note_damage(&state, error));
         if let (Err(error), true) = (&found, state.db.is_autocommit()) {
             self.roll_back(&mut state, error);
         }
         found
     }
 
-    fn roll_back(&self, state: &mut State, cause: &dyn std::fmt::Display) {
+    fn roll_back(&self, state: &mut State, cause: &Error) {
         state.roll_back();
+        self.note_damage(state, cause);
         self.0.fault.send_replace(Some(cause.to_string()));
     }
 

@@ -7,17 +7,25 @@ use rusqlite::Connection;
 /// Work for one call, so that the buses never wait long.
 const STREAMS_AT_ONCE: i64 = 64;
 const BLOCKS_AT_ONCE: usize = 256;
+/// Of the disk, for the WAL and for the pages in it that the file has yet to take.
+pub(super) const HEADROOM: u64 = 8 << 20;
+/// Less would not hold the tables and one round of rows.
+const LEAST_ROOM: u64 = 512 << 10;
 
 impl Store {
     /// One step of upkeep; `true` while there is more. With an uplink, rows that it has not
     /// delivered are kept past their age, and are the last to give way to the budget.
     pub(crate) fn tidy(&self, retention: Retention, has_uplink: bool) -> Result<bool> {
         let now = self.0.clock.now();
-        let excess = self.read(|state| used_bytes(&state.db))? > retention.max_size.0;
+        let (budget, delivered) = (self.budget(retention), self.delivered_cursor());
+        let excess = self.size()? > budget;
+        // It comes first, as packing needs free pages.
+        if excess && self.remove_blocks(&format!("archive.last_seq <= {delivered}"), [], budget)? > 0 {
+            return Ok(true);
+        }
         if self.sweep_recent(now, excess)? {
             return Ok(true);
         }
-        let delivered = if self.lock().sends_cim { "min(delivered, cim_delivered)" } else { "delivered" };
         if self.0.clock.is_trusted() {
             let cutoff = now.0 - retention.keep.whole_seconds();
             // A block stored while the unit's clock stood in the past is as young as its newest row.
@@ -27,21 +35,55 @@ impl Store {
                 return Ok(true);
             }
         }
-        if excess {
-            let allowed = &format!("?1 AND (archive.last_seq <= {delivered} OR ?2)");
-            for undelivered in [false, true] {
-                let removed = self.remove_blocks(allowed, [1, undelivered.into()], retention.max_size.0)?;
-                if removed > 0 && undelivered && has_uplink {
-                    tracing::error!(
-                        "the store is over its budget: {removed} rows that were never delivered are lost"
-                    );
-                }
-                if removed > 0 {
-                    return Ok(true);
-                }
+        // On a full disk, rows that the broker is yet to get stay, and new ones wait in the meters.
+        let floor = if has_uplink { retention.max_size.0 } else { budget };
+        if self.size()? > floor
+            && let removed @ 1.. = self.remove_blocks("1", [], floor)?
+        {
+            if has_uplink {
+                tracing::error!(
+                    "the store is over its budget: {removed} rows that were never delivered are lost"
+                );
             }
+            return Ok(true);
         }
         self.shrink_file(retention.max_size.0).map(|()| false)
+    }
+
+    fn delivered_cursor(&self) -> &'static str {
+        if self.lock().sends_cim { "min(delivered, cim_delivered)" } else { "delivered" }
+    }
+
+    /// Whether there are delivered rows that could make room.
+    pub(crate) fn has_spare_rows(&self) -> Result<bool> {
+        let sql = format!(
+            "SELECT 1 FROM streams CROSS JOIN archive ON stream = streams.id AND archive.last_seq <= {} LIMIT 1",
+            self.delivered_cursor()
+        );
+        self.read(|state| Ok(state.db.number(&sql, [])?.is_some()))
+    }
+
+    /// With no `free` bytes on the disk the store lives within its file. It gives nothing back to a
+    /// program that would take that too.
+    pub(crate) fn fit_to_disk(&self, free: u64) -> Result<()> {
+        let file = self.read(|State { db, .. }| Ok(pragma(db, "page_count")? * pragma(db, "page_size")?))?;
+        self.lock().room = file.saturating_add(free.saturating_sub(HEADROOM)).max(LEAST_ROOM);
+        if free < HEADROOM {
+            // The WAL then starts over, and need not grow.
+            self.commit()?;
+            self.lock().db.number("PRAGMA wal_checkpoint(PASSIVE)", [])?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_out_of_room(&self) -> Result<bool> {
+        self.read(|state| Ok(used_bytes(&state.db)? >= state.room))
+    }
+
+    /// The bytes above which rows are removed. Some room stays for those that come before the next upkeep.
+    pub(crate) fn budget(&self, retention: Retention) -> u64 {
+        let room = self.lock().room;
+        retention.max_size.0.min(room - (room / 8).min(HEADROOM))
     }
 
     /// Bytes in use, without free pages.
@@ -73,7 +115,7 @@ impl Store {
 
     /// Removes the oldest blocks that meet `condition` while more than `floor` bytes are in use.
     /// Returns the number of rows.
-    fn remove_blocks(&self, condition: &str, values: [i64; 2], floor: u64) -> Result<i64> {
+    fn remove_blocks(&self, condition: &str, values: impl rusqlite::Params, floor: u64) -> Result<i64> {
         let sql = format!(
             "SELECT archive.id, stream, first_seq, archive.last_seq, oldest, newest
              FROM archive INDEXED BY archive_by_age CROSS JOIN streams ON streams.id = stream
@@ -90,11 +132,7 @@ impl Store {
                     break;
                 }
                 db.run("DELETE FROM archive WHERE id = ?", [id])?;
-                db.run(
-                    "UPDATE streams SET pruned_from = min(ifnull(pruned_from, ?2), ?2), pruned_to = max(ifnull(pruned_to, ?3), ?3)
-                     WHERE id = ?1",
-                    [stream, oldest, newest],
-                )?;
+                note_removal(db, stream, oldest, newest)?;
                 skip_removed(db, stream)?;
                 rows += last_seq - first_seq + 1;
             }
@@ -119,6 +157,16 @@ impl Store {
             Ok(())
         })
     }
+}
+
+/// So that these rows are not collected again.
+pub(super) fn note_removal(db: &Connection, stream: i64, oldest: i64, newest: i64) -> Result<()> {
+    db.run(
+        "UPDATE streams SET pruned_from = min(ifnull(pruned_from, ?2), ?2), pruned_to = max(ifnull(pruned_to, ?3), ?3)
+         WHERE id = ?1",
+        [stream, oldest, newest],
+    )
+    .map(drop)
 }
 
 /// Moves the cursor past rows that no longer exist, so that they do not count as backlog for ever.

@@ -334,3 +334,44 @@ fn a_gateway_address_stays_with_its_meter_and_goes_to_no_other() {
     assert_eq!(assign(&[("a", ""), ("n", "")]), [204, 202]);
     assert_eq!(assign(&[("m", ""), ("n", "direct_address = 204"), ("a", "")]), [200, 204, 202]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_flipped_bit_is_never_read_as_a_value_and_costs_only_its_block() {
+    let bench = Bench::new();
+    bench.append("a", &bench.source("a"), 0..1000);
+    bench.store.commit().unwrap();
+    let second = "SELECT first_seq, last_seq, rows FROM archive WHERE id = 2";
+    let (first, last, mut bytes): (i64, i64, Vec<u8>) =
+        bench.store.lock().db.one(second, []).unwrap().unwrap();
+    let place = bytes.len() - 6;
+    bytes[place] ^= 2;
+    bench.store.write(|state| state.db.run("UPDATE archive SET rows = ? WHERE id = 2", [bytes])).unwrap();
+    bench.store.commit().unwrap();
+
+    assert!(bench.store.next_batch(0, 100_000, |_| false).is_err());
+    assert!(bench.store.damaged().await.contains("checksum"));
+    let (Bench { directory, now, store }, clock) = (bench, Clock::simulated(|| Utc(START)));
+    let (id, path) = (store.id().to_owned(), directory.path().join("store.db"));
+    drop(store);
+    assert!(path.with_extension("suspect").exists());
+    let bench = Bench { store: Store::open_or_salvage(&path, clock, || ()).unwrap(), directory, now };
+    assert_ne!(bench.store.id(), id);
+    assert_eq!(bench.numbers("a").len() as i64, 1000 - (last - first + 1));
+    assert!(path.with_file_name("damaged-1.db").exists() && !path.with_extension("suspect").exists());
+}
+
+#[test]
+fn an_old_copy_that_is_put_back_repeats_no_counter_and_no_seq() {
+    let bench = Bench::new();
+    bench.store.counters([1; 16], 0).unwrap();
+    let (path, bench) = (bench.directory.path().join("store.db"), bench.crash());
+    let (copy, id) = (std::fs::read(&path).unwrap(), bench.store.id().to_owned());
+    let used = bench.store.counters([1; 16], 0).unwrap();
+    let Bench { directory, now, store } = bench;
+    drop(store);
+    std::fs::write(&path, copy).unwrap();
+
+    let store = open(&directory, &now).unwrap();
+    assert!(store.counters([1; 16], 0).unwrap().start >= used.end);
+    assert_ne!(store.id(), id);
+}

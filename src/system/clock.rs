@@ -7,7 +7,7 @@ use std::sync::Arc;
 #[derive(Clone)]
 pub(crate) struct Clock {
     now: Arc<dyn Fn() -> Utc + Send + Sync>,
-    trusted: fn() -> bool,
+    trusted: Arc<dyn Fn() -> bool + Send + Sync>,
 }
 
 impl Clock {
@@ -15,17 +15,22 @@ impl Clock {
     pub(crate) const EARLIEST: Utc = Utc(1_767_225_600);
 
     pub(crate) fn system() -> Self {
-        Self { now: Arc::new(|| Utc(jiff::Timestamp::now().as_second())), trusted: is_synchronised }
+        Self { now: Arc::new(|| Utc(jiff::Timestamp::now().as_second())), trusted: Arc::new(is_synchronised) }
     }
 
     #[cfg(test)]
     pub(crate) fn simulated(now: impl Fn() -> Utc + Send + Sync + 'static) -> Self {
-        Self { now: Arc::new(now), trusted: || true }
+        Self { now: Arc::new(now), trusted: Arc::new(|| true) }
     }
 
     #[cfg(test)]
     pub(crate) fn unsynchronised(self) -> Self {
-        Self { trusted: || false, ..self }
+        self.trusted_while(|| false)
+    }
+
+    #[cfg(test)]
+    pub(crate) fn trusted_while(self, trusted: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { trusted: Arc::new(trusted), ..self }
     }
 
     pub(crate) fn now(&self) -> Utc {

@@ -19,6 +19,11 @@ pub(crate) fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
         fs::rename(&draft, path)
     });
     written.inspect_err(|_| drop(fs::remove_file(&draft)))?;
+    sync_directory_of(path)
+}
+
+/// Makes a new name, or the removal of one, durable.
+pub(crate) fn sync_directory_of(path: &Path) -> io::Result<()> {
     File::open(directory_of(path))?.sync_all()
 }
 
@@ -47,7 +52,7 @@ pub(crate) fn create_private_directory(path: &Path) -> io::Result<()> {
         created => created?,
     }
     give_to_owner(&File::open(path)?, path)?;
-    File::open(directory_of(path))?.sync_all()
+    sync_directory_of(path)
 }
 
 pub(crate) fn create_private(path: &Path) -> io::Result<File> {

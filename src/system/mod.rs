@@ -14,7 +14,9 @@ mod throttle;
 pub(crate) use allowance::{Allowance, Rate};
 pub(crate) use clock::Clock;
 pub(crate) use data_dir::DataDir;
-pub(crate) use durable::{create_for_owner, create_private, create_private_directory, lock, replace_file};
+pub(crate) use durable::{
+    create_for_owner, create_private, create_private_directory, lock, replace_file, sync_directory_of,
+};
 pub(crate) use load::Loads;
 pub(crate) use pulse::Pulse;
 pub(crate) use throttle::Throttle;

@@ -36,11 +36,15 @@ pub use quirks::{
 };
 pub use sign_on::{Mode, Naming, SignOn};
 pub use spec::{Category, Deviation, Family, Feeds, MeterSpec};
-pub use truth::{TruthCell, TruthRow};
+pub use truth::{Sealed, TruthCell, TruthRow};
 
 /// A test that has panicked elsewhere should show that panic, and no second one.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn hash(bytes: &[u8]) -> u64 {
+    std::hash::BuildHasher::hash_one(&std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::new(), bytes)
 }
 
 /// Chance that depends on `seed` and `key` alone, however often it is drawn.

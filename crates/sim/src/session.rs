@@ -89,7 +89,7 @@ impl Session {
         {
             self.peer.title = aarq.credentials.system_title;
         }
-        meter.gate.peer = self.peer;
+        (meter.gate.peer, meter.gate.request) = (self.peer, crate::hash(request));
         let answer = self.association.handle(meter, request);
         self.peer = meter.gate.peer;
         answer

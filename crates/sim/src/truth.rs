@@ -27,6 +27,14 @@ pub struct TruthCell {
     pub unit: Option<String>,
 }
 
+/// A genuine ciphered message that reached a meter. Keys and messages are given as hashes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Sealed {
+    pub key: u64,
+    pub counter: u32,
+    pub message: u64,
+}
+
 /// `digits` times ten to the power of `exponent`.
 pub(crate) fn decimal(digits: i64, exponent: i32) -> String {
     let places = exponent.unsigned_abs() as usize;

@@ -11,7 +11,7 @@ use crate::{
         track::{Question, Track},
     },
     family::Object,
-    model::{Cadence, Catalogue, Cause, HOUR, Kind, Utc},
+    model::{Cadence, Catalogue, Cause, DAY, HOUR, Kind, Utc},
 };
 use dlms::{Data, Get, Method, client::Request};
 use std::sync::atomic::Ordering;
@@ -163,6 +163,8 @@ impl Rounds<'_, '_> {
         let problem = self.contact.profile_problems.get(track.name());
         track.skips_bad_rows = problem
             .is_some_and(|it| it.cause == Cause::BadData && now.0 - it.since.0 >= PATIENCE_WITH_BAD_ROWS);
+        track.doubts_now = !collector.config.trusts(&collector.clock)
+            && self.contact.clock_error.is_some_and(|error| error.abs() > DAY);
         let mut outcome = track.take(self.ledger, request, answer, now)?;
         let sighted = std::mem::take(&mut outcome.sighted);
         let casts_doubt = match &outcome.refusal {

@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     config::Mqtt,
-    link::{self, Line},
+    link::{Dialer, Line},
 };
 use bytes::{Buf, BytesMut};
 use std::{
@@ -102,15 +102,20 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) async fn open(mqtt: &Mqtt, version: Version, will: &Message) -> Result<Self, Lost> {
-        let opened = timeout(CONNECT_TIME, Self::greet(mqtt, version, will)).await;
+    pub(super) async fn open(
+        dialer: &dyn Dialer,
+        mqtt: &Mqtt,
+        version: Version,
+        will: &Message,
+    ) -> Result<Self, Lost> {
+        let opened = timeout(CONNECT_TIME, Self::greet(dialer, mqtt, version, will)).await;
         opened.unwrap_or_else(|_| Err(Lost::new(Loss::Other, "the broker does not answer")))
     }
 
-    async fn greet(mqtt: &Mqtt, version: Version, will: &Message) -> Result<Self, Lost> {
+    async fn greet(dialer: &dyn Dialer, mqtt: &Mqtt, version: Version, will: &Message) -> Result<Self, Lost> {
         let mut connection = Self {
             version,
-            halves: tokio::io::split(link::connect(&mqtt.host, mqtt.tls.clone()).await?),
+            halves: tokio::io::split(dialer.dial_broker(mqtt).await?),
             reader: Reader::new(version),
             unsent: BytesMut::new(),
             is_flushed: true,

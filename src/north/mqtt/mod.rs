@@ -14,6 +14,7 @@ mod retained;
 use crate::{
     command::Commands,
     config::{Config, Mqtt, Protocol},
+    link::Dialer,
     report::{Pushes, Uplink},
     store::Store,
     system::Clock,
@@ -46,6 +47,7 @@ pub(crate) struct Service {
     /// `None` for a single run, which takes none.
     pub(crate) commands: Option<Commands>,
     pub(crate) pushes: watch::Receiver<Pushes>,
+    pub(crate) dialer: Arc<dyn Dialer>,
     pub(crate) store: Store,
     pub(crate) clock: Clock,
     pub(crate) state: watch::Sender<Uplink>,
@@ -115,7 +117,7 @@ impl Service {
         let mut version = if mqtt.protocol == Protocol::V311 { Version::V311 } else { Version::V5 };
         let mut hang_ups = 0;
         let connection = loop {
-            let lost = match Connection::open(mqtt, version, &will).await {
+            let lost = match Connection::open(&*self.dialer, mqtt, version, &will).await {
                 Ok(connection) => break connection,
                 Err(lost) if version == Version::V311 || mqtt.protocol != Protocol::Auto => return Err(lost),
                 Err(lost) => lost,

@@ -1,13 +1,13 @@
 //! The meter as the DLMS server sees it: who gets in, and with which counters.
 
-use dlms::security::{Authentication, Ciphering, Form, Protection};
+use dlms::security::{Authentication, Ciphering, Form, Keys, Protection};
 use dlms::server::{Answer, Device, Event, Policy};
 use dlms::{AccessError, Attribute, Data, Get, Method};
 
 use super::State;
 use crate::clients::Role;
 use crate::model::{Happening, SECURITY_SETUP};
-use crate::{Family, MeterSpec, chance};
+use crate::{Family, MeterSpec, Sealed, chance, hash};
 
 /// What a meter remembers of its clients, through power cuts too.
 pub(crate) struct Gate {
@@ -15,6 +15,8 @@ pub(crate) struct Gate {
     pub(super) failures_in_a_row: u32,
     /// The association that is being served, of which [`Device`] tells only the client's number.
     pub(crate) peer: Peer,
+    /// A hash of the request that is being served.
+    pub(crate) request: u64,
     /// The last counter accepted under each unicast key so far. Associations outlive their key.
     received_counters: Vec<Option<u32>>,
     sent_counter: u32,
@@ -27,6 +29,7 @@ pub(crate) struct Peer {
     pub(crate) title: Option<[u8; 8]>,
     /// Counted from the meter's first.
     unicast_key: usize,
+    key_hash: u64,
     /// Only if pre-established: how often the keys had changed.
     key_changes: Option<u32>,
 }
@@ -37,6 +40,7 @@ impl Gate {
             aarqs: 0,
             failures_in_a_row: 0,
             peer: Peer::default(),
+            request: 0,
             received_counters: vec![Some(spec.invocation_counter)],
             sent_counter: 0,
             challenges: chance(seed, 2),
@@ -137,6 +141,8 @@ impl Device for State {
         };
         let pre_established = quirks.pre_established || role == Role::PreEstablished;
         self.gate.peer.unicast_key = self.gate.unicast_key();
+        let (Keys::Aes { encryption: key, .. } | Keys::Gost { key, .. }) = &spec.keys;
+        self.gate.peer.key_hash = hash(key.expose());
         self.gate.peer.key_changes = pre_established.then_some(self.key_changes.count);
         let has_keys = role == Role::Configurator || protection != Protection::Clear;
         Some(Policy {
@@ -186,6 +192,7 @@ impl Device for State {
 
     fn accept_counter(&mut self, _client: u16, counter: u32) -> Result<(), u32> {
         self.stats.counters.push(counter);
+        self.stats.sealed.push(Sealed { key: self.gate.peer.key_hash, counter, message: self.gate.request });
         let key = self.gate.peer.unicast_key;
         if let Some(last) = self.gate.received_counters[key].filter(|&last| counter <= last) {
             return Err(last.saturating_add(1));

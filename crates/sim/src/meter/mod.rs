@@ -24,7 +24,7 @@ pub(crate) use self::recorder::State;
 pub(crate) use self::text::{Caller, Programming};
 use crate::calendar::timestamp;
 use crate::model::{ALARMS, Happening};
-use crate::{Clock, MeterSpec, Quirks, TruthRow, lock};
+use crate::{Clock, MeterSpec, Quirks, Sealed, TruthRow, lock};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct MeterStats {
@@ -46,6 +46,10 @@ pub struct MeterStats {
     pub activations: u64,
     /// The invocation counter of every genuine message under the global key, stale ones included.
     pub counters: Vec<u32>,
+    /// Those of them that came by DLMS, where the client picks the counter.
+    pub sealed: Vec<Sealed>,
+    /// The parameter of every relay command that had a `u32`, by which a test can tell them apart.
+    pub relay_tags: Vec<u32>,
 }
 
 /// A handle: clones are the same meter. Methods panic when given an object that the meter lacks.

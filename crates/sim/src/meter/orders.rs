@@ -102,7 +102,12 @@ impl State {
         match (self.profile(obis), obis) {
             (Some(_), _) if index == 1 => self.clear(obis),
             (Some(profile), _) => self.capture(profile, self.time()),
-            (_, RELAY) => self.switch_relay(index == 2)?,
+            (_, RELAY) => {
+                if let Some(Data::U32(tag)) = parameter {
+                    self.stats.relay_tags.push(tag);
+                }
+                self.switch_relay(index == 2)?;
+            }
             (_, END_OF_BILLING) => self.end_period(Period::Month, self.time()),
             (_, ACTIVITY_CALENDAR) => no_parameter(parameter).and_then(|()| self.activate_calendar())?,
             (_, SPECIAL_DAYS) if index == 1 => self.insert_special_day(parameter)?,

@@ -1,0 +1,186 @@
+//! The box: its power, its clock, and a service manager that starts the daemon again.
+
+use super::{
+    broker::Broker,
+    disk::{End, disk},
+};
+use crate::{
+    collect::Mode,
+    config::{Bus, Config, Format, Host, Mqtt},
+    daemon::Daemon,
+    link::{Dialer, Line, Port},
+    model::Utc,
+    simulation::site::{MINUTE, SECOND, Site},
+    system::Clock,
+};
+use futures_util::future::BoxFuture;
+use std::{
+    cell::{Cell, RefCell},
+    io,
+    ops::Range,
+    path::PathBuf,
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicI64, Ordering::Relaxed},
+    },
+    task::{Context, Poll},
+    time::Duration,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    sync::watch,
+    time::sleep,
+};
+
+pub(super) struct Unit {
+    file: PathBuf,
+    time: sim::Clock,
+    dialer: Arc<dyn Dialer>,
+    /// Seconds by which its clock is ahead. The kernel calls it synchronised only at 0.
+    pub(super) clock_error: Arc<AtomicI64>,
+    is_wanted: watch::Sender<bool>,
+    is_running: watch::Sender<bool>,
+    /// The true times during which the daemon has run.
+    pub(super) lives: RefCell<Vec<Range<jiff::Timestamp>>>,
+    pub(super) power_cuts: Cell<u64>,
+    /// Why the daemon has given up by itself, each time.
+    pub(super) failures: RefCell<Vec<(jiff::Timestamp, String)>>,
+}
+
+impl Unit {
+    pub(super) fn new(site: &Site, broker: Broker) -> Self {
+        let (clock_error, is_running, lives, power_cuts, failures) = Default::default();
+        Self {
+            file: site.path().join("site.toml"),
+            time: site.time.clone(),
+            dialer: Arc::new(Sockets { meters: site.dialer(), broker }),
+            is_wanted: watch::Sender::new(true),
+            clock_error,
+            is_running,
+            lives,
+            power_cuts,
+            failures,
+        }
+    }
+
+    /// Returns once the daemon has gone.
+    pub(super) async fn stop(&self) {
+        self.is_wanted.send_replace(false);
+        self.stopped().await;
+    }
+
+    pub(super) async fn stopped(&self) {
+        let _ = self.is_running.subscribe().wait_for(|is_running| !is_running).await;
+    }
+
+    pub(super) fn start(&self) {
+        self.is_wanted.send_replace(true);
+    }
+
+    pub(super) async fn live(&self) -> ! {
+        let (mut is_wanted, alarm) = (self.is_wanted.subscribe(), disk(|disk| disk.alarm.clone()));
+        loop {
+            let _ = is_wanted.wait_for(|is_wanted| *is_wanted).await;
+            self.recover();
+            self.is_running.send_replace(true);
+            let began = self.time.now();
+            let ended = async {
+                while disk(|disk| disk.ended.is_none()) {
+                    alarm.notified().await;
+                }
+            };
+            let outcome = tokio::select! {
+                biased;
+                () = ended => Ok(()),
+                outcome = self.run(async { drop(is_wanted.wait_for(|is_wanted| !is_wanted).await) }) => outcome,
+            };
+            let gave_up = self.time.now();
+            self.lives.borrow_mut().push(began..gave_up);
+            // Its tasks go, and close their files.
+            sleep(SECOND).await;
+            let failure = outcome.err().filter(|_| disk(|disk| disk.ended.is_none()));
+            self.recover();
+            self.is_running.send_replace(false);
+            // systemd would try every 5 s, at a cost that shows nothing more.
+            sleep(if failure.is_some() { 5 * MINUTE } else { 5 * SECOND }).await;
+            if let Some(error) = failure {
+                tracing::error!("the daemon has given up: {error:#}");
+                self.failures.borrow_mut().push((gave_up, format!("{error:#}")));
+            }
+        }
+    }
+
+    fn recover(&self) {
+        let ended = disk(|disk| disk.recover());
+        ended.inspect(|end| tracing::warn!("ORDEAL {end:?}"));
+        self.power_cuts.update(|count| count + u64::from(ended == Some(End::PowerCut)));
+    }
+
+    async fn run(&self, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
+        let (time, error, known) = (self.time.clone(), self.clock_error.clone(), self.clock_error.clone());
+        let clock = Clock::simulated(move || Utc(time.now().as_second() + error.load(Relaxed)))
+            .trusted_while(move || known.load(Relaxed) == 0);
+        let daemon = Daemon::open(Config::load(&self.file)?.into(), clock, self.dialer.clone())?;
+        daemon.expect("the last daemon has gone").run(Mode::Forever, stop).await.map(drop)
+    }
+}
+
+struct Sockets {
+    meters: Arc<dyn Dialer>,
+    broker: Broker,
+}
+
+impl Dialer for Sockets {
+    fn dial<'a>(&'a self, bus: &'a Bus, host: Option<&'a Host>) -> BoxFuture<'a, io::Result<Line>> {
+        Box::pin(async move { Ok(Box::new(Powered(self.meters.dial(bus, host).await?)) as Line) })
+    }
+
+    fn dial_broker<'a>(&'a self, _: &'a Mqtt) -> BoxFuture<'a, io::Result<Line>> {
+        Box::pin(async move { Ok(Box::new(Powered(self.broker.connect()?)) as Line) })
+    }
+}
+
+/// The daemon's code runs on for a moment after its end, and no one may hear of that.
+struct Powered(Line);
+
+impl Port for Powered {
+    fn turnaround(&self) -> Duration {
+        self.0.turnaround()
+    }
+
+    fn configure(&mut self, baud: u32, format: Format) -> BoxFuture<'_, io::Result<()>> {
+        self.0.configure(baud, format)
+    }
+}
+
+impl AsyncRead for Powered {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Powered {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        if disk(|disk| disk.ended.is_some()) {
+            return Poll::Pending;
+        }
+        Pin::new(&mut self.0).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(context)
+    }
+}
