@@ -158,6 +158,7 @@ impl Session<'_> {
             // A meter that has been silent for a while gets one call, and costs its neighbours little.
             let brief = self.failures >= 2 || first_error.is_some();
             let calling = Timing {
+                reply: self.haste.map_or(timing.reply, |haste| haste.min(timing.reply)),
                 retries: if brief { u8::from(!meter.quiet.is_zero()) } else { bus.retries },
                 ..timing
             };
@@ -169,7 +170,7 @@ impl Session<'_> {
             (self.first_counter, self.timing) = (None, None);
             match self.run(Request::Connect).await {
                 Ok(_) => {
-                    self.timing = Some(timing);
+                    (self.timing, self.haste) = (Some(timing), None);
                     self.habits.address_width = width;
                     return Ok(());
                 }

@@ -13,6 +13,8 @@ pub(super) struct Plan<'a> {
     pub(super) position: &'a Position,
     pub(super) cadence: Cadence,
     pub(super) interval: i64,
+    /// Seconds by which this unit reads later than others of its fleet.
+    pub(super) lag: i64,
     pub(super) read_at: Option<Local>,
     pub(super) problem: Option<&'a Problem>,
     pub(super) clock_offset: i64,
@@ -22,7 +24,8 @@ impl Plan<'_> {
     /// Seconds until the profile is due; 0 if it is. `eager` asks every buffer, whatever the schedule.
     pub(super) fn due_in(&self, now: Local, eager: bool) -> i64 {
         let Some(read_at) = self.read_at.filter(|read_at| now.0 >= read_at.0 - CLOCK_JUMP) else { return 0 };
-        let slot = next_multiple(read_at.0 - SETTLE, self.interval) + SETTLE;
+        let delay = SETTLE + self.lag % self.interval.max(1);
+        let slot = next_multiple(read_at.0 - delay, self.interval) + delay;
         let jumped =
             self.position.clock_offset.is_some_and(|offset| (offset - self.clock_offset).abs() > CLOCK_JUMP);
         let due = match (self.problem, eager) {
@@ -34,7 +37,7 @@ impl Plan<'_> {
             }
             (None, _) if jumped => now.0,
             (None, true) if self.cadence != Cadence::OnDemand => now.0,
-            (None, _) => self.next_row(read_at).map_or(slot, |row| slot.max(row + SETTLE)),
+            (None, _) => self.next_row(read_at).map_or(slot, |row| slot.max(row + delay)),
         };
         (due - now.0).max(0)
     }
@@ -88,6 +91,7 @@ mod tests {
     fn due_in(cadence: Cadence, interval: i64, latest: Local, clock_offset: i64, eager: bool) -> i64 {
         let position = Position { latest: Some(latest), clock_offset: Some(0), ..Position::default() };
         let plan = Plan {
+            lag: 0,
             position: &position,
             cadence,
             interval,

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(60);
 const MARGIN: Duration = Duration::from_secs(1);
+const BRIEF_MARGIN: Duration = Duration::from_millis(50);
 
 /// The slowest recent round trip, fading with each faster one. It lives as long as the daemon runs.
 #[derive(Clone, Copy, Debug, Default)]
@@ -21,6 +22,15 @@ impl RoundTrip {
             (2 * peak).max(bus.timeout)
         };
         adapted.min(LONGEST_TIMEOUT.max(bus.timeout))
+    }
+
+    /// How long to wait for a meter that is unlikely to answer, among neighbours that do.
+    pub(super) fn brief_timeout(self, neighbours: Self) -> Option<Duration> {
+        Some(2 * self.0.max(neighbours.0)? + BRIEF_MARGIN)
+    }
+
+    pub(super) fn include(&mut self, other: Self) {
+        other.0.into_iter().for_each(|peak| self.measured(peak));
     }
 
     pub(super) fn measured(&mut self, sample: Duration) {

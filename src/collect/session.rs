@@ -50,6 +50,7 @@ pub(super) struct Session<'a> {
     /// Bytes past which the answer to the next request cannot be honest.
     pub(super) reply_limit: usize,
     pub(super) round_trip: RoundTrip,
+    pub(super) haste: Option<Duration>,
     /// Of the open link. Its time for an answer follows the round trip.
     pub(super) timing: Option<Timing>,
     pub(super) client: Option<Client>,
@@ -84,6 +85,7 @@ impl<'a> Session<'a> {
             max_list: None,
             reply_limit: usize::MAX,
             round_trip: RoundTrip::default(),
+            haste: None,
             timing: None,
             client: None,
             first_counter: None,

@@ -15,7 +15,7 @@ use crate::{
     store::{Holding, Ledger, Slice, Source},
 };
 use dlms::{AccessError, Data, DateTime, Get, Obis, Selection};
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 use tracing::{debug, info, warn};
 
 const BUFFER: i8 = 2;
@@ -37,6 +37,7 @@ pub(super) struct Track {
     stored: Position,
     capacity: u32,
     interval: i64,
+    lag: i64,
     /// The places of the registers that only ever rise.
     totals: Vec<usize>,
     /// For the journal of reprogramming: the column of its code, and the codes that change nothing.
@@ -67,10 +68,12 @@ impl Track {
         Holding { source, capacity, position }: Holding,
         family: &Family,
         meter: &Meter,
+        lag: Duration,
     ) -> Option<Self> {
         let profile = &family.profile_of(&source.layout);
         Some(Self {
             interval: meter.schedule.interval(profile, source.layout.cadence)?,
+            lag: lag.as_secs().cast_signed(),
             guard: profile.reprograms_except.clone().map(|harmless| (profile.code, harmless)),
             totals: sighted::totals(&source.layout, family),
             reader: Reader::new(position.clone()),
@@ -116,6 +119,7 @@ impl Track {
             position: &self.reader.position,
             cadence: self.source.layout.cadence,
             interval: self.interval,
+            lag: self.lag,
             read_at: contact.read_at.get(self.name()).copied(),
             problem: contact.profile_problems.get(self.name()),
             clock_offset,

@@ -38,6 +38,8 @@ pub(super) struct Visit<'a> {
     /// Visits in a row that have failed before this one.
     pub(super) failures: u32,
     pub(super) round_trip: &'a mut RoundTrip,
+    /// The meter gets no longer than this to answer its call.
+    pub(super) haste: Option<std::time::Duration>,
 }
 
 impl Visit<'_> {
@@ -57,7 +59,7 @@ impl Visit<'_> {
         }
         let had_line = self.line.is_some();
         let mut session = Session::new(collector, meter, self.line, contact.habits.clone());
-        (session.failures, session.round_trip) = (self.failures, *self.round_trip);
+        (session.failures, session.round_trip, session.haste) = (self.failures, *self.round_trip, self.haste);
         // Only a command with `retry` cuts a hold to nothing.
         if contact.hold.as_ref().is_some_and(|hold| hold.seconds == 0) {
             session.try_configured_keys_too();

@@ -29,7 +29,7 @@ pub(crate) use cim::Cim;
 pub(crate) use gateway::{Client, Door, Gateway, Number, Peer, Right};
 pub(crate) use home_assistant::HomeAssistant;
 pub(crate) use meter::Meter;
-pub(crate) use mqtt::{Mqtt, Protocol};
+pub(crate) use mqtt::{Encoding, Mqtt, Protocol};
 pub(crate) use overlay::{Change, Trial};
 pub(crate) use overlay::{Layers, Origin, Patch};
 pub(crate) use secret::hex_digits;
@@ -86,6 +86,8 @@ pub(crate) struct Unit {
     pub(crate) data_dir: PathBuf,
     pub(crate) zone: Option<Zone>,
     pub(crate) system_title: [u8; 8],
+    /// This unit's share of `spread`, by which it is later than others of its fleet.
+    pub(crate) lag: std::time::Duration,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -160,7 +162,7 @@ struct File {
     #[serde(default)]
     access: BTreeMap<String, access::Keys>,
     #[serde(default)]
-    meter: BTreeMap<String, meter::Keys>,
+    meter: BTreeMap<String, Box<meter::Keys>>,
     #[serde(default)]
     balance: BTreeMap<String, balance::Keys>,
 }
@@ -173,12 +175,13 @@ struct UnitKeys {
     data_dir: Option<PathBuf>,
     families_dir: Option<PathBuf>,
     system_title: Option<String>,
+    spread: Option<Period>,
 }
 
 impl Config {
     /// The file, with the changes made at run time laid over it.
     pub(crate) fn load(path: &Path) -> Result<Self, Mistakes> {
-        Layers::read(path)?.config()
+        Layers::read(path)?.into_valid_config().map_or_else(|| Layers::read(path)?.config(), Ok)
     }
 
     /// Relative paths start from `directory`.
@@ -294,7 +297,7 @@ impl Config {
 
 fn file_numbers(
     buses: &BTreeMap<String, bus::Keys>,
-    meters: &BTreeMap<String, meter::Keys>,
+    meters: &BTreeMap<String, Box<meter::Keys>>,
 ) -> BTreeMap<(Number, String), u16> {
     let networks = buses.iter().map(|(name, keys)| (Number::Network, name, keys.network));
     let addresses = meters.iter().flat_map(|(name, keys)| {
@@ -320,7 +323,9 @@ impl UnitKeys {
             None => system_title[3..].copy_from_slice(&Sha256::digest(&self.id)[..5]),
         }
         let data_dir = table.directory.join(self.data_dir.unwrap_or_else(|| DEFAULT_DATA_DIR.into()));
-        Ok(Unit { id: self.id, data_dir, zone: self.timezone, system_title })
+        let spread = table.period("spread", self.spread.unwrap_or(Period::seconds(120)), "0s", "1h")?;
+        let lag = spread * u32::from(Sha256::digest(&self.id)[5]) / 256;
+        Ok(Unit { id: self.id, data_dir, zone: self.timezone, system_title, lag })
     }
 }
 

@@ -16,6 +16,7 @@ pub(crate) struct Mqtt {
     /// Every topic begins with this: `meterhub/<unit>`.
     pub(crate) root: String,
     pub(crate) protocol: Protocol,
+    pub(crate) encoding: Encoding,
     pub(crate) keep_alive: Duration,
     /// Messages a second.
     pub(crate) rate: u32,
@@ -35,6 +36,15 @@ pub(crate) enum Protocol {
     V311,
 }
 
+/// Of readings, events and `info`.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Encoding {
+    #[default]
+    Json,
+    Zlib,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Keys {
@@ -51,6 +61,8 @@ pub(super) struct Keys {
     prefix: Option<String>,
     #[serde(default)]
     protocol: Protocol,
+    #[serde(default)]
+    encoding: Encoding,
     keep_alive: Option<Period>,
     rate: Option<u32>,
     once_timeout: Option<Period>,
@@ -103,6 +115,7 @@ impl Keys {
             client_id,
             root: format!("{prefix}/{}", unit.id),
             protocol: self.protocol,
+            encoding: self.encoding,
             keep_alive: table.period(
                 "keep_alive",
                 self.keep_alive.unwrap_or(Period::seconds(60)),

@@ -3,7 +3,7 @@
 
 use super::{Config, DEFAULT_DATA_DIR, remote};
 use crate::{
-    document::{Document, MAX_FILE_BYTES, Mistake, Mistakes, encoding},
+    document::{Document, MAX_FILE_BYTES, Mistake, Mistakes, encoding, patch},
     system::{self, DataDir},
 };
 use anyhow::Context;
@@ -126,12 +126,21 @@ impl Layers {
     pub(crate) fn config_with(&self, patch: &Patch) -> Result<Config, Mistakes> {
         let mut document = self.file.clone();
         document.patch(&DataDir::overlay_file(&self.data_dir), patch.clone().into());
-        let differs = |path: &&&[&str]| {
-            let pointer = format!("/{}", path.join("/"));
-            document.tree.pointer(&pointer) != self.file.tree.pointer(&pointer)
-        };
-        if let Some(path) = remote::FILE_ONLY.iter().find(differs) {
-            return Err(document.mistake(path, "only the configuration file can set this").into());
+        self.resolve(document, &file_only(&self.file))
+    }
+
+    /// What is in force, in a fraction of the memory, as nothing is kept by which to explain a mistake.
+    pub(super) fn into_valid_config(mut self) -> Option<Config> {
+        let (fixed, mut document) = (file_only(&self.file), std::mem::take(&mut self.file));
+        patch::apply(&mut document.tree, std::mem::take(&mut self.overlay.patch).into());
+        self.resolve(document, &fixed).ok()
+    }
+
+    fn resolve(&self, document: Document, fixed: &[Option<Value>]) -> Result<Config, Mistakes> {
+        if let Some(place) = file_only(&document).iter().zip(fixed).position(|(laid, fixed)| laid != fixed) {
+            return Err(document
+                .mistake(remote::FILE_ONLY[place], "only the configuration file can set this")
+                .into());
         }
         let config = Config::from_document(&document, self.directory())?;
         let shown = serde_json::value::to_raw_value(&remote::masked(document.tree)).unwrap_or_default();
@@ -204,6 +213,26 @@ impl Layers {
         system::replace_file(&path, &text).with_context(|| format!("cannot write {}", path.display()))?;
         self.overlay = overlay;
         Ok(())
+    }
+}
+
+fn file_only(document: &Document) -> [Option<Value>; remote::FILE_ONLY.len()] {
+    remote::FILE_ONLY.map(|path| document.tree.pointer(&format!("/{}", path.join("/"))).cloned())
+}
+
+impl Config {
+    /// Whether the overlay on disk is still the one that this was made from.
+    pub(crate) fn is_current(&self) -> bool {
+        #[derive(Deserialize)]
+        struct Head {
+            revision: u64,
+        }
+        let on_disk =
+            match encoding::read_limited(&DataDir::overlay_file(&self.unit.data_dir), MAX_FILE_BYTES) {
+                Ok(bytes) => serde_json::from_slice(&bytes).ok().map(|head: Head| head.revision),
+                Err(error) => (error.kind() == ErrorKind::NotFound).then_some(0),
+            };
+        self.origin.as_ref().is_none_or(|origin| Some(origin.revision) == on_disk)
     }
 }
 

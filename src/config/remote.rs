@@ -37,11 +37,11 @@ impl Layers {
     /// The overlay's patch with `change` worked in. It holds only what differs from the file.
     pub(crate) fn with_change(&self, change: &Patch) -> Result<Patch, Mistakes> {
         let mut before = self.file.tree.clone();
-        patch::apply(&mut before, &self.patch().clone().into());
+        patch::apply(&mut before, self.patch().clone().into());
         let mut change = Value::from(change.clone());
         self.vet(&mut change, &before, &mut Vec::new())?;
         let mut after = before.clone();
-        patch::apply(&mut after, &change);
+        patch::apply(&mut after, change.clone());
         let [old, new] = [&before, &after].map(|tree| &tree["mqtt"]);
         let is_given = change["mqtt"]["password"].is_string();
         if old["url"] != new["url"]

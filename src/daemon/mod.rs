@@ -33,6 +33,8 @@ pub(crate) struct Daemon {
     configs: watch::Sender<Arc<Config>>,
     uplink: watch::Sender<Uplink>,
     started: Instant,
+    /// The broker is left alone until then.
+    calls_from: Instant,
 }
 
 /// How a run ended.
@@ -62,6 +64,9 @@ impl Daemon {
         store.limit_notices(config.retention.max_size.0, config.mqtt.is_some());
         let vault =
             Vault::open(path).with_context(|| format!("cannot read the keys in {}", path.display()))?.into();
+        // A blackout starts a whole region at once.
+        let uptime = clock.uptime().filter(|_| store.was_left_open());
+        let calls_from = Instant::now() + config.unit.lag.saturating_sub(uptime.unwrap_or(config.unit.lag));
         let (configs, uplink) = (watch::Sender::new(config), watch::Sender::default());
         let commands = Commands::new(Surroundings {
             config: configs.subscribe(),
@@ -77,6 +82,7 @@ impl Daemon {
             configs,
             uplink,
             started: Instant::now(),
+            calls_from,
         }))
     }
 
@@ -90,8 +96,13 @@ impl Daemon {
         let (mut parts, mut steady, mut stop) = (Parts::start(self, mode), JoinSet::new(), pin!(stop));
         let (reloads, mut asked) = mpsc::unbounded_channel();
         if mode == Mode::Forever {
-            // An import that ended while this process was starting found no socket to tell.
-            let _ = reloads.send(oneshot::channel().0);
+            let config = self.configs.borrow().clone();
+            if config.is_current() {
+                parts.change_to(self, config).await?;
+            } else {
+                // An import that ended while this process was starting found no socket to tell.
+                let _ = reloads.send(oneshot::channel().0);
+            }
             steady.spawn(commands.serve(Some(reloads))?);
             steady.spawn(chores::keep_watch(self.collector.clone()));
             steady.spawn(balances::keep(commands.around().clone()));

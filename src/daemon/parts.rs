@@ -55,7 +55,7 @@ impl Parts {
         parts
     }
 
-    fn start_missing(&mut self, Daemon { collector, configs, uplink, started, .. }: &Daemon) {
+    fn start_missing(&mut self, Daemon { collector, configs, uplink, started, calls_from, .. }: &Daemon) {
         let (config, is_daemon) = (configs.borrow().clone(), self.mode == Mode::Forever);
         let _ = collector.store.assign_numbers(&config).inspect_err(|error| error!("{error}"));
         for door in config.gateway.doors.iter().filter(|_| is_daemon) {
@@ -89,6 +89,7 @@ impl Parts {
                 state: uplink.clone(),
                 phase: self.phase.subscribe(),
                 pulse: Pulse::new("the uplink"),
+                calls_from: *calls_from,
             };
             self.publisher = Some(AbortOnDropHandle::new(tokio::spawn(service.run())));
         }

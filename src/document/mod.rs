@@ -12,7 +12,11 @@ pub(crate) use scalars::{Bytes, Interval, Period};
 use crate::model::text::{did_you_mean, printable};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use std::{collections::HashMap, fmt, path::Path};
+use std::{
+    fmt,
+    path::Path,
+    sync::{Arc, OnceLock},
+};
 
 /// Room for about 50,000 meters.
 pub(crate) const MAX_FILE_BYTES: u64 = 8 << 20;
@@ -52,11 +56,12 @@ impl From<Mistake> for Mistakes {
 }
 
 /// A TOML file as a JSON tree, which merge patches can address, and the line of each key.
-#[derive(Clone, Debug)]
+#[derive(Clone, Default)]
 pub(crate) struct Document {
     file: String,
     pub(crate) tree: Value,
-    lines: HashMap<Vec<String>, usize>,
+    /// The text, and once there is a mistake its lines, which take more memory than the tree.
+    source: Arc<(String, OnceLock<toml_tree::Lines>)>,
     /// A merge patch that has been applied to `tree`, and the file that holds it.
     patched: Option<(String, Value)>,
 }
@@ -71,33 +76,33 @@ impl Document {
     }
 
     pub(crate) fn parse(file: &str, text: &str) -> Result<Self, Mistake> {
-        let (tree, lines) = toml_tree::parse(file, text)?;
-        Ok(Self { file: file.to_owned(), tree, lines, patched: None })
+        let tree = toml_tree::parse(file, text)?;
+        Ok(Self { source: Arc::new((text.to_owned(), OnceLock::new())), ..Self::of_tree(file, tree) })
     }
 
     /// For JSON, which has no lines worth naming.
     pub(crate) fn of_tree(name: &str, tree: Value) -> Self {
-        Self { file: name.to_owned(), tree, lines: HashMap::new(), patched: None }
+        Self { file: name.to_owned(), tree, ..Self::default() }
     }
 
     /// Applies a merge patch. Mistakes in what it sets will name `source`.
     pub(crate) fn patch(&mut self, source: &Path, patch: Value) {
-        patch::apply(&mut self.tree, &patch);
+        patch::apply(&mut self.tree, patch.clone());
         self.patched = Some((source.display().to_string(), patch));
     }
 
     /// Points at the key, or at the nearest table around it that the file has.
     pub(crate) fn mistake(&self, path: &[&str], cause: impl fmt::Display) -> Mistake {
         let path: Vec<String> = path.iter().map(|key| (*key).to_owned()).collect();
-        let known =
-            (1..=path.len()).rev().find(|length| self.lines.contains_key(&path[..*length])).unwrap_or(0);
+        let lines = self.source.1.get_or_init(|| toml_tree::lines(&self.source.0));
+        let known = (1..=path.len()).rev().find(|length| lines.contains_key(&path[..*length])).unwrap_or(0);
         let sets_it = |patch| {
             let (depth, settles) = patch::reach(patch, &path);
             settles || depth > known
         };
         let (file, line) = match &self.patched {
             Some((source, patch)) if sets_it(patch) => (source, None),
-            _ => (&self.file, self.lines.get(&path[..known]).copied()),
+            _ => (&self.file, lines.get(&path[..known]).copied()),
         };
         Mistake { file: file.clone(), line, key: path.join("."), cause: cause.to_string() }
     }
@@ -128,7 +133,7 @@ impl Document {
     /// Lays this document over `base`, table by table.
     pub(crate) fn lay_over(&mut self, base: &Value) {
         let top = std::mem::replace(&mut self.tree, base.clone());
-        patch::apply(&mut self.tree, &top);
+        patch::apply(&mut self.tree, top);
     }
 }
 

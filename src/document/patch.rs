@@ -3,15 +3,15 @@
 use serde_json::{Map, Value};
 
 /// Tables merge, `null` removes a key, and anything else takes the place of what was there.
-pub(crate) fn apply(target: &mut Value, patch: &Value) {
-    let Value::Object(changes) = patch else { return target.clone_from(patch) };
+pub(crate) fn apply(target: &mut Value, patch: Value) {
+    let Value::Object(changes) = patch else { return *target = patch };
     if !target.is_object() {
-        *target = Map::new().into();
+        *target = Map::with_capacity(changes.len()).into();
     }
     let Value::Object(table) = target else { return };
     for (key, change) in changes {
         if change.is_null() {
-            table.shift_remove(key);
+            table.shift_remove(&key);
         } else {
             apply(table.entry(key).or_insert(Value::Null), change);
         }
@@ -46,7 +46,7 @@ mod tests {
     #[test]
     fn tables_merge_null_removes_and_the_rest_replaces() {
         let mut tree = json!({"unit": {"id": "a", "zone": "b"}, "list": [1, 2], "text": "c", "kept": 1});
-        apply(&mut tree, &json!({"unit": {"zone": null}, "list": [3], "text": {"file": "d", "no": null}}));
+        apply(&mut tree, json!({"unit": {"zone": null}, "list": [3], "text": {"file": "d", "no": null}}));
         assert_eq!(tree, json!({"unit": {"id": "a"}, "list": [3], "text": {"file": "d"}, "kept": 1}));
     }
 
@@ -56,7 +56,7 @@ mod tests {
         let to = json!({"a": {"same": 1, "new": {}}, "b": {"x": 1}, "c": {"file": "f"}});
         let (patch, mut patched) = (Value::from(between(&from, &to)), from.clone());
         assert_eq!(patch, json!({"a": {"gone": null, "new": {}}, "c": {"file": "f"}}));
-        apply(&mut patched, &patch);
+        apply(&mut patched, patch);
         assert_eq!(patched, to);
     }
 }

@@ -1,22 +1,20 @@
-//! TOML text to a JSON tree, remembering where each key stood.
+//! TOML text to a JSON tree, and where each key stands.
 
 use super::Mistake;
 use serde_json::{Map, Value};
 use std::collections::HashMap;
 use toml::de::{DeTable, DeValue};
 
-type Lines = HashMap<Vec<String>, usize>;
+pub(super) type Lines = HashMap<Vec<String>, usize>;
 
 /// Keys whose values are text even when typed as bare digits.
 const DIGIT_STRINGS: [&str; 3] = ["password", "serial", "id"];
 
-pub(super) fn parse(file: &str, text: &str) -> Result<(Value, Lines), Mistake> {
-    let breaks: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
-    let mut walk = Walk { text, breaks, path: Vec::new(), lines: Lines::new() };
+pub(super) fn parse(file: &str, text: &str) -> Result<Value, Mistake> {
     match DeTable::parse(text) {
-        Ok(table) => Ok((walk.table(table.get_ref()), walk.lines)),
+        Ok(table) => Ok(tree(DeValue::Table(table.into_inner()), text)),
         Err(error) => {
-            let line = error.span().map(|span| walk.line(span.start));
+            let line = error.span().map(|span| Breaks::of(text).line(span.start));
             let source = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
             let is_key =
                 |key: &&str| key.chars().all(|letter| letter.is_alphanumeric() || "_-.".contains(letter));
@@ -44,49 +42,64 @@ fn syntax_hint(line: &str, message: &str) -> &'static str {
     }
 }
 
-struct Walk<'a> {
-    text: &'a str,
-    breaks: Vec<usize>,
-    path: Vec<String>,
-    lines: Lines,
+/// It takes `value` apart as it goes, so that a large file is not in memory twice.
+fn tree(value: DeValue<'_>, text: &str) -> Value {
+    match value {
+        DeValue::String(text) => text.into(),
+        DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
+            .map_or_else(|_| number.as_str().into(), Value::from),
+        DeValue::Float(number) => number.as_str().parse::<f64>().map_or(Value::Null, Value::from),
+        DeValue::Boolean(flag) => flag.into(),
+        DeValue::Datetime(time) => time.to_string().into(),
+        DeValue::Array(items) => items.into_iter().map(|item| tree(item.into_inner(), text)).collect(),
+        DeValue::Table(table) => {
+            let mut entries = Vec::from_iter(table);
+            entries.sort_by_key(|(key, _)| key.span().start);
+            let mut map = Map::with_capacity(entries.len());
+            for (key, value) in entries {
+                let (name, typed) = (key.into_inner(), text.get(value.span()).unwrap_or_default());
+                let digits = !typed.is_empty() && typed.bytes().all(|byte| byte.is_ascii_digit());
+                let is_text = digits && DIGIT_STRINGS.contains(&&*name);
+                map.insert(
+                    name.into_owned(),
+                    if is_text { typed.into() } else { tree(value.into_inner(), text) },
+                );
+            }
+            Value::Object(map)
+        }
+    }
 }
 
-impl Walk<'_> {
-    fn line(&self, offset: usize) -> usize {
-        self.breaks.partition_point(|at| *at < offset) + 1
-    }
-
-    fn table(&mut self, table: &DeTable<'_>) -> Value {
-        let mut entries: Vec<_> = table.iter().collect();
-        entries.sort_by_key(|(key, _)| key.span().start);
-        let mut map = Map::new();
-        for (key, value) in entries {
-            let name = key.get_ref().to_string();
-            self.path.push(name.clone());
-            self.lines.insert(self.path.clone(), self.line(key.span().start));
-            let typed = self.text.get(value.span()).unwrap_or_default();
-            let digits = !typed.is_empty() && typed.bytes().all(|byte| byte.is_ascii_digit());
-            let value = if digits && DIGIT_STRINGS.contains(&name.as_str()) {
-                typed.into()
-            } else {
-                self.value(value.get_ref())
-            };
-            self.path.pop();
-            map.insert(name, value);
-        }
-        Value::Object(map)
-    }
-
-    fn value(&mut self, value: &DeValue<'_>) -> Value {
+pub(super) fn lines(text: &str) -> Lines {
+    let (breaks, mut lines) = (Breaks::of(text), Lines::new());
+    let root = DeTable::parse(text).map(|table| DeValue::Table(table.into_inner()));
+    let mut waiting = Vec::from_iter(root.iter().map(|root| (Vec::new(), root)));
+    while let Some((path, value)) = waiting.pop() {
         match value {
-            DeValue::String(text) => text.as_ref().into(),
-            DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
-                .map_or_else(|_| number.as_str().into(), Value::from),
-            DeValue::Float(number) => number.as_str().parse::<f64>().map_or(Value::Null, Value::from),
-            DeValue::Boolean(flag) => (*flag).into(),
-            DeValue::Datetime(time) => time.to_string().into(),
-            DeValue::Array(items) => items.iter().map(|item| self.value(item.get_ref())).collect(),
-            DeValue::Table(table) => self.table(table),
+            DeValue::Array(items) => {
+                waiting.extend(items.iter().rev().map(|item| (path.clone(), item.get_ref())))
+            }
+            DeValue::Table(table) => {
+                for (key, value) in table {
+                    let path = [&path[..], &[key.get_ref().to_string()]].concat();
+                    lines.insert(path.clone(), breaks.line(key.span().start));
+                    waiting.push((path, value.get_ref()));
+                }
+            }
+            _ => {}
         }
+    }
+    lines
+}
+
+struct Breaks(Vec<usize>);
+
+impl Breaks {
+    fn of(text: &str) -> Self {
+        Self(text.match_indices('\n').map(|(at, _)| at).collect())
+    }
+
+    fn line(&self, offset: usize) -> usize {
+        self.0.partition_point(|at| *at < offset) + 1
     }
 }

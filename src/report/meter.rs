@@ -38,6 +38,8 @@ pub(crate) struct MeterReport {
     pub(crate) complete: bool,
     pub(crate) profiles: BTreeMap<String, ProfileReport>,
     pub(crate) journals: BTreeMap<String, ProfileReport>,
+    /// By profile, and for `events`.
+    last_seq: BTreeMap<String, i64>,
 }
 
 #[derive(Serialize)]
@@ -87,6 +89,7 @@ impl MeterReport {
             complete: false,
             profiles: BTreeMap::new(),
             journals: BTreeMap::new(),
+            last_seq: store.map(|store| store.last_seqs(&meter.name)).transpose()?.unwrap_or_default(),
         };
         let Some((store, serial)) = store.zip(contact.serial.as_ref()) else { return Ok(report) };
         let Some((_, catalogue)) = store.catalogue(&meter.name, serial)? else { return Ok(report) };

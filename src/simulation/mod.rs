@@ -6,6 +6,7 @@ mod cim;
 mod collection;
 mod commands;
 mod diagnosis;
+mod economy;
 mod families;
 mod faults;
 mod fuzz;

@@ -31,6 +31,7 @@ authentication_key = "d0d1d2d3d4d5d6d7d8d9dadbdcdddedf""#;
 const ACCESSES: &str =
     "[access.reader]\nclient = 32\npassword = \"12345678\"\n[access.configurator]\nclient = 48";
 
+pub(super) const NO_SPREAD: &str = "spread = \"0s\"\n";
 pub(super) const READER: &str = "access = \"reader\"";
 pub(super) const CONFIGURATOR: &str = "access = \"configurator\"";
 
@@ -68,7 +69,7 @@ impl Site {
         Self {
             time: sim::Clock::starting_at(time.parse().unwrap()),
             config: format!(
-                "[unit]\nid = \"test\"\ntimezone = \"{zone}\"\ndata_dir = \"data\"\n{ACCESSES}\n{KEYS}\n"
+                "[unit]\nid = \"test\"\ntimezone = \"{zone}\"\ndata_dir = \"data\"\n{NO_SPREAD}{ACCESSES}\n{KEYS}\n"
             ),
             is_synchronised: true,
             meters: BTreeMap::new(),
@@ -283,6 +284,13 @@ impl Site {
         );
         self.assert_complete_but(settled, |_, row| row.overwritten.is_some_and(|time| time <= began));
     }
+}
+
+/// Lets the long runs and the benchmark ask for other sizes.
+pub(super) fn number(variable: &str) -> Option<u64> {
+    std::env::var(variable)
+        .ok()
+        .map(|text| text.parse().unwrap_or_else(|_| panic!("{variable} takes a number")))
 }
 
 /// In memory where possible: thousands of syncs would be most of the tests' time.

@@ -122,6 +122,7 @@ struct State {
     path: Option<PathBuf>,
     /// It was taken for damaged, and an inspection at this start found nothing.
     was_suspect: bool,
+    was_left_open: bool,
     /// The most bytes that the disk lets it use.
     room: u64,
     /// Rises with each rollback, so that no one builds on writes that were undone.
@@ -146,6 +147,7 @@ struct State {
 impl Store {
     /// For the one process that writes. Makes or migrates the file as needed.
     pub(crate) fn open(path: &Path, clock: Clock) -> Result<Self> {
+        let was_left_open = path.with_extension("db-wal").exists();
         let mut db = Connection::open(path)?;
         db.busy_timeout(Duration::from_secs(5))?;
         if db.is_readonly(rusqlite::MAIN_DB)? {
@@ -160,7 +162,7 @@ impl Store {
         let witness = counters::Witness::confront(&mut db, path)?;
         let store = Self::with(db, clock)?;
         let mut state = store.lock();
-        (state.path, state.witness) = (Some(path.to_owned()), witness);
+        (state.path, state.witness, state.was_left_open) = (Some(path.to_owned()), witness, was_left_open);
         drop(state);
         Ok(store)
     }
@@ -184,6 +186,7 @@ impl Store {
             db,
             path: None,
             was_suspect: false,
+            was_left_open: false,
             room: u64::MAX,
             epoch: 0,
             uncommitted: HashMap::new(),
@@ -212,6 +215,11 @@ impl Store {
     /// Made with the database, so that numbering which starts again is not taken for repeats.
     pub(crate) fn id(&self) -> &str {
         &self.0.id
+    }
+
+    /// Whether the last process to use it ended without closing it.
+    pub(crate) fn was_left_open(&self) -> bool {
+        self.lock().was_left_open
     }
 
     /// Makes all writes so far durable.

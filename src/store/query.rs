@@ -183,6 +183,13 @@ impl Store {
         })
     }
 
+    /// The same for each of a meter's profiles, and for `events`.
+    pub(crate) fn last_seqs(&self, meter: &str) -> Result<BTreeMap<String, i64>> {
+        let sql = "SELECT iif(streams.name = '', 'events', streams.name), last_seq
+                   FROM streams JOIN meters ON meters.id = meter WHERE meters.name = ?";
+        Ok(self.read(|state| state.db.all(sql, [meter]))?.into_iter().collect())
+    }
+
     /// Leaves out what was stored after `last_seq`, so that several scans agree.
     pub(crate) fn scan_up_to<B>(
         &self,

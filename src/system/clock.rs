@@ -1,13 +1,14 @@
 //! The unit's wall clock, which may be wrong at boot.
 
 use crate::model::Utc;
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 /// Cheap to clone. Simulations supply their own source.
 #[derive(Clone)]
 pub(crate) struct Clock {
     now: Arc<dyn Fn() -> Utc + Send + Sync>,
     trusted: Arc<dyn Fn() -> bool + Send + Sync>,
+    uptime: fn() -> Option<Duration>,
 }
 
 impl Clock {
@@ -15,12 +16,16 @@ impl Clock {
     pub(crate) const EARLIEST: Utc = Utc(1_767_225_600);
 
     pub(crate) fn system() -> Self {
-        Self { now: Arc::new(|| Utc(jiff::Timestamp::now().as_second())), trusted: Arc::new(is_synchronised) }
+        Self {
+            now: Arc::new(|| Utc(jiff::Timestamp::now().as_second())),
+            trusted: Arc::new(is_synchronised),
+            uptime,
+        }
     }
 
     #[cfg(test)]
     pub(crate) fn simulated(now: impl Fn() -> Utc + Send + Sync + 'static) -> Self {
-        Self { now: Arc::new(now), trusted: Arc::new(|| true) }
+        Self { now: Arc::new(now), trusted: Arc::new(|| true), uptime: || Some(Duration::ZERO) }
     }
 
     #[cfg(test)]
@@ -37,6 +42,11 @@ impl Clock {
         (self.now)()
     }
 
+    /// Since the box booted.
+    pub(crate) fn uptime(&self) -> Option<Duration> {
+        (self.uptime)()
+    }
+
     /// A box with no battery starts in 1970, or at the date of its firmware.
     pub(crate) fn is_plausible(&self) -> bool {
         self.now() >= Self::EARLIEST
@@ -46,6 +56,11 @@ impl Clock {
     pub(crate) fn is_trusted(&self) -> bool {
         (self.trusted)()
     }
+}
+
+fn uptime() -> Option<Duration> {
+    let text = std::fs::read_to_string("/proc/uptime").ok()?;
+    text.split('.').next()?.parse().ok().map(Duration::from_secs)
 }
 
 /// Time daemons keep the kernel's error bound low; left alone, it grows to 16 s.

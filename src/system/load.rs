@@ -21,13 +21,16 @@ struct Average {
     /// Fading sums of the time that was busy, and of all time.
     busy: f64,
     whole: f64,
+    /// All the time that was busy.
+    seconds: f64,
 }
 
 impl Average {
     fn until_now(self) -> Self {
         let kept = (-self.since.elapsed().as_secs_f64() / MEMORY).exp();
         let (busy, whole) = (self.busy * kept + self.share * (1.0 - kept), self.whole * kept + 1.0 - kept);
-        Self { since: Instant::now(), busy, whole, ..self }
+        let seconds = self.seconds + self.share * self.since.elapsed().as_secs_f64();
+        Self { since: Instant::now(), busy, whole, seconds, ..self }
     }
 }
 
@@ -37,14 +40,20 @@ impl Loads {
         let mut all = locked(&self.0);
         match all.get_mut(bus) {
             Some(average) => *average = Average { share, ..average.until_now() },
-            None => drop(
-                all.insert(bus.to_owned(), Average { share, since: Instant::now(), busy: 0.0, whole: 0.0 }),
-            ),
+            None => drop(all.insert(
+                bus.to_owned(),
+                Average { share, since: Instant::now(), busy: 0.0, whole: 0.0, seconds: 0.0 },
+            )),
         }
     }
 
     pub(crate) fn retain(&self, is_wanted: impl Fn(&str) -> bool) {
         locked(&self.0).retain(|bus, _| is_wanted(bus));
+    }
+
+    #[cfg(test)]
+    pub(crate) fn busy_seconds(&self, bus: &str) -> f64 {
+        locked(&self.0)[bus].until_now().seconds
     }
 
     /// From 0 to 1, in thousandths.

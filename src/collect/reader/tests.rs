@@ -135,6 +135,7 @@ impl Model {
         for _ in 0..requests {
             let (cadence, clock_offset) = (layout.cadence, self.clock_offset);
             let plan = Plan {
+                lag: 0,
                 position: &reader.position,
                 cadence,
                 interval: 1,

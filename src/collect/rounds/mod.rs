@@ -88,7 +88,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             .store
             .holdings(catalogue)?
             .into_iter()
-            .filter_map(|holding| Track::new(holding, family, meter))
+            .filter_map(|holding| Track::new(holding, family, meter, collector.config.unit.lag))
             .collect();
         self.session.dialogue.sources = self.tracks.iter().map(|track| track.source.clone()).collect();
         let is_read = |name: &String| self.tracks.iter().any(|track| track.name() == name);

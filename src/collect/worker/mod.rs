@@ -106,6 +106,8 @@ pub(crate) struct Worker {
     outage: Outage,
     health: Health,
     tempo: Tempo,
+    /// Of the meters that answer.
+    round_trip: RoundTrip,
     /// Set when a head-end has kept the line for too long.
     passages_resume: Option<Instant>,
     /// Since when only head-ends have had the line.
@@ -121,6 +123,7 @@ impl Worker {
         Self {
             health: Health::recall(&collector.store, &bus.name),
             tempo: Tempo::default(),
+            round_trip: RoundTrip::default(),
             collector,
             bus,
             mode,

@@ -1,6 +1,6 @@
 //! A turn on the line: who gets it, and what follows from how it went.
 
-use super::{Mode, Task, Work, Worker, tempo::Times};
+use super::{Mode, Slot, Task, Work, Worker, tempo::Times};
 use crate::{
     collect::{
         pace::{Pace, Report},
@@ -8,7 +8,7 @@ use crate::{
         round_trip::RoundTrip,
         visit::{Purpose, Visit},
     },
-    config::{Medium, Meter},
+    config::{Framing, Medium, Meter},
     link::Line,
     model::Cause,
     system::locked,
@@ -105,6 +105,7 @@ impl Worker {
             (None, Some(task)) => (task.meter.clone(), 0, RoundTrip::default()),
             (None, None) => return true,
         };
+        let haste = self.slots.get(&name).and_then(|slot| self.haste_with(slot));
         let (collector, recall) = (self.collector.clone(), CancellationToken::new());
         let lease = Lease { waiting: self.waiting.clone(), recall: recall.clone(), began: Instant::now() };
         self.busy.insert(name, recall);
@@ -120,6 +121,7 @@ impl Worker {
                 line: &mut line,
                 failures,
                 round_trip: &mut round_trip,
+                haste,
             };
             let outcome = match task.map(|task: Task| task.work) {
                 Some(Work::Passage(parcels)) => {
@@ -140,6 +142,16 @@ impl Worker {
         };
         self.running.push(visit.instrument(span).boxed());
         true
+    }
+
+    /// A meter that has long been silent on a wire gets the whole timeout only about once a day.
+    fn haste_with(&self, slot: &Slot) -> Option<Duration> {
+        let is_gone = slot.silence == Some(Cause::NoAnswer)
+            && backoff(Cause::NoAnswer, slot.failures.max(1)) == LONGEST_RETRY
+            && slot.failures % 24 != 23;
+        let is_plain =
+            self.bus.is_shared() && slot.meter.bus.framing == Framing::Hdlc && slot.meter.quiet.is_zero();
+        slot.round_trip.brief_timeout(self.round_trip).filter(|_| is_gone && is_plain)
     }
 
     pub(super) fn finish(&mut self, Ended { meter, times, mut line, round_trip, outcome }: Ended) {
@@ -167,6 +179,9 @@ impl Worker {
                 slot.silence = report.failure.filter(|cause| !report.reached && is_silence(cause));
                 if report.reached || report.failure.is_some() {
                     self.outage.has_answer = slot.silence.is_none();
+                }
+                if report.reached {
+                    self.round_trip.include(round_trip);
                 }
                 self.health.note(slot, &report);
                 if self.mode == Mode::Forever && !matches!(self.bus.medium, Medium::CallIn(_)) {

@@ -1,7 +1,7 @@
 //! Topics and payloads. docs/mqtt.md is their reference.
 
 use crate::{
-    config::{Mqtt, Origin},
+    config::{Encoding, Mqtt, Origin},
     model::{Kind, Utc, Value},
     report::{EventLine, MeterReport, Pushes, Views},
     store::{Batch, Notice, Store},
@@ -27,6 +27,21 @@ impl Message {
         // These bodies have only text keys and finite numbers, so they always serialise.
         let payload = serde_json::to_vec(&Stamped { body, store: store.id() }).unwrap_or_default();
         Self { topic: format!("{}/{topic}", mqtt.root), payload, retain }
+    }
+
+    fn of_meter(
+        mqtt: &Mqtt,
+        meter: &str,
+        topic: &str,
+        store: &Store,
+        body: impl Serialize,
+        retain: bool,
+    ) -> Self {
+        let plain = Self::new(mqtt, &format!("meter/{meter}/{topic}"), store, body, retain);
+        match mqtt.encoding {
+            Encoding::Json => plain,
+            Encoding::Zlib => Self { payload: super::zlib::compress(&plain.payload), ..plain },
+        }
     }
 
     pub(super) fn stamped(mqtt: &Mqtt, topic: &str, store: &Store, body: impl Serialize) -> Self {
@@ -114,13 +129,7 @@ pub(super) fn info(mqtt: &Mqtt, store: &Store, report: &MeterReport) -> Message 
         #[serde(flatten)]
         report: &'a MeterReport,
     }
-    Message::new(
-        mqtt,
-        &format!("meter/{}/info", report.name),
-        store,
-        Info { meter: &report.name, report },
-        true,
-    )
+    Message::of_meter(mqtt, &report.name, "info", store, Info { meter: &report.name, report }, true)
 }
 
 #[derive(Serialize)]
@@ -161,9 +170,10 @@ pub(super) fn rows(mqtt: &Mqtt, store: &Store, views: &mut Views<'_>, batch: &Ba
         let events = numbered
             .map(|((seq, (_, row)), view)| EventLine { seq: Some(seq), ..view.event(meter, row) })
             .collect();
-        return Some(Message::new(
+        return Some(Message::of_meter(
             mqtt,
-            &format!("meter/{meter}/events"),
+            meter,
+            "events",
             store,
             Events { meter, serial, events },
             false,
@@ -186,5 +196,5 @@ pub(super) fn rows(mqtt: &Mqtt, store: &Store, views: &mut Views<'_>, batch: &Ba
         columns: &view.columns,
         rows: rows.collect(),
     };
-    Some(Message::new(mqtt, &format!("meter/{meter}/readings/{}", layout.name), store, body, false))
+    Some(Message::of_meter(mqtt, meter, &format!("readings/{}", layout.name), store, body, false))
 }

@@ -10,6 +10,7 @@ mod packets;
 mod publisher;
 mod resend;
 mod retained;
+mod zlib;
 
 use crate::{
     command::Commands,
@@ -25,7 +26,7 @@ use publisher::{Memory, Publisher};
 use std::{sync::Arc, time::Duration};
 use tokio::{
     sync::watch,
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout_at},
 };
 use tracing::{info, warn};
 
@@ -53,6 +54,7 @@ pub(crate) struct Service {
     pub(crate) state: watch::Sender<Uplink>,
     pub(crate) phase: watch::Receiver<Phase>,
     pub(crate) pulse: crate::system::Pulse,
+    pub(crate) calls_from: Instant,
 }
 
 impl Service {
@@ -65,6 +67,13 @@ impl Service {
         let Some(mqtt) = &self.config().mqtt.clone() else { return };
         let mut memory = Memory::new();
         let (mut phase, mut retry) = (self.phase.clone(), FIRST_RETRY);
+        if self.calls_from > Instant::now() && !self.config().is_on_trial() {
+            info!(
+                "after the power cut, this unit's turn to call the broker comes in {:.0?}",
+                self.calls_from - Instant::now()
+            );
+            let _ = timeout_at(self.calls_from, phase.wait_for(|phase| *phase != Phase::Running)).await;
+        }
         self.pulse.set_busy(true);
         loop {
             self.pulse.beat();
@@ -161,6 +170,6 @@ impl Patience {
         }
         let since = *self.since().get_or_insert_with(Instant::now);
         let stopped = async { drop(phase.wait_for(|phase| *phase == Phase::Stopping).await) };
-        let _ = tokio::time::timeout_at(since + limit, stopped).await;
+        let _ = timeout_at(since + limit, stopped).await;
     }
 }

@@ -37,13 +37,15 @@ pub(super) enum Reach {
 pub(super) struct State {
     pub(super) head_end: HeadEnd,
     pub(super) history: DefaultHasher,
+    /// Of the packets about single meters.
+    pub(super) meter_bytes: usize,
     /// The link breaks at the message that follows so many, and whether that one still arrives.
     pub(super) breaks_after: Option<(u32, bool)>,
     reach: Reach,
     /// The number of the one connection that is served.
     connection: u64,
     /// The last one that has sent its CONNECT.
-    greeted: u64,
+    pub(super) greeted: u64,
     has_session: bool,
     is_subscribed: bool,
     /// By packet id, until the unit acknowledges them.
@@ -148,6 +150,9 @@ impl State {
         }
         while let Ok(packet) = Packet::read(input, None) {
             self.greeted = connection;
+            if matches!(&packet, Packet::Publish(it) if it.topic.starts_with(b"meterhub/test/meter/")) {
+                self.meter_bytes += packet.size();
+            }
             let reply = match packet {
                 Packet::Connect(..) => Packet::ConnAck(v5::ConnAck {
                     session_present: std::mem::replace(&mut self.has_session, true),

@@ -1,6 +1,6 @@
 //! Draws a mixed site: its date and zone, its lines, and meters of every family.
 
-use crate::simulation::site::{DAY, HOUR, KEYS, Site};
+use crate::simulation::site::{DAY, HOUR, KEYS, NO_SPREAD, Site};
 use fastrand::Rng;
 use jiff::tz::TimeZone;
 use sim::{Category, Family, Line, LineSpec, Meter, MeterSpec, Mode, Segment, SegmentSpec};
@@ -57,6 +57,7 @@ impl Cast {
     /// A site with no meters yet.
     pub(super) fn empty(start: jiff::Timestamp, zone: &str, hours: u32) -> Self {
         let mut site = Site::starting(&start.to_string(), zone);
+        site.config = site.config.replace(NO_SPREAD, "");
         site.config += &format!("[access.management]\nclient = 1\n{KEYS}\n");
         site.config += "[mqtt]\nurl = \"mqtt://broker\"\nkeep_alive = \"10m\"\n";
         if hours > 1 {

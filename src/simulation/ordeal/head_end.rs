@@ -82,6 +82,8 @@ impl HeadEnd {
     pub(super) fn receive(&mut self, topic: &str, payload: &[u8]) {
         let json = || serde_json::from_slice::<Value>(payload).unwrap();
         match topic.split('/').skip(2).collect::<Vec<_>>()[..] {
+            // Compressed. The tests with Mosquitto unpack these, by another library than packs them.
+            _ if payload.starts_with(&[0x78]) => {}
             ["meter", _, "readings", _] | ["meter", _, "events"] => {
                 self.take_rows(topic, &serde_json::from_slice(payload).unwrap());
             }

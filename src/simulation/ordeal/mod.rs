@@ -3,6 +3,7 @@
 mod bad_disk;
 mod broker;
 mod cast;
+mod costs;
 mod disk;
 mod fate;
 mod head_end;

@@ -1,6 +1,7 @@
 //! Runs each seed in a process of its own, where all chance follows from it.
 
 use super::disk::seed_all_chance;
+use crate::simulation::site::number;
 use fastrand::Rng;
 use serde_json::Value;
 use std::{collections::BTreeMap, fmt, process::Command};
@@ -9,12 +10,6 @@ use tracing_subscriber::fmt::{format::Writer, time::FormatTime};
 /// Tells a process that it is the one for this seed.
 const SEED: &str = "METERHUB_THIS_SEED";
 const FIGURES: &str = "figures: ";
-
-pub(super) fn number(variable: &str) -> Option<u64> {
-    std::env::var(variable)
-        .ok()
-        .map(|text| text.parse().unwrap_or_else(|_| panic!("{variable} takes a number")))
-}
 
 /// `usual`, unless the environment asks for others.
 pub(super) fn chosen(usual: &[u64]) -> Vec<u64> {

@@ -1,7 +1,7 @@
 //! A large site for a year, to show that nothing grows.
 
 use super::{cast::Cast, disk::disk, seeds, world::World};
-use crate::simulation::site::{DAY, HOUR};
+use crate::simulation::site::{DAY, HOUR, number};
 use serde_json::json;
 use sim::{Category, LineSpec, MeterSpec};
 
@@ -24,7 +24,7 @@ async fn use_after(world: &mut World, days: u32) -> [usize; 3] {
 #[ignore = "it takes many minutes"]
 fn a_year_ends_with_the_memory_descriptors_and_disk_of_its_second_month() {
     seeds::each(&[0], async |mut chance| {
-        let count = seeds::number("METERHUB_METERS").unwrap_or(200) as u16;
+        let count = number("METERHUB_METERS").unwrap_or(200) as u16;
         let mut cast = Cast::empty("2026-03-02T10:07:00Z".parse().unwrap(), "+03:00", 24);
         cast.site.config += "[store]\nkeep = \"30d\"\n";
         let spec = |address| MeterSpec { history: HOUR, ..MeterSpec::spodes(Category::D, address) };

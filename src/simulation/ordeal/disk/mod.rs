@@ -35,9 +35,21 @@ pub(super) fn disk<T>(work: impl FnOnce(&mut Disk) -> T) -> T {
 /// For this thread, and all below `root`.
 pub(super) fn mount(root: &Path, seed: u64) {
     let (flash, chance) = (Flash::of(root), Rng::with_seed(seed));
-    let (open, fuse, ended, alarm, health, history) = Default::default();
+    let (open, fuse, ended, alarm, health, written_bytes, history) = Default::default();
     let root = root.to_owned();
-    DISK.set(Some(Disk { root, flash, chance, open, fuse, ended, alarm, health, history, capacity: ROOMY }));
+    DISK.set(Some(Disk {
+        root,
+        flash,
+        chance,
+        open,
+        fuse,
+        ended,
+        alarm,
+        health,
+        written_bytes,
+        history,
+        capacity: ROOMY,
+    }));
 }
 
 pub(super) fn unmount() {
@@ -92,6 +104,7 @@ pub(super) struct Disk {
     pub(super) ended: Option<End>,
     pub(super) alarm: Rc<Notify>,
     pub(super) health: Health,
+    pub(super) written_bytes: usize,
     capacity: usize,
     history: DefaultHasher,
 }
@@ -182,6 +195,7 @@ impl Disk {
             }
             (Call::Write(file, at, bytes), Some(node)) => {
                 (node, at, bytes.len()).hash(&mut self.history);
+                self.written_bytes += bytes.len();
                 flash.nodes[node].change(Change::Write(at.unwrap_or(next), bytes[..result as usize].into()));
                 self.open.insert(file, (node, next + at.map_or(result as usize, |_| 0)));
             }

@@ -1,0 +1,34 @@
+//! Serves many SPODES meters on loopback, 250 to a line, and prints the lines' ports.
+//!
+//! `cargo run -p meterhub-sim --example site -- METERS DAYS BAUD`; at 0 baud, bytes take no time.
+
+use std::error::Error;
+use std::time::Duration;
+
+use sim::{Category, Clock, Line, LineSpec, Meter, MeterSpec, Quirks};
+use tokio::net::TcpListener;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<(), Box<dyn Error>> {
+    let numbers = std::env::args().skip(1).map(|word| word.parse()).collect::<Result<Vec<u32>, _>>()?;
+    let [count, days, baud] = numbers[..] else { return Err("usage: site METERS DAYS BAUD".into()) };
+    let clock = Clock::starting_at(jiff::Timestamp::now());
+    let spec = |number: u32| MeterSpec {
+        serial: format!("{}", 40_000_000 + number),
+        history: Duration::from_hours(24 * u64::from(days)),
+        load_depth: 48 * days.max(180) as usize,
+        quirks: Quirks { max_info: 1024, max_pdu: 4000, ..Quirks::default() },
+        ..MeterSpec::spodes(Category::C, (number % 250) as u16 + 1)
+    };
+    let meters: Vec<_> = (0..count).map(|number| Meter::new(spec(number), &clock)).collect();
+    let latency = if baud == 0 { Duration::ZERO } else { LineSpec::default().latency };
+    let mut ports = Vec::new();
+    for meters in meters.chunks(250) {
+        let listener = TcpListener::bind("127.0.0.1:0").await?;
+        ports.push(listener.local_addr()?.port());
+        let line = Line::hdlc(LineSpec { baud, latency, ..LineSpec::default() }, meters.to_vec());
+        tokio::spawn(async move { line.serve(listener).await });
+    }
+    println!("{ports:?}");
+    std::future::pending().await
+}
