@@ -23,5 +23,6 @@ mod system;
 mod vault;
 
 fn main() -> std::process::ExitCode {
+    system::machine::share_one_heap();
     cli::main()
 }

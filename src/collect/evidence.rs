@@ -27,6 +27,7 @@ pub(super) struct Evidence {
     has_other_garbage: bool,
     /// The link has opened, and the request for an association has met silence.
     pub(super) is_ignored: bool,
+    pub(super) has_linked: bool,
 }
 
 #[derive(Clone, Copy)]

@@ -10,6 +10,7 @@ use dlms::{
 use tracing::debug;
 
 const MAX_PDU: u16 = 4000;
+const LEAST_PDU: u16 = 500;
 /// Of one answer, its blocks joined. Half a year of a wide load profile fits.
 const MAX_REPLY: usize = 2 << 20;
 const MAX_REBUFFS: u8 = 2;
@@ -89,6 +90,8 @@ impl Session<'_> {
             && matches!(associated, Err(Failure::Protocol(Error::NoAnswer | Error::OnlyEcho)));
         if associated.is_ok() {
             self.habits.ignored = 0;
+        } else {
+            self.habits.max_pdu = None;
         }
         let has_credentials = counts || !matches!(access.authentication, Authentication::None);
         let is_rebuff = matches!(
@@ -106,7 +109,10 @@ impl Session<'_> {
                 Failure::Refused { error: Error::LinkRefused, certain: false }
             }
             Failure::Protocol(error @ (Error::AuthenticationFailed | Error::Deciphering)) => {
-                Failure::Refused { error, certain: !self.may_have_met_a_double() }
+                // What a bad line has doubled or held up looks the same.
+                let may_be_noise =
+                    error == Error::Deciphering || (access.proves_the_meter() && self.evidence.has_retried);
+                Failure::Refused { error, certain: !self.may_have_met_a_double() && !may_be_noise }
             }
             Failure::Protocol(error @ Error::Rejected { permanent: true, .. }) if has_credentials => {
                 Failure::Refused { error, certain: false }
@@ -172,6 +178,7 @@ impl Session<'_> {
                 Ok(_) => {
                     (self.timing, self.haste) = (Some(timing), None);
                     self.habits.address_width = width;
+                    self.evidence.has_linked |= server.is_some();
                     return Ok(());
                 }
                 Err(Failure::Protocol(error)) => first_error = first_error.or(Some(error)),
@@ -230,7 +237,7 @@ impl Session<'_> {
             authentication: access.authentication.clone(),
             ciphering: access.ciphering.clone(),
             system_title: self.collector.config.unit.system_title,
-            max_pdu: MAX_PDU,
+            max_pdu: self.habits.max_pdu.unwrap_or(MAX_PDU),
             max_reply: MAX_REPLY,
             max_list: MAX_LIST,
             general_blocks: false,
@@ -242,6 +249,8 @@ impl Session<'_> {
     /// Leaves the meter. A good visit is not spoilt by a goodbye that fails.
     pub(super) async fn close(&mut self) {
         self.leave_programming().await;
+        let fitting = self.client.as_ref().and_then(Client::fitting_pdu).filter(|size| *size >= LEAST_PDU);
+        self.habits.max_pdu = fitting.or(self.habits.max_pdu);
         let bus = &self.meter.bus;
         // Without a link to close or a connection of its own, only a release ends the association.
         let needs_release = bus.framing == Framing::Wrapper && (bus.medium != Medium::Tcp || bus.pushes);

@@ -23,6 +23,8 @@ pub(super) struct Report {
     pub(super) is_news: bool,
     /// It failed with nothing heard but our own bytes.
     pub(super) echoed: bool,
+    /// The meter has answered a call over HDLC, whatever came after.
+    pub(super) has_linked: bool,
     /// Answers that looked like two at once.
     pub(super) collisions: u32,
     /// How many requests it took, if none needed a second try.

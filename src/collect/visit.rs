@@ -93,6 +93,7 @@ impl Visit<'_> {
             _ => true,
         };
         report.echoed = failure.as_ref().is_some_and(Failure::is_echo);
+        report.has_linked = session.evidence.has_linked;
         report.collisions = session.evidence.collisions();
         report.clean = Some(session.evidence.clean).filter(|_| !session.evidence.has_retried);
         let failure = failure.map(|failure| session.diagnose(failure, &contact));

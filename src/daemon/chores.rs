@@ -12,11 +12,11 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::error;
 
 /// The longest that collected rows wait for their commit, and so for the broker.
-const COMMIT_INTERVAL: Duration = Duration::from_secs(30);
+const COMMIT_INTERVAL: Duration = Duration::from_secs(120);
 /// Lets buses that finish together share a commit.
 const COMMIT_DELAY: Duration = Duration::from_millis(200);
 const TIDY_INTERVAL: Duration = Duration::from_secs(10);
-const WATCH_INTERVAL: Duration = Duration::from_secs(60);
+const WATCH_INTERVAL: Duration = Duration::from_secs(300);
 
 /// Commits when a bus has finished its round, and otherwise seldom, to spare the flash.
 pub(super) async fn keep_house(collector: Collector) {
@@ -32,6 +32,9 @@ pub(super) async fn keep_house(collector: Collector) {
         interval = interval.mul_f32(1.25).min(COMMIT_INTERVAL);
         if let Err(error) = collector.store.commit() {
             error!("{error}");
+            pulse.set_busy(false);
+            // Whoever hears of the failure writes again.
+            sleep(TIDY_INTERVAL).await;
         }
         // Tidying may rightly take long.
         pulse.set_busy(false);

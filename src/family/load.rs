@@ -6,7 +6,12 @@ use crate::{
     model::{Kind, Layout, text::did_you_mean},
 };
 use serde_json::Value;
-use std::{collections::BTreeMap, io, path::Path, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    io,
+    path::Path,
+    sync::{Arc, LazyLock},
+};
 
 /// Each after the family that it extends.
 const SHIPPED: [(&str, &str); 6] = [
@@ -27,11 +32,16 @@ pub(crate) struct Families(BTreeMap<String, Arc<Family>>);
 impl Families {
     /// The shipped families, and those of every `NAME.toml` in `directory`.
     pub(crate) fn load(directory: Option<&Path>) -> Result<Self, Mistake> {
+        static BUILT_IN: LazyLock<Result<Families, Mistake>> = LazyLock::new(|| Families::with(Vec::new()));
+        let own = directory.map_or(Ok(Vec::new()), read_directory)?;
+        if own.is_empty() { BUILT_IN.clone() } else { Self::with(own) }
+    }
+
+    fn with(mut waiting: Vec<(String, Document)>) -> Result<Self, Mistake> {
         let mut loader = Loader::default();
         for (name, text) in SHIPPED {
             loader.add(name, Document::parse(&format!("{name}.toml (built in)"), text)?)?;
         }
-        let mut waiting = directory.map_or(Ok(Vec::new()), read_directory)?;
         while !waiting.is_empty() {
             // A file waits for the one that it extends; in a circle, the first then fails by name.
             let is_ready = |(name, document): &(String, Document)| {

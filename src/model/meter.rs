@@ -105,6 +105,9 @@ pub(crate) struct Habits {
     /// Longer frames than this did not get through the noise.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) max_info: Option<u16>,
+    /// With this, the meter's blocks fill their frames.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) max_pdu: Option<u16>,
     /// How often slices have been halved because long answers broke off.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) halvings: u8,

@@ -181,6 +181,7 @@ async fn a_wrong_password_key_or_counter() {
     // The meter is far ahead, and keeps its counter where the unit does not look.
     let mut spec = MeterSpec { invocation_counter: 1 << 30, ..flat(17) };
     spec.quirks.counter_object = obis("0.0.43.1.9.255");
+    spec.quirks.stale_counter = StaleCounter::Unexplained;
     let (site, ..) = Site::with(spec.clone(), CONFIGURATOR);
     site.assert_diagnosis(Cause::Refused, Some(Reason::Counter), "counter_object").await;
     spec.quirks.stale_counter = StaleCounter::Ignored;

@@ -70,7 +70,7 @@ impl Store {
 
     /// The serial number that answered last, for each meter that has answered.
     pub(crate) fn present_serials(&self) -> Result<HashMap<String, String>> {
-        let sql = "SELECT name, contact ->> 'serial' AS serial FROM meters WHERE serial IS NOT NULL";
+        let sql = "SELECT name, answering FROM meters WHERE answering IS NOT NULL";
         Ok(self.read(|state| state.db.all(sql, []))?.into_iter().collect())
     }
 

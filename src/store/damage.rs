@@ -37,7 +37,7 @@ pub(super) const TEXTS: [Text; 8] = [
 ];
 
 fn parses<T: DeserializeOwned>(text: &[u8]) -> bool {
-    std::str::from_utf8(text).is_ok_and(|text| serde_json::from_str::<T>(text).is_ok())
+    super::packed::unpack::<T>(text).is_ok()
 }
 
 impl Error {

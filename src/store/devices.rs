@@ -24,7 +24,7 @@ pub(crate) struct Ratios {
 
 impl Store {
     pub(crate) fn devices(&self) -> Result<Vec<Device>> {
-        let sql = "SELECT devices.id, name, serial, serial IS contact ->> 'serial',
+        let sql = "SELECT devices.id, name, serial, serial IS answering,
                        CAST(catalogue ->> '$.passport.logical_device_name' AS TEXT),
                        CAST(catalogue ->> '$.passport.model' AS TEXT)
                    FROM devices JOIN meters ON meters.id = meter ORDER BY devices.id";

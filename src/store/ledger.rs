@@ -1,6 +1,6 @@
 //! The collector's access to one meter's part of the store.
 
-use super::{Error, Record, Result, Source, Sql, State, Store, blocks, query};
+use super::{Error, Record, Result, Source, Sql, State, Store, blocks, packed::pack, query};
 use crate::model::{Catalogue, Contact, Discovered, Gap, GapCause, Kind, Layout, Position, Row, Utc};
 use rusqlite::params;
 use sha2::{Digest, Sha256};
@@ -64,9 +64,15 @@ impl Ledger {
         if self.store.contact(&self.name)? == *contact {
             return Ok(());
         }
-        let text = serde_json::to_string(contact)?;
+        let text = pack(contact)?;
         self.write(|state| {
-            state.db.run("UPDATE meters SET contact = ? WHERE id = ?", params![text, self.meter]).map(drop)
+            state
+                .db
+                .run(
+                    "UPDATE meters SET contact = ?, answering = ? WHERE id = ?",
+                    params![text, contact.serial, self.meter],
+                )
+                .map(drop)
         })
     }
 
@@ -107,7 +113,7 @@ impl Ledger {
     /// Stores the rows, the gaps and the position, all or none.
     pub(crate) fn append(&self, Slice { source, rows, gaps, position }: Slice<'_>) -> Result<()> {
         let (device, profile) = (source.device, source.layout.obis.0);
-        let position = serde_json::to_string(position)?;
+        let position = pack(position)?;
         self.store.prepare_for_rows()?;
         self.write(|state| {
             let db = &state.db;

@@ -16,6 +16,7 @@ mod ledger;
 mod notices;
 mod numbers;
 mod outbox;
+mod packed;
 mod query;
 mod replays;
 mod retention;
@@ -174,7 +175,10 @@ impl Store {
         }
         let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         db.busy_timeout(Duration::from_secs(5))?;
-        (schema::version(&db)? > 0).then(|| Self::with(db, clock)).transpose()
+        let is_made = schema::version(&db)? > 0;
+        // The kernel caches the file for all readers at once.
+        db.execute_batch("PRAGMA cache_size = -256")?;
+        is_made.then(|| Self::with(db, clock)).transpose()
     }
 
     fn with(db: Connection, clock: Clock) -> Result<Self> {
@@ -299,7 +303,8 @@ impl Store {
     fn read<T>(&self, work: impl FnOnce(&State) -> Result<T>) -> Result<T> {
         let mut state = self.lock();
         if state.db.is_autocommit() {
-            let _view = state.db.unchecked_transaction()?;
+            state.db.run("BEGIN", [])?;
+            let _view = View(&state.db);
             return work(&state).inspect_err(|error| self.note_damage(&state, error));
         }
         let found = work(&state).inspect_err(|error| self.note_damage(&state, error));
@@ -323,6 +328,15 @@ impl Store {
 
     pub(crate) fn has_rolled_back(&self) -> bool {
         self.lock().epoch > 0
+    }
+}
+
+/// A transaction that only reads. rusqlite's own would compile its two statements each time.
+struct View<'a>(&'a Connection);
+
+impl Drop for View<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.run("ROLLBACK", []);
     }
 }
 
@@ -354,12 +368,16 @@ trait Sql {
         Ok(self.one::<(Option<i64>,)>(sql, params)?.and_then(|(number,)| number))
     }
 
-    fn json<T: serde::de::DeserializeOwned>(&self, sql: &str, params: impl Params) -> Result<Option<T>> {
-        Ok(self.one::<(String,)>(sql, params)?.map(|(text,)| serde_json::from_str(&text)).transpose()?)
-    }
+    fn json<T: serde::de::DeserializeOwned>(&self, sql: &str, params: impl Params) -> Result<Option<T>>;
 }
 
 impl Sql for Connection {
+    fn json<T: serde::de::DeserializeOwned>(&self, sql: &str, params: impl Params) -> Result<Option<T>> {
+        let unpack =
+            |row: &rusqlite::Row<'_>| Ok(packed::unpack(row.get_ref(0)?.as_bytes().unwrap_or_default()));
+        self.prepare_cached(sql)?.query_row(params, unpack).optional()?.transpose()
+    }
+
     fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
         Ok(self.prepare_cached(sql)?.execute(params)?)
     }

@@ -8,7 +8,10 @@ use crate::{
     model::{ByEntry, Catalogue, Contact, Layout, Position, Rest, Utc, Way},
     system::machine,
 };
-use rusqlite::{Connection, OpenFlags, params, params_from_iter, types::Value};
+use rusqlite::{
+    Connection, OpenFlags, params, params_from_iter,
+    types::{Value, ValueRef},
+};
 use std::{
     collections::{BTreeMap, BTreeSet},
     path::Path,
@@ -157,7 +160,9 @@ fn drop_unsound(new: &Connection) -> Result<()> {
             _ => format!("DELETE FROM {table} WHERE {column} = ?"),
         };
         read(new, &format!("SELECT {column} FROM {table}"), |values| match &values[..] {
-            [Value::Text(text)] if !is_sound(text.as_bytes()) => new.run(&remedy, [text]).map(drop),
+            [value] if !ValueRef::from(value).as_bytes().is_ok_and(is_sound) => {
+                new.run(&remedy, [value]).map(drop)
+            }
             _ => Ok(()),
         })?;
     }

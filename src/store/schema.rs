@@ -12,7 +12,7 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE meta (key TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
     INSERT INTO meta VALUES ('id', lower(hex(randomblob(8)))), ('oldest_reader', 1);
 
-    CREATE TABLE meters (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, contact TEXT NOT NULL);
+    CREATE TABLE meters (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, contact NOT NULL, answering TEXT);
     CREATE TABLE devices (
         id INTEGER PRIMARY KEY, meter INTEGER NOT NULL, serial TEXT NOT NULL, catalogue TEXT NOT NULL,
         UNIQUE (meter, serial));
@@ -22,7 +22,7 @@ const MIGRATIONS: [&str; 1] = ["
 
     -- Profile first: a round moves one profile of every device, and so touches few pages.
     CREATE TABLE positions (
-        profile BLOB, device INTEGER, position TEXT NOT NULL, PRIMARY KEY (profile, device)) WITHOUT ROWID;
+        profile BLOB, device INTEGER, position NOT NULL, PRIMARY KEY (profile, device)) WITHOUT ROWID;
     CREATE TABLE gaps (
         device INTEGER, profile BLOB, after INTEGER, before INTEGER NOT NULL, overwritten INTEGER NOT NULL,
         PRIMARY KEY (device, profile, after)) WITHOUT ROWID;

@@ -26,6 +26,16 @@ pub(crate) fn serial_ports() -> Vec<String> {
     paths("/dev/serial/by-id").into_iter().chain(ports).map(|path| path.display().to_string()).collect()
 }
 
+/// Or glibc gives each thread a heap of its own, and what one has freed is of no use to the others.
+#[cfg_attr(target_env = "gnu", expect(unsafe_code, reason = "mallopt has no safe wrapper"))]
+pub(crate) fn share_one_heap() {
+    // SAFETY: it takes two numbers.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        nix::libc::mallopt(nix::libc::M_ARENA_MAX, 1);
+    }
+}
+
 /// Differs after each boot.
 pub(crate) fn boot_id() -> io::Result<String> {
     std::fs::read_to_string("/proc/sys/kernel/random/boot_id").map(|id| id.trim().to_owned())

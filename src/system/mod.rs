@@ -3,6 +3,7 @@
 mod allowance;
 mod clock;
 mod data_dir;
+mod deflate;
 mod durable;
 mod load;
 pub(crate) mod log;
@@ -14,6 +15,7 @@ mod throttle;
 pub(crate) use allowance::{Allowance, Rate};
 pub(crate) use clock::Clock;
 pub(crate) use data_dir::DataDir;
+pub(crate) use deflate::{deflate, inflate};
 pub(crate) use durable::{
     create_for_owner, create_private, create_private_directory, lock, replace_file, sync_directory_of,
 };

@@ -18,7 +18,11 @@ def retained(broker):
 
 
 def devices(held):
-    return {it["device"]["name"]: (topic, it) for topic, it in held.items() if topic.endswith("/config") and "device" in it}
+    return {
+        it["device"]["name"]: (topic, it)
+        for topic, it in held.items()
+        if topic.endswith("/config") and "device" in it
+    }
 
 
 def await_devices(remote, *names):
@@ -43,7 +47,9 @@ def test_sensors_show_the_last_reading_and_no_row_of_an_archive(remote, controll
     topic, device = devices(held)["flat-17"]
     assert re.fullmatch(r"ha/device/[a-zA-Z0-9_-]+/config", topic)
     assert device["device"]["serial_number"] == controlled.meters[0]["serial"]
-    assert [render(it["value_template"], held[it["topic"]]) for it in device["availability"]] == ["online"] * 2
+    assert [render(it["value_template"], held[it["topic"]]) for it in device["availability"]] == [
+        "online"
+    ] * 2
 
     read = unit.export("readings", "--meter", "flat-17", "--profile", "instant")
     last = {it["name"]: it for it in read}

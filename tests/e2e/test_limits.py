@@ -62,7 +62,7 @@ def site(binary, tmp_path_factory):
         inventor, tables = Inventor(meters.meters[1]["port"], INVENTED), meters.tables()
         wild = {**tables.pop("meter.flat-18"), "host": f"127.0.0.1:{inventor.port}"}
         unit.configure(tables, broker.table(), {"cim": {"every": "off"}, "mqtt": {"rate": 10_000}})
-        for number, name in enumerate(WILD):
+        for name in WILD:
             idle = {f"meter.{name}.schedule": {"profiles": "off", "journals": "off"}}
             unit.configure({f"bus.{name}": tables["bus.riser"], f"meter.{name}": {**wild, "bus": name}}, idle)
         remote, web, gateway, pushes = Remote(unit, broker), Web(unit), Gateway(unit), Listeners(unit)

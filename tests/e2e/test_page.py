@@ -427,7 +427,8 @@ def test_polling_stops_in_a_hidden_tab_and_never_overlaps(tab):
 
 def test_values_keep_every_digit_and_times_their_zone(tab):
     tab.open("nowhere")
-    source = '[[18446744073709551615, "Wh"], [230.10, "V"], [-5, "Wh"], [1.50e3, null], [0.0, "A"], [551000000, "J"], ["1.0", null]]'
+    source = '[[18446744073709551615, "Wh"], [230.10, "V"], [-5, "Wh"], [1.50e3, null], [0.0, "A"], '
+    source += '[551000000, "J"], ["1.0", null]]'
     show = """async ({ quantity }, text) =>
         (await import("/lib/json.js")).parse(text).map((it) => quantity(...it).replaceAll("\\xa0", " "))"""
     english = [

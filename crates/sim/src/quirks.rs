@@ -179,6 +179,8 @@ pub enum Release {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum StaleCounter {
     Rejected,
+    /// Rejected, with 0 for the counter that it expects.
+    Unexplained,
     Ignored,
     /// Closes the connection, or over HDLC the link.
     HangsUp,

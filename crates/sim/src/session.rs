@@ -70,6 +70,7 @@ impl Session {
         match quirks.stale_counter {
             _ if meter.stats.stale_counters == before.0 => {}
             StaleCounter::Rejected => {}
+            StaleCounter::Unexplained => apdu = vec![0xD8, 1, 6, 0, 0, 0, 0],
             StaleCounter::Ignored => return Reply::Silence,
             StaleCounter::HangsUp => return Reply::HangUp,
         }

@@ -37,9 +37,15 @@ pub(in crate::collect) fn mark_held(
         layout.cadence.period().is_some()
             && position.repeats.is_none_or(|(from, to)| !(from..=to).contains(&stamp))
     };
+    let stamps = unclaimed.keys().min().copied().zip(unclaimed.keys().max().copied());
     for by_stamp_alone in [false, true] {
         for heard in rows.iter_mut().filter(|heard| !heard.held) {
             let Some(row) = &heard.row else { continue };
+            if held.pruned.is_none()
+                && stamps.is_none_or(|(first, last)| !(first..=last).contains(&row.local()))
+            {
+                continue;
+            }
             let is_twin = |stored: &_| {
                 if by_stamp_alone { is_unique(row.local()) } else { same_values((layout, row), *stored) }
             };

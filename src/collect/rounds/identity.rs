@@ -41,6 +41,7 @@ impl Rounds<'_, '_> {
                 self.contact.comebacks = comebacks.map_or(0, |count| count.saturating_add(1));
                 self.contact.replaced = Some((old, now));
                 (self.contact.met, self.contact.corrected, self.contact.relay) = (None, None, None);
+                self.session.habits.max_pdu = None;
                 self.contact.read_at.clear();
                 self.contact.profile_problems.clear();
             }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
+    ops::Bound::{Excluded, Included, Unbounded},
     sync::Arc,
 };
 use tokio::time::Instant;
@@ -10,6 +11,12 @@ use tokio::time::Instant;
 pub(super) struct Agenda {
     by_name: HashMap<Arc<str>, Instant>,
     by_time: BTreeSet<(Instant, Arc<str>)>,
+    /// Those that were due at `looked`. They go by name, as the store has them: a round in any
+    /// other order would write each of its pages again at every commit.
+    ripe: BTreeSet<Arc<str>>,
+    looked: Option<Instant>,
+    last: Arc<str>,
+    urgent: VecDeque<Arc<str>>,
     backfill: VecDeque<String>,
 }
 
@@ -19,7 +26,18 @@ impl Agenda {
         if let Some(before) = self.by_name.insert(name.clone(), due) {
             self.by_time.remove(&(before, name.clone()));
         }
+        if Some(due) <= self.looked {
+            self.ripe.insert(name.clone());
+        } else {
+            self.ripe.remove(&name);
+        }
         self.by_time.insert((due, name));
+    }
+
+    /// Ahead of all that are merely due.
+    pub(super) fn put_first(&mut self, name: &str) {
+        self.put(name, Instant::now());
+        self.urgent.push_back(name.into());
     }
 
     pub(super) fn queue_backfill(&mut self, name: &str) {
@@ -30,6 +48,8 @@ impl Agenda {
     pub(super) fn remove(&mut self, name: &str) -> Option<Instant> {
         let due = self.by_name.remove_entry(name).map(|(name, due)| (due, name));
         due.iter().for_each(|entry| _ = self.by_time.remove(entry));
+        self.ripe.remove(name);
+        self.urgent.retain(|other| **other != *name);
         let place = self.backfill.iter().position(|other| other == name);
         place
             .and_then(|place| self.backfill.remove(place))
@@ -54,8 +74,16 @@ impl Agenda {
     }
 
     /// Who gets the line now.
-    pub(super) fn first(&self) -> Option<&str> {
-        let due = self.by_time.first().filter(|(due, _)| *due <= Instant::now());
-        due.map(|(_, name)| &**name).or(self.backfill.front().map(String::as_str))
+    pub(super) fn choose(&mut self) -> Option<&str> {
+        let now = Instant::now();
+        let from = self.looked.replace(now).map_or(Unbounded, |looked| Included((looked, "".into())));
+        let ripened = self.by_time.range((from, Unbounded)).take_while(|(due, _)| *due <= now);
+        self.ripe.extend(ripened.map(|(_, name)| name.clone()));
+        if let Some(name) = self.urgent.front() {
+            return Some(name);
+        }
+        let next = self.ripe.range::<str, _>((Excluded(&*self.last), Unbounded)).next().or(self.ripe.first());
+        self.last = next.cloned().unwrap_or_default();
+        next.map(|name| &**name).or(self.backfill.front().map(String::as_str))
     }
 }

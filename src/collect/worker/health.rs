@@ -12,12 +12,15 @@ use tokio::time::Instant;
 /// Requests in a row that other meters must have answered at the first try, for the line to count as clean.
 const CLEAN_REQUESTS: u32 = 6;
 const COLLISIONS_FOR_CLASH: u32 = 4;
+/// Unanswered visits in a row to each meter, before a bus that has worked is called dead and not noisy.
+const MISSES_FOR_SILENCE: u32 = 4;
 
 #[derive(Default)]
 pub(super) struct Health {
     /// What is wrong with the bus as a whole.
     verdict: Option<Problem>,
     clean: u32,
+    has_linked: bool,
     /// The meters that get nothing but garbage.
     garbled: BTreeSet<String>,
 }
@@ -30,6 +33,7 @@ pub(super) struct Signs {
     /// It is left alone for its credentials, and so says nothing of the line.
     is_held: bool,
     collisions: u32,
+    misses: u32,
     /// Whether its stored state has an explanation; `None` until that has been looked at.
     is_explained: Option<bool>,
 }
@@ -47,7 +51,12 @@ impl Health {
             return;
         }
         let echo = report.echoed.then_some(Cause::EchoOnly);
-        signs.silence = slot.silence.filter(|_| report.is_news).map(|cause| echo.unwrap_or(cause));
+        let is_unanswered = slot.silence == Some(Cause::NoAnswer);
+        signs.misses = if is_unanswered && !report.has_linked { signs.misses.saturating_add(1) } else { 0 };
+        self.has_linked |= report.has_linked;
+        let may_be_noise = is_unanswered && self.has_linked && signs.misses < MISSES_FOR_SILENCE;
+        signs.silence =
+            slot.silence.filter(|_| report.is_news && !may_be_noise).map(|cause| echo.unwrap_or(cause));
         let is_garbled = slot.silence == Some(Cause::Garbled);
         signs.collisions = if is_garbled && report.collisions > 0 {
             signs.collisions.saturating_add(report.collisions)

@@ -182,6 +182,7 @@ impl Worker {
                 Ok(()) = fault.changed(), if self.mode == Mode::Forever => {
                     if fault.borrow().is_some() {
                         self.revisit_all();
+                        self.outage.doubt();
                     }
                 }
                 Some(call) = calls.recv() => self.take_call(call),
@@ -315,8 +316,7 @@ impl Worker {
             _ if self.awaits_call(name) => {
                 now + if self.mode == Mode::Once { CALL_WAIT } else { CALL_OVERDUE }
             }
-            // Ahead of all that are merely due.
-            Some(from) if from <= now => self.collector.started,
+            Some(from) if from <= now => return self.agenda.put_first(name),
             Some(from) => from.min(now + wait),
             None => now + wait,
         };

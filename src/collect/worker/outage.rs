@@ -14,8 +14,18 @@ pub(super) struct Outage {
     since: Option<Instant>,
     /// `None` until this worker has set it: an alarm outlasts a restart.
     is_raised: Option<bool>,
+    /// After a write that has failed. Its failure wakes the worker, which must not spin on that.
+    retry: Option<Instant>,
     /// The latest visit that used the line got an answer.
     pub(super) has_answer: bool,
+}
+
+impl Outage {
+    /// The alarm may have been undone with other writes.
+    pub(super) fn doubt(&mut self) {
+        self.is_raised = None;
+        self.retry.get_or_insert_with(|| Instant::now() + super::AFTER_ROLLBACK);
+    }
 }
 
 impl Worker {
@@ -24,12 +34,13 @@ impl Worker {
         if self.mode != Mode::Forever {
             return None;
         }
+        self.outage.retry.take_if(|retry| *retry <= Instant::now());
         let Some(detail) = self.outage_detail() else {
             self.outage.since = None;
             if self.outage.has_answer || self.slots.is_empty() {
                 self.set_outage(None);
             }
-            return None;
+            return self.outage.retry;
         };
         let due =
             *self.outage.since.get_or_insert_with(Instant::now) + self.collector.config.alarms.bus_down.0;
@@ -37,7 +48,7 @@ impl Worker {
             return Some(due);
         }
         self.set_outage(Some(detail));
-        None
+        self.outage.retry
     }
 
     fn outage_detail(&self) -> Option<String> {
@@ -60,11 +71,14 @@ impl Worker {
 
     fn set_outage(&mut self, detail: Option<String>) {
         let is_raised = Some(detail.is_some());
-        if self.outage.is_raised != is_raised {
+        if self.outage.is_raised != is_raised && self.outage.retry.is_none() {
             let subject = Subject { bus: &self.bus.name, ..Subject::default() };
             match alarm::set(&self.collector.store, subject, "bus_down", detail, self.collector.clock.now()) {
                 Ok(()) => self.outage.is_raised = is_raised,
-                Err(error) => tracing::debug!(%error, "cannot record the state of the bus"),
+                Err(error) => {
+                    tracing::debug!(%error, "cannot record the state of the bus");
+                    self.outage.retry = Some(Instant::now() + super::AFTER_ROLLBACK);
+                }
             }
         }
     }

@@ -83,7 +83,7 @@ impl Worker {
         let place = self.tasks.iter().position(|task| !self.busy.contains_key(&task.meter.name));
         let task = place.and_then(|place| self.tasks.remove(place));
         let Some(name) =
-            task.as_ref().map(|task| &*task.meter.name).or(self.agenda.first()).map(str::to_owned)
+            task.as_ref().map(|task| &*task.meter.name).or_else(|| self.agenda.choose()).map(str::to_owned)
         else {
             return false;
         };

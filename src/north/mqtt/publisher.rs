@@ -172,15 +172,18 @@ impl<'a> Publisher<'a> {
         let Service { store, phase, configs, .. } = self.service;
         let (mut commits, mut fault, mut phase, mut configs) =
             (store.commits(), store.fault(), phase.clone(), configs.clone());
+        let mut is_heartbeat = false;
         loop {
             self.service.pulse.beat();
-            let draining = *phase.borrow_and_update() == Phase::Draining;
-            self.memory.retained.follow(self.service)?;
-            let changed = store.take_changed_meters();
-            self.memory.home_assistant.look_at(self.service, &changed);
-            self.memory.retained.look_at(self.service, changed)?;
-            self.attend_to_cim();
-            let paced = self.fill(draining)?;
+            let (draining, mut paced) = (*phase.borrow_and_update() == Phase::Draining, None);
+            if !std::mem::take(&mut is_heartbeat) || self.memory.retained.may_owe_status(self.service) {
+                self.memory.retained.follow(self.service)?;
+                let changed = store.take_changed_meters();
+                self.memory.home_assistant.look_at(self.service, &changed);
+                self.memory.retained.look_at(self.service, changed)?;
+                self.attend_to_cim();
+                paced = self.fill(draining)?;
+            }
             if draining && paced.is_none() && self.memory.flights.is_empty() {
                 return Ok(());
             }
@@ -204,6 +207,7 @@ impl<'a> Publisher<'a> {
                     if overdue.is_some_and(|overdue| overdue <= Instant::now()) {
                         return Err(Error::Lost("the broker has stopped acknowledging".to_owned()));
                     }
+                    is_heartbeat = wishes.into_iter().flatten().all(|wish| wish > Instant::now()) && paced.is_none();
                     self.resting.retain(|_, until| *until > Instant::now());
                 }
             }

@@ -30,6 +30,7 @@ pub(super) struct Retained {
     published: HashMap<String, (u64, Instant)>,
     troubled: HashSet<String>,
     status: Option<(Status, Instant)>,
+    is_status_behind: bool,
     /// The configuration that these go by, and whether `config` is yet to show it.
     config: Option<Arc<Config>>,
     owes_config: bool,
@@ -152,6 +153,14 @@ impl Retained {
         })
     }
 
+    /// Whether time alone may make another `status` due.
+    pub(super) fn may_owe_status(&self, service: &Service) -> bool {
+        self.is_status_behind
+            || self
+                .status
+                .is_none_or(|(known, _)| known.backlog > 0 || known.pushes != *service.pushes.borrow())
+    }
+
     /// Counts that merely rise and fall are told now and then; the end of a backlog is told at once.
     pub(super) fn next_status(
         &mut self,
@@ -162,6 +171,7 @@ impl Retained {
         let worth_a_look = self.status.is_none_or(|(known, at)| {
             known.health != self.health(service) || at.elapsed() >= STATUS_REFRESH || is_idle
         });
+        self.is_status_behind = !worth_a_look;
         if !worth_a_look {
             return Ok(None);
         }
@@ -174,6 +184,7 @@ impl Retained {
             .status
             .is_some_and(|(known, at)| known == status || (is_minor(known) && at.elapsed() < STATUS_REFRESH))
         {
+            self.is_status_behind = self.status.is_some_and(|(known, _)| known != status);
             return Ok(None);
         }
         self.status = Some((status, Instant::now()));

@@ -26,7 +26,7 @@ const REST_FACTOR: u32 = 20;
 const LEAST_REST: Duration = Duration::from_millis(500);
 const LONGEST_REST: Duration = Duration::from_secs(60);
 /// For this long after a contact, rows may be committed that came with it.
-const SETTLING: i64 = 60;
+const SETTLING: i64 = 180;
 
 #[derive(Default)]
 pub(super) struct Roster(Mutex<Option<Kept>>);

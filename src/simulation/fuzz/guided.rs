@@ -90,10 +90,15 @@ fn cpu_seconds() -> libc::time_t {
     time.tv_sec
 }
 
-fn watch_for_hangs() {
+fn keep_time() {
     let (mut tick, mut began, mut waited) = (0, 0, 0);
+    let seconds: libc::time_t = std::env::var("FUZZ_SECONDS").unwrap().parse().unwrap();
     loop {
         std::thread::sleep(Duration::from_secs(1));
+        if cpu_seconds() >= seconds {
+            // SAFETY: libFuzzer has a handler for it, and ends in good order.
+            unsafe { libc::raise(libc::SIGUSR1) };
+        }
         waited += 1;
         if std::mem::replace(&mut tick, TICKS.load(Relaxed)) != tick || tick % 2 == 0 {
             (began, waited) = (cpu_seconds(), 0);
@@ -117,7 +122,7 @@ fn fuzz() {
     for (number, seed) in (TARGET.seeds)(&Bench::new()).iter().enumerate() {
         std::fs::write(corpus.join(format!("seed-{number}")), seed).unwrap();
     }
-    std::thread::spawn(watch_for_hangs);
+    std::thread::spawn(keep_time);
     let line = format!("fuzz\n{}", std::env::var("FUZZ_ARGUMENTS").unwrap());
     let arguments = Vec::from_iter(line.lines().map(|argument| CString::new(argument).unwrap()));
     let mut pointers = Vec::from_iter(arguments.iter().map(|argument| argument.as_ptr()));

@@ -53,7 +53,7 @@ fn on_a_full_disk_delivered_rows_make_room_and_collection_goes_on() {
             assert!(world.has_told("disk_nearly_full") && !world.has_told("store_nearly_full"));
             assert!((before / 2..before).contains(&world.rows_stored()), "{before} {}", world.rows_stored());
         };
-        world(chance, 2, 150 * DAY, 8640).judge(story).await
+        world(chance, 6, 150 * DAY, 8640).judge(story).await
     });
 }
 
@@ -71,7 +71,7 @@ fn on_a_full_disk_undelivered_rows_stay_and_new_ones_wait_in_the_meters() {
             world.pass(HOUR).await;
             assert!(world.has_told("store_nearly_full"));
         };
-        world(chance, 2, 150 * DAY, 8640).judge(story).await
+        world(chance, 6, 150 * DAY, 8640).judge(story).await
     });
 }
 
@@ -79,14 +79,14 @@ fn on_a_full_disk_undelivered_rows_stay_and_new_ones_wait_in_the_meters() {
 async fn an_alarm_comes_before_the_budget_takes_an_undelivered_row() {
     let mut site = Site::new();
     let spec = |address| MeterSpec { history: 180 * DAY, ..MeterSpec::spodes(Category::D, address) };
-    let meters: Vec<_> = (1..=6).map(|address| site.meter(spec(address))).collect();
+    let meters: Vec<_> = (1..=10).map(|address| site.meter(spec(address))).collect();
     site.add_bus("bus", LineSpec { baud: 115_200, ..LineSpec::default() }, &meters, READER);
     site.config += "[store]\nmax_size = \"1MB\"\n";
     site.run_with(async |unit| {
         let collected = || unit.0.progress.rows.load(std::sync::atomic::Ordering::Relaxed) as usize;
         let stored = || site.meters.keys().map(|name| site.count_stored(name)).sum::<usize>();
         while !unit.notices(Class::Alarm).iter().any(|alarm| alarm["alarms"][0] == "store_nearly_full") {
-            assert!(collected() < 6 * 8640, "no alarm");
+            assert!(collected() < 10 * 8640, "no alarm");
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
         unit.0.store.commit().unwrap();

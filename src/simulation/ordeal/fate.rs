@@ -116,6 +116,7 @@ impl World {
         let shift = pick(&mut self.chance, &[jump, -jump, -error]);
         tracing::warn!("ORDEAL the clock at {place} moves by {shift} s");
         meter.shift_clock(shift);
+        self.jumps.push((place, self.now(), shift));
     }
 
     fn reprogram(&mut self, place: usize) {

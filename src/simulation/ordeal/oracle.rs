@@ -7,11 +7,11 @@ use super::{
 };
 use crate::{
     config::Layers,
-    simulation::site::{MINUTE, Plain, plain},
+    simulation::site::{MINUTE, Plain, SECOND, plain},
     system::DataDir,
 };
 use jiff::Timestamp;
-use sim::{Meter, TruthRow};
+use sim::{Family, Meter, TruthRow};
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     ops::Range,
@@ -47,8 +47,35 @@ struct Tally {
     /// Of those, the ones that the meter held for long enough while it could be read.
     owed: usize,
     stored: usize,
+    /// Removed for want of room, it cannot be told from a new row.
+    may_return: bool,
     /// By store.
     delivered: BTreeMap<String, usize>,
+}
+
+/// Rows from a later pass of the clock that repeat an earlier one's stamp, with no value that it lacks.
+fn copies(truth: &[TruthRow]) -> BTreeSet<usize> {
+    let mut by_stamp = BTreeMap::<_, Vec<&TruthRow>>::new();
+    truth.iter().for_each(|row| by_stamp.entry((row.profile, row.time)).or_default().push(row));
+    let is_copy = |row: &TruthRow| {
+        let mut earlier =
+            by_stamp[&(row.profile, row.time)].iter().filter(|it| it.captured + SECOND < row.captured);
+        earlier.any(|it| plain(row).2.iter().all(|cell| plain(it).2.contains(cell)))
+    };
+    (0..truth.len()).filter(|number| is_copy(&truth[*number])).collect()
+}
+
+/// Rows over whose stamp the clock has gone back since.
+fn overtaken(truth: &[TruthRow]) -> BTreeSet<usize> {
+    let (mut order, mut earliest) = (Vec::from_iter(0..truth.len()), BTreeMap::new());
+    order.sort_by_key(|number| truth[*number].captured);
+    let is_overtaken = |number: &usize| {
+        let row = &truth[*number];
+        let later = earliest.entry(row.profile).or_insert(row.time);
+        *later = row.time.min(*later);
+        *later < row.time
+    };
+    order.into_iter().rev().filter(is_overtaken).collect()
 }
 
 impl Oracle<'_> {
@@ -73,25 +100,50 @@ impl Oracle<'_> {
         spans
     }
 
+    /// Where a meter is read by time: when its clock was behind, with no chance of a visit meanwhile.
+    fn hidden(
+        &self,
+        place: usize,
+        meter: &Meter,
+        could_be_read: impl Fn(Timestamp, Timestamp) -> bool,
+    ) -> Vec<Span> {
+        let spec = meter.spec();
+        let is_by_time =
+            spec.quirks.no_entry_access || spec.sign_on.is_some() && spec.family == Family::Faham;
+        let jumps = || self.world.jumps.iter().filter(|jump| is_by_time && jump.0 == place);
+        let returns =
+            |from: Timestamp| jumps().filter(move |it| it.1 > from && it.2 > 0).map(move |it| from..it.1);
+        let spans = jumps().filter(|it| it.2 < 0).flat_map(|it| returns(it.1));
+        let widened = |span: Span| span.start..span.end + SECOND;
+        spans.filter(|span| !could_be_read(span.start, span.end)).map(widened).collect()
+    }
+
     fn check_rows(&mut self, place: usize, meter: &Meter) {
         let (world, serial, readable) = (self.world, meter.spec().serial, self.readable(place, meter));
         let name = &world.places[place].name;
         // A damaged store may take rows with it, and then only those count that the meter still has.
         let since = world.damaged.last().copied().unwrap_or(Timestamp::MIN);
-        let is_owed = |row: &TruthRow| {
-            let (from, to) = (row.captured.max(since), row.overwritten.unwrap_or(Timestamp::MAX));
+        let could_be_read = |from: Timestamp, to: Timestamp| {
             readable.iter().any(|span| span.start.max(from) + world.patience <= span.end.min(to))
+        };
+        let (truth, hidden) = (meter.truth(), self.hidden(place, meter, could_be_read));
+        let (copies, overtaken) = (copies(&truth), overtaken(&truth));
+        let is_owed = |number: usize, row: &TruthRow| {
+            could_be_read(row.captured.max(since), row.overwritten.unwrap_or(Timestamp::MAX))
+                && !hidden.iter().any(|span| span.contains(&row.captured))
+                && !copies.contains(&number)
         };
         let as_sent = |(profile, time, cells): Plain| {
             let cells = if self.head_end.journals.contains(&profile) { bare(cells.iter()) } else { cells };
             (profile, time, cells)
         };
         let (mut tallies, mut exact) = (BTreeMap::<Plain, Tally>::new(), BTreeSet::new());
-        for row in meter.truth() {
-            let tally = tallies.entry(as_sent(plain(&row))).or_default();
+        for (number, row) in truth.iter().enumerate() {
+            let tally = tallies.entry(as_sent(plain(row))).or_default();
             tally.written += 1;
-            tally.owed += usize::from(is_owed(&row));
-            exact.insert(plain(&row));
+            tally.owed += usize::from(is_owed(number, row));
+            tally.may_return |= world.was_full && overtaken.contains(&number);
+            exact.insert(plain(row));
         }
         let mut faults = BTreeMap::<_, Vec<String>>::new();
         let run = world.unit.lives.borrow()[0].start - MINUTE..world.now();
@@ -119,7 +171,9 @@ impl Oracle<'_> {
             let fault = match tally {
                 Tally { written: 0, .. } if all > 0 => "delivered, and never in the meter",
                 Tally { written: 1.., .. } if tally.stored > tally.written => "stored twice",
-                _ if *most > tally.written && tally.written > 0 => "delivered under two numbers",
+                _ if *most > tally.written && tally.written > 0 && !tally.may_return => {
+                    "delivered under two numbers"
+                }
                 _ if tally.stored < tally.owed && !may_be_pruned => "not stored",
                 _ if all < tally.owed => "not delivered",
                 _ if tally.stored < all && !world.was_full && world.damaged.is_empty() => {

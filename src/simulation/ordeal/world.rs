@@ -40,6 +40,8 @@ pub(super) struct World {
     pub(super) removed: BTreeMap<String, Timestamp>,
     pub(super) damaged: Vec<Timestamp>,
     pub(super) was_full: bool,
+    /// The place, the time and the seconds of each jump of a meter's clock.
+    pub(super) jumps: Vec<(usize, Timestamp, i64)>,
     repairs: BTreeMap<(Timestamp, usize), Repair>,
 }
 
@@ -61,6 +63,7 @@ impl World {
             removed,
             damaged,
             was_full: false,
+            jumps: Vec::new(),
             repairs,
         }
     }

@@ -1,4 +1,4 @@
-/* Preloaded into a 32-bit program: moves its wall clock FUTURE_SECONDS ahead. */
+/* Preloaded into a program: moves its wall clock FUTURE_SECONDS ahead. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <stdint.h>
@@ -8,11 +8,16 @@
 
 enum { REALTIME = 0 };
 
-int __clock_gettime64(int clock, int64_t time[2]) {
-    int result = syscall(SYS_clock_gettime64, clock, time);
+static int shifted(long call, int clock, int64_t time[2]) {
+    int result = syscall(call, clock, time);
     if (result == 0 && clock == REALTIME) time[0] += atoll(getenv("FUTURE_SECONDS"));
     return result;
 }
+
+#if __SIZEOF_LONG__ == 8
+int clock_gettime(int clock, int64_t time[2]) { return shifted(SYS_clock_gettime, clock, time); }
+#else
+int __clock_gettime64(int clock, int64_t time[2]) { return shifted(SYS_clock_gettime64, clock, time); }
 
 /* The 32-bit call fails, as glibc's does once the time no longer fits. */
 int clock_gettime(int clock, int32_t time[2]) {
@@ -20,3 +25,4 @@ int clock_gettime(int clock, int32_t time[2]) {
     errno = EOVERFLOW;
     return -1;
 }
+#endif

@@ -35,6 +35,7 @@ class OutsideMeters:
         days: int = 2,
         now: datetime | None = None,
         port: int = 0,
+        still: bool = True,
     ) -> None:
         self.link, self.addresses = link, addresses
         self.now = now or quiet_moment()
@@ -46,7 +47,7 @@ class OutsideMeters:
         command = [sys.executable, "-m", "outside_meter", *where, *options]
         command += ["--framing", "wrapper" if link == "wrapper" else "hdlc"]
         command += ["--addresses", ",".join(map(str, addresses)), "--days", days]
-        command += ["--now", self.now.isoformat(), "--still"]
+        command += ["--now", self.now.isoformat(), *(["--still"] if still else [])]
         command += ["--truth", self._truth, "--stats", self._stats, "--state", self._state]
         self.process = processes.start("meters", command, cwd=PEERS)
         ready = self.process.until("the meters are ready", lambda: whole_lines(self.process.stdout))

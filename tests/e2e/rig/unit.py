@@ -28,7 +28,12 @@ class Unit:
         self.data_dir = processes.directory / name
         self.environment: dict[str, str] = {}
         self.tables: dict[str, Json] = {
-            "unit": {"id": "tp-1", "timezone": "Europe/Moscow", "data_dir": str(self.data_dir)},
+            "unit": {
+                "id": "tp-1",
+                "timezone": "Europe/Moscow",
+                "data_dir": str(self.data_dir),
+                "spread": "0s",
+            },
             "access.reader": {"client": 32, "auth": "low", "password": PASSWORD},
             "access.configurator": {
                 "client": 48,

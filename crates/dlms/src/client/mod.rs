@@ -21,7 +21,7 @@ pub use step::{Reply, Request, Step};
 
 use self::general_blocks::{GeneralBlocks, Turn};
 use self::session::{Move, Session};
-use crate::apdu::{Apdu, BlockReceiver, Exception, GeneralBlock, Received};
+use crate::apdu::{Apdu, BlockReceiver, Exception, GeneralBlock, Received, Response, ResponseBody};
 use crate::{Conformance, Notification};
 
 /// Room for the headers and the ciphering around a reply, or for an AARE.
@@ -44,6 +44,7 @@ pub struct Client {
     pushed_blocks: BlockReceiver,
     max_apdu: usize,
     datagrams: bool,
+    fitting_pdu: Option<u16>,
     job: Option<Job>,
 }
 
@@ -72,6 +73,7 @@ impl Client {
             pushed_blocks: BlockReceiver::default(),
             max_apdu,
             datagrams,
+            fitting_pdu: None,
             job: None,
         }
     }
@@ -146,6 +148,11 @@ impl Client {
     /// The latest time from our last byte to the first byte of an answer that needed no retry.
     pub fn round_trip(&self) -> Option<Duration> {
         self.link.round_trip()
+    }
+
+    /// A slightly lower `max_pdu`, if the server's blocks have each taken a frame more for a few bytes.
+    pub fn fitting_pdu(&self) -> Option<u16> {
+        self.fitting_pdu
     }
 
     fn make(&mut self, next: Move) -> Result<Option<Step>, Error> {
@@ -229,6 +236,10 @@ impl Client {
             }
             Err(error) => return Err(error),
         };
+        if matches!(&apdu, Apdu::Response(Response { body: ResponseBody::Block(block), .. }) if !block.last) {
+            self.fitting_pdu =
+                self.link.overhang(bytes.len()).and_then(|rest| (bytes.len() - rest).try_into().ok());
+        }
         match apdu {
             Apdu::Notification(notification) => {
                 self.stray(None)?;

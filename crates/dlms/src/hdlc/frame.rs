@@ -9,7 +9,7 @@ const SEGMENTED: u16 = 0x0800;
 const LENGTH: u16 = 0x07FF;
 const POLL: u8 = 0x10;
 
-static CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_IBM_SDLC);
+static CRC: crc::Crc<u16, crc::Table<16>> = crc::Crc::<u16, crc::Table<16>>::new(&crc::CRC_16_IBM_SDLC);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Control {

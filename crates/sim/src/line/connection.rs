@@ -194,15 +194,16 @@ impl Connection {
         let mut turns = Vec::new();
         for tap in bus.addressed(frame.destination, baud, is_line_speed, burst.start) {
             let turn = tap.receive(frame, is_whole, wire.silence);
-            turns.extend((!turn.frames.is_empty()).then(|| (tap.meter.address(), turn)));
+            let pace = || tap.meter.state().spec.quirks.reply_delay;
+            turns.extend((!turn.frames.is_empty()).then(|| (tap.meter.address(), turn, pace())));
         }
         // Meters on one address that take equally long to think talk over each other.
-        for together in turns.chunk_by(|one, other| one.1.delay == other.1.delay) {
-            let (address, turn) = &together[0];
+        for together in turns.chunk_by(|one, other| one.2 == other.2) {
+            let (address, turn, _) = &together[0];
             wire.turn_around(*address, turn.delay);
             for reply in turn.frames.iter().map(hdlc::Frame::to_bytes) {
                 let mut bytes = if turn.is_garbage { wire.babble(reply.len()) } else { reply };
-                for other in together[1..].iter().flat_map(|(_, other)| &other.frames) {
+                for other in together[1..].iter().flat_map(|(_, other, _)| &other.frames) {
                     collide(&mut bytes, &other.to_bytes());
                 }
                 wire.reply(Framing::Hdlc, bytes, signal, &mut self.outbox);

@@ -94,6 +94,11 @@ stand_in! {
     [fsync fdatasync] (file: c_int) -> c_int {
         pass(Call::Sync(file), || syscall(libc::SYS_fsync, file))
     }
+    [fcntl fcntl64] (file: c_int, command: c_int, argument: usize) -> c_int {
+        // No other process uses a simulated disk, and these locks would take a sixth of a run's time.
+        let is_needless = command == libc::F_SETLK && with(|_| ()).is_some();
+        if is_needless { 0 } else { syscall(libc::SYS_fcntl, file, command, argument) }
+    }
     [mkdir] (name: *const c_char, mode: c_uint) -> c_int {
         pass(Call::MakeDirectory(path(name)), || syscall(libc::SYS_mkdirat, AT_FDCWD, name, mode))
     }

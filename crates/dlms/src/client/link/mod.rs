@@ -133,6 +133,10 @@ impl Link {
         self.wire.timer.round_trip()
     }
 
+    pub(super) fn overhang(&self, apdu: usize) -> Option<usize> {
+        if let Framer::Hdlc(primary) = &self.framer { primary.overhang(apdu) } else { None }
+    }
+
     fn begin(
         &mut self,
         hdlc: impl FnOnce(&mut Primary, &mut Wire),

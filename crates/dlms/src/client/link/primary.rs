@@ -75,6 +75,12 @@ impl Primary {
         self.deframer.pending()
     }
 
+    /// The bytes of an APDU of this size that do not fill a frame, if they are few and follow one that is full.
+    pub(super) fn overhang(&self, apdu: usize) -> Option<usize> {
+        let (size, frame) = (LLC_REQUEST.len() + apdu, usize::from(self.link.agreed.max_info_rx));
+        Some(size % frame).filter(|rest| size > frame && (1..=frame / 8).contains(rest))
+    }
+
     pub(super) fn connect(&mut self, wire: &mut Wire) {
         (self.goal, self.link) = (Goal::Connect, Numbering::default());
         Frame { information: self.proposal.encode_shortest(), ..self.frame(Control::Snrm) }

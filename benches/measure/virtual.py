@@ -1,0 +1,85 @@
+"""Figures from the whole daemon in virtual time."""
+
+import json
+import os
+import re
+import sqlite3
+import subprocess
+import tempfile
+
+from .bench import Bench, proc_figure, report
+from .disk import PLAIN_TABLE
+
+
+def figures(bench: Bench, test: str, **sizes: int) -> dict[str, float]:
+    """A test that misses its target fails, and prints its figures all the same."""
+    environment = os.environ | {f"METERHUB_{name.upper()}": str(size) for name, size in sizes.items()}
+    command = [str(bench.simulations), test, "--include-ignored", "--nocapture"]
+    said = subprocess.run(command, env=environment, capture_output=True, text=True, check=False).stderr
+    if not (found := re.search(r"^figures: (.*)", said, re.MULTILINE)):
+        raise ChildProcessError(said)
+    return dict(json.loads(found[1]))
+
+
+def rounds(bench: Bench) -> None:
+    for days in (180, 1800):
+        found = figures(bench, "back_fill_takes", days=days)
+        ratio, wire = found["seconds"] / found["wire"], f"The rows' bytes: {found['wire']:,.0f} s"
+        report(
+            f"Back-fill of {days:,} days at 9600 bit/s",
+            wire,
+            f"{found['seconds']:,.0f} s, {ratio:.3f} times",
+            "1.10 times",
+            ratio <= 1.10,
+        )
+    for meters in (30, 250):
+        found = figures(bench, "a_tenth_of_dead_meters", meters=meters)
+        ratio, alone = found["with"] / found["without"], f"Without them: {found['without']:.1f} s"
+        report(
+            f"A round of {meters} meters, a tenth dead",
+            alone,
+            f"{found['with']:.1f} s, {ratio:.3f} times",
+            "1.05 times",
+            ratio <= 1.05,
+        )
+
+
+def plain_day(meters: int) -> int:
+    """Bytes written for four values from each meter each half-hour."""
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
+        db = sqlite3.connect(f"{directory}/plain.db")
+        db.executescript(f"PRAGMA journal_mode = WAL; {PLAIN_TABLE}")
+        before = proc_figure("self", "io", "wchar")
+        for visit in range(48 * meters):
+            time, meter = 1_800_000_000 + visit // meters * 1800, visit % meters
+            db.executemany(
+                "INSERT INTO plain VALUES (?, ?, ?, 123.4)", [(meter, it, time) for it in range(4)]
+            )
+            db.commit()
+        db.close()
+        return proc_figure("self", "io", "wchar") - before
+
+
+def flash(bench: Bench) -> None:
+    for meters in (100, 1000):
+        own, other = figures(bench, "a_day_writes", meters=meters)["bytes"] / 1e6, plain_day(meters) / 1e6
+        target = "100 MB for 1,000"
+        report(
+            f"Written in a day for {meters:,} meters",
+            f"A plain table: {other:,.0f} MB",
+            f"{own:.0f} MB",
+            target,
+            own <= 100,
+        )
+
+
+def uplink(bench: Bench) -> None:
+    found = figures(bench, "compressed_a_day")
+    share = found["zlib"] / found["json"]
+    report(
+        "Uplink for a day of one meter, with `zlib`",
+        f"JSON: {found['json']:,.0f} bytes",
+        f"{found['zlib']:,.0f} bytes, {share:.2f}",
+        "A quarter",
+        share <= 0.25,
+    )
