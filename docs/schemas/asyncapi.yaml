@@ -165,10 +165,6 @@ operations:
     action: send
     channel: {$ref: "#/channels/info"}
     bindings: {mqtt: {qos: 1, retain: true}}
-  sendState:
-    action: send
-    channel: {$ref: "#/channels/state"}
-    bindings: {mqtt: {qos: 1, retain: true}}
   sendReadings:
     action: send
     channel: {$ref: "#/channels/readings"}
@@ -177,6 +173,10 @@ operations:
     action: send
     channel: {$ref: "#/channels/events"}
     bindings: {mqtt: {qos: 1}}
+  sendState:
+    action: send
+    channel: {$ref: "#/channels/state"}
+    bindings: {mqtt: {qos: 1, retain: true}}
   sendMeterAlarm:
     action: send
     channel: {$ref: "#/channels/meterAlarm"}

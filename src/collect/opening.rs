@@ -94,11 +94,14 @@ impl Session<'_> {
             self.habits.max_pdu = None;
         }
         let has_credentials = counts || !matches!(access.authentication, Authentication::None);
-        let is_rebuff = matches!(
-            associated,
-            Err(Failure::LineLost(_)
-                | Failure::Protocol(Error::Rejected { .. } | Error::Exception { .. } | Error::Service(_)))
-        );
+        let is_rebuff = match associated {
+            // On a power line it is the network that has lost the meter.
+            Err(Failure::LineLost(_)) => !self.meter.bus.loses_packets(),
+            Err(Failure::Protocol(Error::Rejected { .. } | Error::Exception { .. } | Error::Service(_))) => {
+                true
+            }
+            _ => false,
+        };
         self.habits.rebuffs =
             if associated.is_ok() { 0 } else { self.habits.rebuffs.saturating_add(is_rebuff.into()) };
         // Meters do this when busy, but some do it for a wrong password, and count it.

@@ -96,6 +96,13 @@ impl Visit<'_> {
         report.has_linked = session.evidence.has_linked;
         report.collisions = session.evidence.collisions();
         report.clean = Some(session.evidence.clean).filter(|_| !session.evidence.has_retried);
+        let is_troubled = session.losses() > 0 || session.evidence.has_retried;
+        if contact.last_contact.is_some()
+            && (is_troubled || !matches!(failure, Some(Failure::Refused { .. })))
+        {
+            // A bad line makes doubtful refusals, and these must not add up to days.
+            contact.hold.take_if(|hold| hold.seconds < DAY);
+        }
         let failure = failure.map(|failure| session.diagnose(failure, &contact));
         report.failure = failure.as_ref().map(|failure| failure.for_planning(meter));
         (contact.habits, *self.round_trip) = (session.habits, session.round_trip);

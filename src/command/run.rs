@@ -166,7 +166,11 @@ impl Run {
     }
 
     pub(super) fn report(&self, meter: &str, progress: &impl Serialize) {
-        if locked(&self.told).is_none_or(|told| told.elapsed() >= REPORT_INTERVAL) {
+        self.report_every(REPORT_INTERVAL, meter, progress);
+    }
+
+    pub(super) fn report_every(&self, interval: Duration, meter: &str, progress: &impl Serialize) {
+        if locked(&self.told).is_none_or(|told| told.elapsed() >= interval) {
             self.tell(&Status {
                 state: State::Running,
                 ..Status::done(&json!({"meter": meter, "progress": progress}))

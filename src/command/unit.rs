@@ -15,6 +15,8 @@ use tokio::time::sleep;
 
 const USUAL_LOG_LINES: usize = 100;
 const USUAL_METERS_LISTED: u16 = 1000;
+/// An installer is watching.
+const SCAN_REPORTS: Duration = Duration::from_secs(3);
 const REBOOT_TIME: Duration = Duration::from_secs(300);
 /// A program that is killed by the shutdown which it began has not failed.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(3);
@@ -107,7 +109,7 @@ fn list_meters(
 async fn scan(run: &Arc<Run>, scan: &Scan) -> Result<Status, Status> {
     let errand = Arc::new(Errand { run: run.clone(), meter: String::new(), progress: Default::default() });
     let mut found: Vec<Found> = Vec::new();
-    for stand_in in scan.stand_ins(&run.commands.config()).map_err(Status::rejected)? {
+    for (tried, stand_in) in (1..).zip(scan.stand_ins(&run.commands.config()).map_err(Status::rejected)?) {
         match run.commands.order(Arc::new(stand_in), errand.clone()).await {
             Turn::Done(result) => {
                 found.extend(serde_json::from_str::<Vec<Found>>(result.get()).map_err(Status::failed)?)
@@ -115,6 +117,8 @@ async fn scan(run: &Arc<Run>, scan: &Scan) -> Result<Status, Status> {
             Turn::Failed(error, _) | Turn::Unreached(error) => return Err(Status::failed(error)),
             Turn::Resume(_) | Turn::Halted => return Err(run.halted().await),
         }
+        let progress = json!({"addresses": scan.addresses.len(), "tried": tried, "found": found});
+        run.report_every(SCAN_REPORTS, "", &progress);
     }
     Ok(Status::done(&found))
 }

@@ -234,6 +234,11 @@ impl Config {
         found.note(
             file.home_assistant.iter().try_for_each(|it| it.check(&root.at("home_assistant"), &meters)),
         );
+        let is_unreadable =
+            file.home_assistant.is_some() && mqtt.as_ref().is_some_and(|it| it.encoding != Encoding::Json);
+        found.note(
+            root.at("mqtt").forbid(&[("encoding", is_unreadable)], "Home Assistant reads only \"json\""),
+        );
         found.note(balance::check_feeders(&balances, &root.at("balance")));
         found.stop_if_any()?;
         let gateway = file.gateway.resolve(&root, &buses, numbers)?;

@@ -53,7 +53,9 @@ pub(super) async fn start(mqtt_port: u16) -> anyhow::Result<String> {
     let mut site = Site { clock: Clock::starting_at(jiff::Timestamp::now()), config };
 
     let flats = [17, 18, 19].map(|address| with_history(MeterSpec::spodes(Category::D, address)));
-    let [one, two, three] = flats.clone().map(|spec| site.make(spec));
+    let [one, two] = [0, 1].map(|place| site.make(flats[place].clone()));
+    // It was put in later, so the balance begins with days that are incomplete.
+    let three = site.make(MeterSpec { history: DAY * 19, ..flats[2].clone() });
     let workshop = site.make(MeterSpec::spodes(Category::D, 25));
     workshop.set_reachable(false);
     let riser = [

@@ -25,7 +25,7 @@ impl Store {
             return Ok(());
         }
         self.write(|state| {
-            state.db.run("INSERT OR REPLACE INTO balances VALUES (?, ?, ?)", values)?;
+            state.db.run("INSERT OR REPLACE INTO balances (name, date, body) VALUES (?, ?, ?)", values)?;
             news.map_or(Ok(()), |news| {
                 state.post(Trust::Own, Class::Balance, &format!("balance/{name}"), news, self.0.clock.now())
             })

@@ -44,7 +44,7 @@ impl Witness {
             let db = db.transaction()?;
             for (lane, next) in &written.next {
                 // The empty key stands for all.
-                db.run("INSERT INTO counters VALUES (x'', ?1, ?2) ON CONFLICT DO UPDATE SET next = max(next, ?2)", [lane, next])?;
+                db.run("INSERT INTO counters (key, lane, next) VALUES (x'', ?1, ?2) ON CONFLICT DO UPDATE SET next = max(next, ?2)", [lane, next])?;
             }
             note_reservations(&db, written.reservations)?;
             // It would give numbers that have been published to other rows.
@@ -66,7 +66,7 @@ impl Witness {
 }
 
 fn note_reservations(db: &Connection, count: i64) -> Result<()> {
-    db.run("INSERT OR REPLACE INTO meta VALUES ('reservations', ?)", [count]).map(drop)
+    db.run("INSERT OR REPLACE INTO meta (key, value) VALUES ('reservations', ?)", [count]).map(drop)
 }
 
 impl Store {
@@ -97,9 +97,10 @@ impl Store {
             let start = next.unwrap_or(lane * LANE).max(floor);
             let range = start..(start + RESERVATION).min((lane + 1) * LANE).min(END);
             if !range.is_empty() {
-                state
-                    .db
-                    .run("INSERT OR REPLACE INTO counters VALUES (?, ?, ?)", params![key, lane, range.end])?;
+                state.db.run(
+                    "INSERT OR REPLACE INTO counters (key, lane, next) VALUES (?, ?, ?)",
+                    params![key, lane, range.end],
+                )?;
                 let highest = state.witness.next.entry(lane).or_default();
                 *highest = range.end.max(*highest);
                 state.witness.reservations += 1;

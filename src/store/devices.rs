@@ -69,7 +69,7 @@ pub(super) fn note_ratios(db: &Connection, device: i64, catalogue: &Catalogue) -
         "UPDATE ratios SET last = max(last, ?2) WHERE device = ?1 AND current IS ?3 AND voltage IS ?4
                   AND first = (SELECT max(first) FROM ratios WHERE device = ?1)";
     // They stay in order, whatever the unit's clock has done.
-    let begin = "INSERT INTO ratios SELECT ?1, time, time, ?3, ?4
+    let begin = "INSERT INTO ratios (device, first, last, current, voltage) SELECT ?1, time, time, ?3, ?4
                  FROM (SELECT max(?2, ifnull(max(last) + 1, ?2)) AS time FROM ratios WHERE device = ?1)";
     if db.run(extend, values)? == 0 {
         db.run(begin, values)?;

@@ -42,7 +42,7 @@ pub(crate) struct Relayed {
 }
 
 fn keep_memo(db: &Connection, key: &str, value: &impl Serialize) -> Result<()> {
-    let sql = "INSERT OR REPLACE INTO meta VALUES ('gateway/' || ?, ?)";
+    let sql = "INSERT OR REPLACE INTO meta (key, value) VALUES ('gateway/' || ?, ?)";
     db.run(sql, [key, &serde_json::to_string(value)?]).map(drop)
 }
 
@@ -61,7 +61,7 @@ impl Store {
             let last = state.db.number("SELECT max(number) FROM own_events WHERE journal = ?", [journal])?;
             let number = last.unwrap_or(0) + 1;
             let values = params![journal, number, time.0, code, channel, client, running];
-            state.db.run("INSERT INTO own_events VALUES (?, ?, ?, ?, ?, ?, ?)", values)?;
+            state.db.run("INSERT INTO own_events (journal, number, time, code, channel, client, running) VALUES (?, ?, ?, ?, ?, ?, ?)", values)?;
             let sql = "DELETE FROM own_events WHERE journal = ? AND number <= ? - ?";
             state.db.run(sql, params![journal, number, MAX_EVENTS]).map(drop)
         })
@@ -100,7 +100,7 @@ impl Store {
         self.write(|state| {
             for Relayed { meter_id, model, stored, time, journal, code, delivery, .. } in events {
                 let values = params![meter_id, model, stored.0, time.0, journal, code, delivery];
-                state.db.run("INSERT INTO relayed VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", values)?;
+                state.db.run("INSERT INTO relayed (number, meter_id, model, stored, time, journal, code, delivery) VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", values)?;
             }
             keep_memo(&state.db, ALARM_CURSOR, &cursor)?;
             let removed: Vec<(bool,)> = state.db.all(
@@ -116,11 +116,11 @@ impl Store {
 
     /// Oldest first.
     pub(crate) fn relayed(&self) -> Result<Vec<Relayed>> {
-        self.select_relayed("SELECT * FROM relayed ORDER BY number LIMIT ?", MAX_RELAYED)
+        self.select_relayed("SELECT number, meter_id, model, stored, time, journal, code, delivery FROM relayed ORDER BY number LIMIT ?", MAX_RELAYED)
     }
 
     pub(crate) fn unconfirmed(&self, limit: u32) -> Result<Vec<Relayed>> {
-        self.select_relayed("SELECT * FROM relayed WHERE delivery < 2 ORDER BY number LIMIT ?", limit)
+        self.select_relayed("SELECT number, meter_id, model, stored, time, journal, code, delivery FROM relayed WHERE delivery < 2 ORDER BY number LIMIT ?", limit)
     }
 
     fn select_relayed(&self, sql: &str, limit: u32) -> Result<Vec<Relayed>> {

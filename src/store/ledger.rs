@@ -33,7 +33,10 @@ impl Store {
         }
         let list = serde_json::to_string(found)?;
         self.write(|state| {
-            state.db.run("INSERT OR REPLACE INTO meta VALUES ('discovered/' || ?, ?)", [bus, &list]).map(drop)
+            state
+                .db
+                .run("INSERT OR REPLACE INTO meta (key, value) VALUES ('discovered/' || ?, ?)", [bus, &list])
+                .map(drop)
         })
     }
 
@@ -55,7 +58,7 @@ impl Ledger {
             if state.epoch != self.epoch {
                 return Err(Error::RolledBack);
             }
-            state.changed_meters.insert(self.name.clone());
+            state.changing_meters.insert(self.name.clone());
             work(state)
         })
     }
@@ -117,12 +120,12 @@ impl Ledger {
         self.store.prepare_for_rows()?;
         self.write(|state| {
             let db = &state.db;
-            db.run("INSERT OR REPLACE INTO positions VALUES (?, ?, ?)", params![profile, device, position])?;
+            db.run("INSERT OR REPLACE INTO positions (profile, device, position) VALUES (?, ?, ?)", params![profile, device, position])?;
             fill_gaps(db, source, &rows)?;
             for gap in gaps {
                 let overwritten = gap.cause == GapCause::Overwritten;
                 db.run(
-                    "INSERT OR IGNORE INTO gaps VALUES (?, ?, ?, ?, ?)",
+                    "INSERT OR IGNORE INTO gaps (device, profile, after, before, overwritten) VALUES (?, ?, ?, ?, ?)",
                     params![device, profile, gap.after.0, gap.before.0, overwritten],
                 )?;
             }
@@ -217,7 +220,7 @@ fn fill_gaps(db: &rusqlite::Connection, source: &Source, rows: &[Row]) -> Result
         let edges: Vec<i64> = [after].into_iter().chain(inside).chain([before]).collect();
         for pair in edges.windows(2).filter(|pair| Gap::lies_between(Utc(pair[0]), Utc(pair[1]), period)) {
             db.run(
-                "INSERT OR IGNORE INTO gaps VALUES (?, ?, ?, ?, ?)",
+                "INSERT OR IGNORE INTO gaps (device, profile, after, before, overwritten) VALUES (?, ?, ?, ?, ?)",
                 params![device, profile, pair[0], pair[1], overwritten],
             )?;
         }

@@ -139,6 +139,7 @@ struct State {
     has_lost_notices: bool,
     /// Rows count as delivered only once they have also gone out as CIM.
     sends_cim: bool,
+    changing_meters: BTreeSet<String>,
     changed_meters: BTreeSet<String>,
     reserved: counters::Reserved,
     witness: counters::Witness,
@@ -200,6 +201,7 @@ impl Store {
             has_uplink: false,
             has_lost_notices: false,
             sends_cim: false,
+            changing_meters: BTreeSet::new(),
             changed_meters: BTreeSet::new(),
             reserved: counters::Reserved::new(),
             witness: counters::Witness::default(),
@@ -245,6 +247,7 @@ impl Store {
         }
         state.uncommitted.clear();
         (state.uncommitted_rows, state.uncommitted_notice) = (0, None);
+        state.changed_meters.append(&mut state.changing_meters);
         self.0.committed.send_replace(());
         Ok(())
     }
@@ -269,7 +272,7 @@ impl Store {
         self.0.committed.subscribe()
     }
 
-    /// The meters whose state has changed since the last call.
+    /// The meters whose changes have been committed since the last call.
     pub(crate) fn take_changed_meters(&self) -> BTreeSet<String> {
         std::mem::take(&mut self.lock().changed_meters)
     }

@@ -157,7 +157,7 @@ impl State {
         now: Utc,
     ) -> Result<()> {
         let db = &self.db;
-        let numbering = "INSERT INTO lanes VALUES (?, 1) ON CONFLICT DO UPDATE SET last_seq = last_seq + 1 RETURNING last_seq";
+        let numbering = "INSERT INTO lanes (topic, last_seq) VALUES (?, 1) ON CONFLICT DO UPDATE SET last_seq = last_seq + 1 RETURNING last_seq";
         let seq = if class == Class::Status { None } else { db.number(numbering, [topic])? };
         let before = db
             .number(

@@ -48,14 +48,14 @@ impl Store {
                     );
                 }
                 state.db.run(
-                    "INSERT OR REPLACE INTO numbers VALUES (?, ?, ?)",
+                    "INSERT OR REPLACE INTO numbers (kind, name, number) VALUES (?, ?, ?)",
                     params![*kind as i64, name, number],
                 )?;
                 let is_concerned =
                     |meter: &&String| *kind != Number::Network || config.meters[*meter].bus.name == *name;
                 let meters: Vec<&String> =
                     if *kind == Number::Network { config.meters.keys().collect() } else { vec![name] };
-                state.changed_meters.extend(meters.into_iter().filter(is_concerned).cloned());
+                state.changing_meters.extend(meters.into_iter().filter(is_concerned).cloned());
             }
             Ok(())
         })?;

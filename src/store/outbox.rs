@@ -82,7 +82,7 @@ impl Store {
             return Ok(());
         }
         self.write(|state| {
-            state.db.run("INSERT OR REPLACE INTO meta VALUES ('mqtt_5', ?)", [broker]).map(drop)
+            state.db.run("INSERT OR REPLACE INTO meta (key, value) VALUES ('mqtt_5', ?)", [broker]).map(drop)
         })
     }
 
@@ -97,8 +97,11 @@ impl Store {
         let key = [format!("withdrawn/{meter}")];
         let was =
             self.read(|state| state.db.number("SELECT 1 FROM meta WHERE key = ?", key.clone()))?.is_some();
-        let sql =
-            if is_withdrawn { "INSERT INTO meta VALUES (?, 1)" } else { "DELETE FROM meta WHERE key = ?" };
+        let sql = if is_withdrawn {
+            "INSERT INTO meta (key, value) VALUES (?, 1)"
+        } else {
+            "DELETE FROM meta WHERE key = ?"
+        };
         if was == is_withdrawn { Ok(()) } else { self.write(|state| state.db.run(sql, key).map(drop)) }
     }
 
@@ -111,7 +114,10 @@ impl Store {
     pub(crate) fn note_discovery_topic(&self, meter: &str, topic: Option<&str>) -> Result<()> {
         let key = format!("discovery/{meter}");
         self.write(|state| match topic {
-            Some(topic) => state.db.run("INSERT OR REPLACE INTO meta VALUES (?, ?)", [&key, topic]).map(drop),
+            Some(topic) => state
+                .db
+                .run("INSERT OR REPLACE INTO meta (key, value) VALUES (?, ?)", [&key, topic])
+                .map(drop),
             None => state.db.run("DELETE FROM meta WHERE key = ?", [&key]).map(drop),
         })
     }

@@ -1,8 +1,9 @@
 //! Upkeep: packing recent rows, and removing old ones by age and by disk budget.
 
 use super::{Result, Sql, State, Store, blocks};
-use crate::{config::Retention, model::Utc};
+use crate::{config::Retention, model::Utc, system::Clock};
 use rusqlite::Connection;
+use std::ops::RangeInclusive;
 
 /// Work for one call, so that the buses never wait long.
 const STREAMS_AT_ONCE: i64 = 64;
@@ -31,7 +32,9 @@ impl Store {
             // A block stored while the unit's clock stood in the past is as young as its newest row.
             let expired =
                 &format!("stored < ?1 AND newest < ?1 AND (archive.last_seq <= {delivered} OR NOT ?2)");
-            if self.remove_blocks(expired, [cutoff, has_uplink.into()], u64::MIN)? > 0 {
+            if self.remove_blocks(expired, [cutoff, has_uplink.into()], u64::MIN)? > 0
+                || self.expire_notices(Utc(cutoff)..=now, has_uplink)?
+            {
                 return Ok(true);
             }
         }
@@ -138,6 +141,22 @@ impl Store {
             }
             Ok(rows)
         })
+    }
+
+    /// Removes those that came before the first of the `kept` time. Returns whether there were any.
+    /// One that a clock in 1970 has dated is of no known age, and stays.
+    fn expire_notices(&self, kept: RangeInclusive<Utc>, has_uplink: bool) -> Result<bool> {
+        let sql = format!(
+            "SELECT id FROM notices
+             WHERE id < ifnull((SELECT id FROM notices WHERE time BETWEEN ?1 AND ?2 ORDER BY id LIMIT 1), 1 << 62)
+                 AND time >= ?3 AND time < ?1 AND (delivered OR NOT ?4) LIMIT {BLOCKS_AT_ONCE}"
+        );
+        let values = [kept.start().0, kept.end().0, Clock::EARLIEST.0, has_uplink.into()];
+        let expired: Vec<(i64,)> = self.read(|state| state.db.all(&sql, values))?;
+        for (id,) in &expired {
+            self.write(|state| state.db.run("DELETE FROM notices WHERE id = ?", [id]))?;
+        }
+        Ok(!expired.is_empty())
     }
 
     /// Free pages are kept for new rows, unless the budget has been lowered below the file's size.

@@ -50,7 +50,7 @@ const PURGE: &str = "
         OR (key GLOB 'gateway/*' OR key GLOB 'discovered/*' OR key GLOB 'bus/*') AND NOT json_valid(value);
     UPDATE streams SET last_seq = 0, recent = NULL, recent_blocks = 0;
     UPDATE commands SET body = '' WHERE live;
-    INSERT INTO lanes SELECT topic, max(seq) FROM notices WHERE seq IS NOT NULL GROUP BY topic;";
+    INSERT INTO lanes (topic, last_seq) SELECT topic, max(seq) FROM notices WHERE seq IS NOT NULL GROUP BY topic;";
 
 pub(super) fn copy(from: &Path, to: &Path, cause: &str, now: Utc) -> Result<()> {
     let old = Connection::open_with_flags(from, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
@@ -67,7 +67,7 @@ pub(super) fn copy(from: &Path, to: &Path, cause: &str, now: Utc) -> Result<()> 
     let has_room = machine::free_bytes(from).is_ok_and(|free| free > size + retention::HEADROOM);
     let rows = copy_rows(&old, &new, has_room, now)?;
     let note = serde_json::to_string(&(now, format!("{cause}, and {rows} rows were saved")))?;
-    new.run("INSERT INTO meta VALUES ('salvaged', ?)", [note])?;
+    new.run("INSERT INTO meta (key, value) VALUES ('salvaged', ?)", [note])?;
     // Leaving WAL mode fails unless all is in the one file, which closing does not.
     new.execute_batch("COMMIT; PRAGMA journal_mode = DELETE")?;
     Ok(())
@@ -254,7 +254,7 @@ fn copy_rows(old: &Connection, new: &Connection, has_room: bool, now: Utc) -> Re
     read_around(old, "recent", &format!("first_seq, rows, {}", now.0), "id", &mut take)?;
     for ((profile, device), position) in positions {
         new.run(
-            "INSERT INTO positions VALUES (?, ?, ?)",
+            "INSERT INTO positions (profile, device, position) VALUES (?, ?, ?)",
             params![profile, device, serde_json::to_string(&position)?],
         )?;
     }

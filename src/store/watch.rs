@@ -56,9 +56,9 @@ impl Store {
     pub(crate) fn set_condition(&self, condition: &Condition, holds: bool) -> Result<()> {
         let Condition { name, meter, bus, profile, since, detail } = condition;
         self.write(|state| {
-            state.changed_meters.insert(meter.clone());
+            state.changing_meters.insert(meter.clone());
             if holds {
-                let sql = "INSERT OR REPLACE INTO conditions VALUES (?, ?, ?, ?, ?, ?)";
+                let sql = "INSERT OR REPLACE INTO conditions (meter, bus, profile, name, since, detail) VALUES (?, ?, ?, ?, ?, ?)";
                 state.db.run(sql, params![meter, bus, profile, name, since.0, detail]).map(drop)
             } else {
                 let sql = "DELETE FROM conditions WHERE meter = ? AND bus = ? AND profile = ? AND name = ?";
@@ -78,7 +78,10 @@ impl Store {
             state.db.run("DELETE FROM meta WHERE key = 'bus/' || ?", [bus])?;
             state
                 .db
-                .run("INSERT INTO meta SELECT 'bus/' || ?1, ?2 WHERE ?2 IS NOT NULL", params![bus, text])
+                .run(
+                    "INSERT INTO meta (key, value) SELECT 'bus/' || ?1, ?2 WHERE ?2 IS NOT NULL",
+                    params![bus, text],
+                )
                 .map(drop)
         })
     }
@@ -96,7 +99,10 @@ impl Store {
     pub(crate) fn save_alarm_memory(&self, meter: &str, memory: &impl Serialize) -> Result<()> {
         let text = serde_json::to_string(memory)?;
         self.write(|state| {
-            state.db.run("INSERT OR REPLACE INTO alarm_memories VALUES (?, ?)", [meter, &text]).map(drop)
+            state
+                .db
+                .run("INSERT OR REPLACE INTO alarm_memories (meter, memory) VALUES (?, ?)", [meter, &text])
+                .map(drop)
         })
     }
 
@@ -111,7 +117,7 @@ impl Store {
         }
         self.write(|state| {
             state.db.run("DELETE FROM aliases WHERE meter = ? AND kind = ?", params![meter, kind as i64])?;
-            let sql = "INSERT INTO aliases SELECT ?1, ?2, ?3 WHERE ?3 IS NOT NULL";
+            let sql = "INSERT INTO aliases (meter, kind, alias) SELECT ?1, ?2, ?3 WHERE ?3 IS NOT NULL";
             state.db.run(sql, params![meter, kind as i64, alias]).map(drop)
         })
     }
@@ -134,7 +140,7 @@ impl Store {
         let (highest, seen) = self.peer_counters(sender)?.unwrap_or((counter, 0));
         let top = highest.max(counter);
         let seen = seen.unbounded_shl(top - highest) | 1_i64.unbounded_shl(top - counter);
-        let sql = "INSERT OR REPLACE INTO peer_counters VALUES (?, ?, ?)";
+        let sql = "INSERT OR REPLACE INTO peer_counters (sender, highest, seen) VALUES (?, ?, ?)";
         self.write(|state| state.db.run(sql, params![sender, top, seen]).map(drop))
     }
 

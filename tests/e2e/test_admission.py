@@ -16,7 +16,8 @@ MAX_BYTES = 1 << 20
 BAD_INPUT = [
     (b'{"op":"disconnect","meter":"flat-17"', "not JSON"),
     (b"\xff\xfe\x00", "UTF-8"),
-    (b"[" * 100_000, "not JSON"),
+    (b"[" * 1000, "not JSON"),
+    (b"[" * 100_000, "JSON values"),
     (b'"disconnect"', "object"),
     (b'{"op":"logs","lines":1e999}', "JSON"),
     ({"meter": "flat-17"}, "`op`"),

@@ -5,9 +5,20 @@ import re
 import subprocess
 from decimal import Decimal
 
+import pytest
 from jinja2 import StrictUndefined, Template
 
 from rig import records
+
+
+@pytest.fixture(autouse=True)
+def present_values(unit):
+    """The outside meter has no profile of them, so its registers are read one by one."""
+    families = unit.config.with_name("families")
+    families.mkdir()
+    objects = ["3/1.0.1.8.0.255", "3/1.0.2.8.0.255", "3/1.0.32.7.0.255"]
+    lines = ['extends = "spodes"', "[profile.instant]", f"objects = {json.dumps(objects)}"]
+    (families / "spodes.toml").write_text("\n".join(lines))
 
 
 def retained(broker):

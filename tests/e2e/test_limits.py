@@ -89,8 +89,10 @@ def collection_goes_on(site):
     site.unit.output("command", '{"op":"collect","meter":"flat-17"}')
     site.remote.subscriber.assert_delivered(held)
     status = Path(f"/proc/{site.daemon.child.pid}/status").read_text()
-    peak = int(re.search(r"VmHWM:\s*(\d+) kB", status)[1]) * KIB
-    print(f"peak resident memory: {peak / 1e6:.0f} MB")
+    # The code of a debug build is several times the firmware's.
+    most, code = (int(re.search(rf"{it}:\s*(\d+) kB", status)[1]) * KIB for it in ("VmHWM", "RssFile"))
+    peak = most - code
+    print(f"peak resident memory, less the code: {peak / 1e6:.0f} MB")
     assert peak < CAP
 
 
@@ -320,7 +322,7 @@ def test_rates_of_requests(site):
     site.daemon.until("CIM is limited", lambda: heard("more than 5 requests a second"), 0.2)
 
     # Repeats of a known id use the allowance up, and cost less than commands.
-    assert site.remote.ask({"op": "cancel", "id": "nothing"}, "again")["state"] != "rejected"
+    assert site.remote.ask({"op": "logs", "lines": 1}, "again")["state"] == "done"
 
     def commands_are_limited():
         flood("cmd/again", "{}", 700)

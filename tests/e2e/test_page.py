@@ -165,7 +165,7 @@ def test_a_list_is_previewed_and_imported_and_its_names_stay_text(demo, tab):
     add_converter(tab, "spare", demo.spare_line)
     tab.press("From a list")
     upload([("a", "spare", "seventeen", "reader", 1)])
-    expect(tab.card("Meters").get_by_role("alert")).to_contain_text("seventeen")
+    expect(tab.card("Meters").get_by_role("alert")).to_contain_text("row 2, column address")
     upload([(MARKUP, "spare", 18, "reader", 1), ("..", "spare", 20, "reader", 2)])
     expect(tab.card("Meters").get_by_role("definition")).to_have_text([f"{MARKUP}, ..", "floor"])
     assert tab.api("meters?bus=spare")["total"] == 0
@@ -313,7 +313,7 @@ def test_a_command_is_sent_followed_and_cancelled(tab):
     expect(tab.card("Result")).to_contain_text(tab.api("meters/flat-2")["serial"])
 
     tab.choose("Operation", "Any command, as JSON")
-    tab.fill({"Command": '{"op": "collect", "meter": "attic", "expires": "2099-01-01T00:00:00Z"}'})
+    tab.fill({"Command": '{"op": "collect", "meter": "workshop", "expires": "2099-01-01T00:00:00Z"}'})
     tab.press("Send")
     tab.press("Send", tab.page.get_by_role("alertdialog"))
     tab.press("Cancel it", tab.card("Under way").get_by_role("listitem").filter(has_text="Collect"))
@@ -340,7 +340,7 @@ def test_the_balance_shows_the_theft_and_says_which_days_are_incomplete(tab):
     words = {"ok": "Within the threshold", "over": "Over the threshold", "incomplete": "Incomplete"}
     assert {day["state"] for day in days} == set(words)
     expect(tab.card("Day by day").locator(".badge")).to_have_text([words[day["state"]] for day in days])
-    expect(tab.card("Day by day").get_by_role("row").last).to_contain_text("No data from: feeder")
+    expect(tab.card("Day by day").get_by_role("row").last).to_contain_text("No data from: flat-3")
     latest = next(day for day in days if day["state"] == "over")
     chart = tab.page.get_by_role("slider", name="Imbalance")
     expect(chart).to_have_attribute("aria-valuetext", re.compile(f": {latest['percent']}% "))
@@ -497,11 +497,11 @@ def test_both_languages_have_every_word(tab):
     assert {f"cause.{key}" for key in advice} == {key for key in english if key.startswith("cause.")}
 
     def documented(page, heading):
-        section = (ROOT / "docs" / page).read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
+        section = (ROOT / "docs" / page).read_text().split(f"# {heading}\n")[1].split("\n## ")[0]
         return set(re.findall(r"`(\w+)`", "".join(re.findall(r"^\| `[^|]+", section, re.M)))) - {"cause"}
 
     causes, alarms = (
-        documented("collection.md", "When a meter fails"),
+        documented("diagnosis.md", "Diagnosis"),
         documented("alarms.md", "The unit's own"),
     )
     assert "garbled" in causes and causes - set(advice) == set()

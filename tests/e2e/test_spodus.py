@@ -254,6 +254,7 @@ def test_keys_are_written_and_used_and_never_seen_again(head_end, remote, unit, 
     del unit.tables["access.reader"], unit.tables["access.configurator"]
     unit.configure({"bus.riser": meters.tables()["bus.riser"], "log": {"level": "debug", "frames": True}})
     head_end.start()
+    remote.daemon = head_end.daemon
     client = head_end.configurator()
     client.manage(1, METERS, meter(ID_17, 17))
     assert client.get(1, POLICIES) == []

@@ -11,7 +11,7 @@ use crate::{
         track::{Question, Track},
     },
     family::Object,
-    model::{Cadence, Catalogue, Cause, DAY, HOUR, Kind, Utc},
+    model::{Cadence, Catalogue, Cause, HOUR, Kind, Utc},
 };
 use dlms::{Data, Get, Method, client::Request};
 use std::sync::atomic::Ordering;
@@ -157,14 +157,14 @@ impl Rounds<'_, '_> {
     }
 
     fn take(&mut self, index: usize, request: &Question, answer: Answer) -> Result<(), Failure> {
+        let doubts_now = self.doubts_now();
         let (collector, track) = (self.session.collector, &mut self.tracks[index]);
         let now = collector.clock.now();
         let was_fresh = track.reader.wants_fresh;
         let problem = self.contact.profile_problems.get(track.name());
         track.skips_bad_rows = problem
             .is_some_and(|it| it.cause == Cause::BadData && now.0 - it.since.0 >= PATIENCE_WITH_BAD_ROWS);
-        track.doubts_now = !collector.config.trusts(&collector.clock)
-            && self.contact.clock_error.is_some_and(|error| error.abs() > DAY);
+        track.doubts_now = doubts_now;
         let mut outcome = track.take(self.ledger, request, answer, now)?;
         let sighted = std::mem::take(&mut outcome.sighted);
         let casts_doubt = match &outcome.refusal {

@@ -2,12 +2,15 @@
 
 use super::Rounds;
 use crate::{
-    collect::{diagnosis::Failure, iec21, plan::CLOCK_JUMP, session::Answer, survey, track::Track},
+    collect::{
+        Collector, diagnosis::Failure, iec21, plan::CLOCK_JUMP, session::Answer, survey, track::Track,
+    },
     family::Object,
     model::{Catalogue, DAY, Listed, Local, Utc, text},
     store::Alias,
 };
 use dlms::DateTime;
+use tokio::time::Instant;
 use tracing::{debug, info, warn};
 
 impl Rounds<'_, '_> {
@@ -93,6 +96,15 @@ impl Rounds<'_, '_> {
         Ok(store.set_alias(meter, Alias::DeviceName, device_name(catalogue).as_deref())?)
     }
 
+    /// Whether the unit's clock may be far off, going by the meter's.
+    pub(super) fn doubts_now(&self) -> bool {
+        let Collector { config, clock, .. } = self.session.collector;
+        let jump =
+            self.compared.map(|(then, at)| clock.now().0 - then.0 - at.elapsed().as_secs().cast_signed());
+        let is_off = |error: i64| jump.is_none_or(|jump| (error - jump).abs() > DAY);
+        !config.trusts(clock) && self.contact.clock_error.is_some_and(is_off)
+    }
+
     /// Returns whether the clock has jumped.
     pub(super) fn note_clock(&mut self, answer: &Answer, asked_at: Utc) -> bool {
         let fields = answer.as_ref().ok().and_then(DateTime::from_data);
@@ -107,6 +119,7 @@ impl Rounds<'_, '_> {
         self.contact.clock_error =
             Some(self.clock_offset() - i64::from(self.session.meter.zone.offset_at(asked_at)));
         self.contact.deviation = fields.deviation;
+        self.compared = Some((asked_at, Instant::now()));
         (offset - before).abs() > CLOCK_JUMP
     }
 }

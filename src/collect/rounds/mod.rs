@@ -14,10 +14,11 @@ use super::{
     visit::Purpose,
 };
 use crate::{
-    model::{Catalogue, Cause, Contact, HOUR, Kind, Local, RelayState},
+    model::{Catalogue, Cause, Contact, HOUR, Kind, Local, RelayState, Utc},
     store::Ledger,
 };
 use dlms::{AccessError, Attribute};
+use tokio::time::Instant;
 
 pub(super) struct Rounds<'r, 'a> {
     ledger: &'r Ledger,
@@ -30,6 +31,8 @@ pub(super) struct Rounds<'r, 'a> {
     tracks: Vec<Track>,
     /// The serial number and the clock have been read in this visit.
     identified: bool,
+    /// When the meter's clock was read in this visit, by the unit's clock and by one that never jumps.
+    compared: Option<(Utc, Instant)>,
     surveyed: bool,
     has_read_registers: bool,
     progressed: bool,
@@ -65,6 +68,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             known,
             tracks: Vec::new(),
             identified: false,
+            compared: None,
             surveyed: false,
             progressed: false,
             has_new_events: false,
@@ -173,11 +177,12 @@ impl<'r, 'a> Rounds<'r, 'a> {
         collected
     }
 
-    /// Only the gateway shows it.
+    /// Only the gateway and the page show it.
     async fn read_relay(&mut self) -> Option<RelayState> {
         let (collector, meter) = (self.session.collector, self.session.meter);
         let obis = collector.config.families.get(&self.known.as_ref()?.1.family)?.control.relay.0;
-        let obis = obis.filter(|_| !collector.config.gateway.doors.is_empty() && !iec21::reads_out(meter))?;
+        let is_shown = !collector.config.gateway.doors.is_empty() || collector.config.web.is_some();
+        let obis = obis.filter(|_| is_shown && !iec21::reads_out(meter))?;
         let asked = [2, 3, 4].map(|index| Attribute { class: 70, obis, index });
         let mut answers = self.session.get(asked.map(Into::into).into()).await.ok()?.into_iter();
         RelayState::of(asked.map(|_| answers.next()?.ok()), collector.clock.now())

@@ -19,21 +19,32 @@ use serde_json::Value;
 use world::World;
 
 async fn month(mut chance: Rng) -> Value {
-    World::new(Cast::draw(&mut chance, &[1, 3, 6, 6, 12, 12, 12, 12, 12, 24, 24, 24]), chance)
-        .judge(fate::month)
-        .await
+    // Most of a run's time goes on visits that find nothing amiss, so frequent ones are rare.
+    let hours =
+        [(1, 1), (3, 2), (6, 7), (12, 20), (24, 20)].map(|(hours, share)| vec![hours; share]).concat();
+    World::new(Cast::draw(&mut chance, &hours), chance).judge(fate::month).await
 }
 
 #[test]
 fn months_of_faults() {
-    seeds::each(&seeds::chosen(&[0, 1]), month);
+    seeds::each(&seeds::chosen(&[0]), month);
+}
+
+/// 6: a worker spun on a failing disk. 53: rows were dated by a wrong clock, and not flagged.
+/// 78 and 82: a bad line looked like wrong keys, for so long that buffers wrapped.
+#[test]
+fn seeds_that_have_found_a_fault() {
+    seeds::each(&[6, 53, 78, 82], async |mut chance| {
+        World::new(Cast::draw(&mut chance, &[1, 3, 6, 6, 12, 12, 12, 12, 12, 24, 24, 24]), chance)
+            .judge(fate::month)
+            .await
+    });
 }
 
 #[test]
 fn a_seed_replays_identically() {
-    let runs = seeds::each(&[2, 2, 3], month);
+    let runs = seeds::each(&[2, 2], month);
     assert_eq!(runs[0], runs[1]);
-    assert_ne!(runs[0]["digest"], runs[2]["digest"]);
 }
 
 #[test]

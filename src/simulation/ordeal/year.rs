@@ -1,7 +1,11 @@
 //! A large site for a year, to show that nothing grows.
 
-use super::{cast::Cast, disk::disk, seeds, world::World};
-use crate::simulation::site::{DAY, HOUR, number};
+use super::{broker::Reach, cast::Cast, disk::disk, seeds, world::World};
+use crate::{
+    model::Utc,
+    simulation::site::{DAY, HOUR, SECOND, number},
+    store::Class,
+};
 use serde_json::json;
 use sim::{Category, LineSpec, MeterSpec};
 
@@ -45,5 +49,33 @@ fn a_year_ends_with_the_memory_descriptors_and_disk_of_its_second_month() {
             "{early:?} has become {late:?}"
         );
         json!({"rows": rows, "second_month": early, "year": late})
+    });
+}
+
+#[test]
+fn the_audit_journal_ages_out_like_rows_but_not_before_the_broker_has_it() {
+    seeds::each(&[0], async |mut chance| {
+        let mut cast = Cast::empty("2026-03-02T10:07:00Z".parse().unwrap(), "+03:00", 24);
+        cast.site.config += "[store]\nkeep = \"2d\"\n";
+        let meter = cast.site.meter(MeterSpec::spodes(Category::D, 1));
+        cast.add_riser(LineSpec::default(), &[meter], "reader", &mut chance);
+        let story = async |world: &mut World| {
+            let is_kept = |world: &World| {
+                let any = |_| std::ops::ControlFlow::Break(());
+                world.site.store().scan_notices(Class::Audit, Utc::MIN..=Utc::MAX, any).unwrap().is_break()
+            };
+            world.pass(HOUR).await;
+            world.command(json!({"op": "list_meters"}));
+            world.broker.state().breaks_after = Some((0, false));
+            world.pass(SECOND / 2).await;
+            world.broker.state().set_reach(Reach::Refusing);
+            world.pass(4 * DAY).await;
+            assert!(is_kept(world));
+            world.broker.state().set_reach(Reach::Up);
+            world.pass(DAY).await;
+            assert!(!is_kept(world));
+        };
+        World::new(cast, chance).tell(story).await;
+        json!({})
     });
 }

@@ -68,14 +68,17 @@ class Site:
         """With the folder's data, and meters that know only the rotated keys."""
         unpack(folder, processes.directory)
         keys = [f"--{name.replace('_', '-')}={key}" for name, key in ROTATED.items()]
-        return cls(binary, processes, folder, *keys)
+        site = cls(binary, processes, folder, *keys)
+        # The store knows the first ids.
+        site.remote.sent = 100
+        return site
 
     def push(self) -> None:
         """An alarm, a reading, and one that is forwarded; a stranger's alarm, and its other push."""
         known, stranger = ["--name", "OUT0000077000017"], ["--name", "OUT0000099999999"]
         reading = [*known, "--object-list", "--value", "1.0.1.8.0.255=7"]
         alarms = [[*sender, "--alarm", "16"] for sender in (known, stranger)]
-        self.pushes.send(*(make_push(*it) for it in [reading, known, *alarms, stranger]))
+        self.pushes.send(*(make_push(*it) for it in [reading, known, known, *alarms, stranger]))
         for topic in ("meter/flat-17/readings/push", "meter/flat-17/push", "meter/flat-17/alarm", "push"):
             self.remote.first(topic)
         self.remote.first("alarm", source="push")

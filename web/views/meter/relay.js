@@ -9,7 +9,9 @@ import { badge, button, card, notice } from "../../parts/basics.js";
 import { evidence } from "../../parts/diagnosis.js";
 import { confirmRelay } from "../../parts/relay.js";
 
-const TONES = { connected: "good", disconnected: "bad", ready_for_reconnection: "warn" };
+// By the number that DLMS gives each.
+const STATES = ["disconnected", "connected", "ready_for_reconnection"];
+const TONES = ["bad", "good", "warn"];
 
 function outcome(command) {
   if (!command) return null;
@@ -52,14 +54,14 @@ export function relayCard({ name, info, kept }) {
   return () => {
     const { has_relay: hasRelay, relay } = info.data;
     const state = relay
-      ? badge(TONES[relay.state] ?? "plain", term("relay", relay.state))
+      ? badge(TONES[relay.state] ?? "plain", term("relay", STATES[relay.state]))
       : badge("plain", t("relay.unread"));
     return (
       hasRelay &&
       card(
         { title: t("relay"), tools: state, kind: "spaced" },
         relay?.read && h("p.muted", t("relay.read", { time: ago(relay.read) })),
-        relay?.state === "ready_for_reconnection" && h("p", t("relay.button")),
+        STATES[relay?.state] === "ready_for_reconnection" && h("p", t("relay.button")),
         (may("disconnect") || may("reconnect")) &&
           h("div.actions.even", switcher("disconnect", "risky"), switcher("reconnect")),
         h("div.status", { role: "status" }, outcome(kept.relay)),
