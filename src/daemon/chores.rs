@@ -16,6 +16,8 @@ const COMMIT_INTERVAL: Duration = Duration::from_secs(120);
 /// Lets buses that finish together share a commit.
 const COMMIT_DELAY: Duration = Duration::from_millis(200);
 const TIDY_INTERVAL: Duration = Duration::from_secs(10);
+/// After commits that keep failing.
+const LONGEST_REST: Duration = Duration::from_secs(600);
 const WATCH_INTERVAL: Duration = Duration::from_secs(300);
 
 /// Commits when a bus has finished its round, and otherwise seldom, to spare the flash.
@@ -23,6 +25,7 @@ pub(super) async fn keep_house(collector: Collector) {
     // Short at first, so that an installer sees readings arrive.
     let mut interval = Duration::from_secs(1);
     let mut tidied: Option<Instant> = None;
+    let mut rest = COMMIT_DELAY;
     let pulse = Pulse::new("the store");
     loop {
         collector.store.written().await;
@@ -33,8 +36,11 @@ pub(super) async fn keep_house(collector: Collector) {
         if let Err(error) = collector.store.commit() {
             error!("{error}");
             pulse.set_busy(false);
-            // Whoever hears of the failure writes again.
-            sleep(TIDY_INTERVAL).await;
+            // Tidying and whoever hears of the failure write again.
+            sleep(rest).await;
+            rest = (2 * rest).min(LONGEST_REST);
+        } else {
+            rest = (rest / 2).max(COMMIT_DELAY);
         }
         // Tidying may rightly take long.
         pulse.set_busy(false);
