@@ -18,7 +18,6 @@ use dlms::{AccessError, Data, DateTime, Get, Obis, Selection};
 use std::{sync::Arc, time::Duration};
 use tracing::{debug, info, warn};
 
-const BUFFER: i8 = 2;
 const ENTRIES_IN_USE: i8 = 7;
 const MIN_SLICE_ROWS: usize = 8;
 
@@ -220,7 +219,7 @@ impl Track {
             }
             (Ask::Range { .. } | Ask::Whole, _) => None,
         };
-        Get { attribute: Object::profile(layout.obis).attribute(BUFFER), selection }
+        Get { attribute: Object::profile(layout.obis).attribute(Object::BUFFER), selection }
     }
 
     /// Stores what is new in the answer, together with the position.

@@ -18,6 +18,8 @@ impl Object {
     pub(crate) const CLOCK: Self = Self { class: 8, obis: Obis([0, 0, 1, 0, 0, 255]) };
     pub(crate) const ASSOCIATION: Self = Self { class: 15, obis: Obis([0, 0, 40, 0, 0, 255]) };
     pub(crate) const DEVICE_NAME: Self = Self { class: 1, obis: Obis([0, 0, 42, 0, 0, 255]) };
+    /// The attribute that holds a profile's rows.
+    pub(crate) const BUFFER: i8 = 2;
 
     pub(crate) fn profile(obis: Obis) -> Self {
         Self { class: 7, obis }

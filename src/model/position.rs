@@ -24,6 +24,11 @@ pub(crate) struct Position {
 }
 
 impl Position {
+    /// Whether the meter's clock is known to have shown this time twice.
+    pub(crate) fn has_repeated(&self, stamp: Local) -> bool {
+        self.repeats.is_some_and(|(from, to)| (from..=to).contains(&stamp))
+    }
+
     pub(crate) fn has_backlog(&self) -> bool {
         match &self.way {
             Way::Entry(state) => {

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 const LOAD: Obis = Obis([1, 0, 99, 1, 0, 255]);
 const VOLTAGE_JOURNAL: Obis = Obis([0, 0, 99, 98, 0, 255]);
 
-fn flat(address: u16) -> MeterSpec {
+fn eventful(address: u16) -> MeterSpec {
     MeterSpec::spodes(Category::D, address)
 }
 
@@ -21,7 +21,7 @@ fn flat(address: u16) -> MeterSpec {
 async fn a_clock_that_is_a_day_slow_or_is_set_loses_no_row_and_doubles_none() {
     for (load_depth, no_entry_access) in [(8640, false), (150, false), (150, true)] {
         let quirks = Quirks { clock_error: -86_400, no_entry_access, ..Quirks::default() };
-        let (site, meter, _) = Site::with(MeterSpec { load_depth, quirks, ..flat(17) }, READER);
+        let (site, meter, _) = Site::with(MeterSpec { load_depth, quirks, ..eventful(17) }, READER);
         let began = site.time.now();
         site.run_while(async {
             for shift in [-3600, 86_400, -20, -86_400, 900, -7200] {
@@ -37,7 +37,7 @@ async fn a_clock_that_is_a_day_slow_or_is_set_loses_no_row_and_doubles_none() {
 
 #[tokio::test(start_paused = true)]
 async fn identical_events_within_one_second_are_all_kept() {
-    let (site, meter, _) = Site::with(MeterSpec { journal_depth: 10, ..flat(17) }, READER);
+    let (site, meter, _) = Site::with(MeterSpec { journal_depth: 10, ..eventful(17) }, READER);
     let began = site.time.now();
     site.run_while(async {
         for _ in 0..8 {
@@ -51,7 +51,7 @@ async fn identical_events_within_one_second_are_all_kept() {
 
 #[tokio::test(start_paused = true)]
 async fn rows_keep_the_scaler_and_columns_under_which_they_were_written() {
-    let (site, meter, _) = Site::with(flat(17), READER);
+    let (site, meter, _) = Site::with(eventful(17), READER);
     let began = site.time.now();
     site.run_while(async {
         sleep(2 * HOUR).await;
@@ -70,7 +70,7 @@ async fn rows_keep_the_scaler_and_columns_under_which_they_were_written() {
 
 #[tokio::test(start_paused = true)]
 async fn a_replaced_meter_starts_its_own_history() {
-    let (mut site, old, line) = Site::with(flat(17), READER);
+    let (mut site, old, line) = Site::with(eventful(17), READER);
     site.run_for(2 * HOUR).await;
     let swapped = site.time.now();
     let new = site.meter(MeterSpec { serial: "55555555".to_owned(), ..MeterSpec::spodes(Category::C, 17) });
@@ -88,7 +88,7 @@ async fn a_replaced_meter_starts_its_own_history() {
 
 #[tokio::test(start_paused = true)]
 async fn a_wrong_password_is_tried_once_a_day_at_most_also_across_restarts() {
-    let (site, meter, _) = Site::with(MeterSpec { password: b"other".to_vec(), ..flat(17) }, READER);
+    let (site, meter, _) = Site::with(MeterSpec { password: b"other".to_vec(), ..eventful(17) }, READER);
     for _ in 0..4 {
         site.run_for(5 * HOUR).await;
     }
@@ -102,7 +102,7 @@ async fn a_wrong_password_is_tried_once_a_day_at_most_also_across_restarts() {
 
 #[tokio::test(start_paused = true)]
 async fn a_silent_meter_is_backed_off_and_caught_up_with() {
-    let (site, meter, line) = Site::with(flat(17), READER);
+    let (site, meter, line) = Site::with(eventful(17), READER);
     let began = site.time.now();
     site.run_for(HOUR).await;
     meter.set_reachable(false);
@@ -127,9 +127,9 @@ async fn a_bad_answer_fails_its_profile_alone_and_stores_no_part_of_a_row() {
         let began = site.time.now();
         let bad = site.meter(MeterSpec {
             quirks: Quirks { garbled: Some((LOAD, garble)), ..Quirks::default() },
-            ..flat(17)
+            ..eventful(17)
         });
-        let meters = [bad.clone(), site.meter(flat(18))];
+        let meters = [bad.clone(), site.meter(eventful(18))];
         site.add_bus("bus", LineSpec::default(), &meters, READER);
         let started = Instant::now();
         assert_eq!(site.run_once().await, 1, "{garble:?}");
@@ -148,7 +148,7 @@ async fn a_bad_answer_fails_its_profile_alone_and_stores_no_part_of_a_row() {
 
 #[tokio::test(start_paused = true)]
 async fn a_read_gets_the_line_within_one_slice_of_a_back_fill() {
-    let (site, _, _) = Site::with(MeterSpec { history: 180 * DAY, ..flat(17) }, READER);
+    let (site, _, _) = Site::with(MeterSpec { history: 180 * DAY, ..eventful(17) }, READER);
     let data_dir = site.daemon().collector.config.unit.data_dir.clone();
     site.run_while(async {
         sleep(3 * MINUTE).await;
@@ -167,7 +167,7 @@ async fn a_read_gets_the_line_within_one_slice_of_a_back_fill() {
 
 #[tokio::test(start_paused = true)]
 async fn a_meter_that_hides_its_serial_number_for_a_while_is_the_same_meter() {
-    let (mut site, meter, _) = Site::with(flat(17), READER);
+    let (mut site, meter, _) = Site::with(eventful(17), READER);
     site.config += "[schedule]\ninstant = \"off\"\n";
     let began = site.time.now();
     for missing in [vec![], vec![(Obis([0, 0, 96, 1, 0, 255]), AccessError::OTHER_REASON)], vec![]] {
@@ -182,14 +182,14 @@ async fn a_meter_that_hides_its_serial_number_for_a_while_is_the_same_meter() {
 async fn a_scaler_profile_that_fails_never_passes_for_absent() {
     let failing = |error| Quirks { missing: vec![(Obis([1, 0, 94, 7, 4, 255]), error)], ..Quirks::default() };
     let (site, _, _) =
-        Site::with(MeterSpec { quirks: failing(AccessError::OTHER_REASON), ..flat(17) }, READER);
+        Site::with(MeterSpec { quirks: failing(AccessError::OTHER_REASON), ..eventful(17) }, READER);
     site.run_once().await;
     let load: Vec<_> =
         site.stored("bus-17", "40000017").into_iter().filter(|(row, _)| row.0 == LOAD.to_string()).collect();
     assert!(!load.is_empty() && load.iter().all(|(_, quality)| quality == &["scaler_assumed"]));
 
     let (site, meter, _) =
-        Site::with(MeterSpec { quirks: failing(AccessError::TEMPORARY_FAILURE), ..flat(17) }, READER);
+        Site::with(MeterSpec { quirks: failing(AccessError::TEMPORARY_FAILURE), ..eventful(17) }, READER);
     assert_eq!((site.run_once().await, site.report("bus-17").complete), (1, false));
     meter.change_quirks(|quirks| quirks.missing.clear());
     site.finish_and_compare(site.time.now()).await;
@@ -197,7 +197,7 @@ async fn a_scaler_profile_that_fails_never_passes_for_absent() {
 
 #[tokio::test(start_paused = true)]
 async fn reprogramming_is_noticed_even_while_its_journal_fails() {
-    let (site, meter, _) = Site::with(flat(17), READER);
+    let (site, meter, _) = Site::with(eventful(17), READER);
     let began = site.time.now();
     site.run_for(HOUR).await;
     meter.reprogram_scaler(Obis([1, 0, 1, 29, 0, 255]), -3);
@@ -212,7 +212,7 @@ async fn reprogramming_is_noticed_even_while_its_journal_fails() {
 #[tokio::test(start_paused = true)]
 async fn a_meter_that_turns_down_every_association_is_not_offered_the_password_in_a_loop() {
     let quirks = Quirks { aarq_exception_every: Some(1), ..Quirks::default() };
-    let (site, meter, _) = Site::with(MeterSpec { quirks, ..flat(17) }, READER);
+    let (site, meter, _) = Site::with(MeterSpec { quirks, ..eventful(17) }, READER);
     site.run_for(4 * HOUR).await;
     assert_eq!((meter.stats().requests, site.cause("bus-17")), (3, Some(Cause::Refused)));
 }
@@ -220,7 +220,7 @@ async fn a_meter_that_turns_down_every_association_is_not_offered_the_password_i
 #[tokio::test(start_paused = true)]
 async fn a_profile_without_columns_at_first_sight_is_looked_for_again_within_hours() {
     let quirks = Quirks { null_columns: Some(LOAD), ..Quirks::default() };
-    let (site, meter, _) = Site::with(MeterSpec { quirks, ..flat(17) }, READER);
+    let (site, meter, _) = Site::with(MeterSpec { quirks, ..eventful(17) }, READER);
     site.run_for(10 * MINUTE).await;
     assert!(!site.report("bus-17").profiles.contains_key("load"));
     meter.change_quirks(|quirks| quirks.null_columns = None);

@@ -259,13 +259,11 @@ impl Reader {
     ) -> Taken {
         // A regular profile has one row for a time, so the same one twice running was only sent twice.
         let is_echo = |place: usize| {
-            let (row, repeats) = (&rows[place], self.position.repeats);
+            let row = &rows[place];
             situation.cadence.period().is_some()
                 && place > 0
                 && (row.mark, row.time()) == (rows[place - 1].mark, rows[place - 1].time())
-                && row
-                    .local()
-                    .is_some_and(|stamp| repeats.is_none_or(|(from, to)| !(from..=to).contains(&stamp)))
+                && row.local().is_some_and(|stamp| !self.position.has_repeated(stamp))
         };
         let places: Vec<usize> = places.iter().copied().filter(|place| !is_echo(*place)).collect();
         let is_new = |place: usize| places.binary_search(&place).is_ok();

@@ -33,10 +33,7 @@ pub(in crate::collect) fn mark_held(
     }
     // A regular profile has one row for a stamp, unless its clock has passed that stamp twice. So
     // other values there are the same row shown differently, say with transformer ratios.
-    let is_unique = |stamp: Local| {
-        layout.cadence.period().is_some()
-            && position.repeats.is_none_or(|(from, to)| !(from..=to).contains(&stamp))
-    };
+    let is_unique = |stamp: Local| layout.cadence.period().is_some() && !position.has_repeated(stamp);
     let stamps = unclaimed.keys().min().copied().zip(unclaimed.keys().max().copied());
     for by_stamp_alone in [false, true] {
         for heard in rows.iter_mut().filter(|heard| !heard.held) {
@@ -66,11 +63,6 @@ pub(in crate::collect) fn mark_held(
 
 /// A reprogrammed meter may show its old rows with other columns or scalers.
 fn same_values((layout, row): (&Layout, &Row), (stored_layout, stored): (&Layout, &Row)) -> bool {
-    let bytes = |cell: &dlms::Data| {
-        let mut bytes = Vec::new();
-        cell.encode(&mut bytes);
-        bytes
-    };
     let unchanged = layout.columns == stored_layout.columns;
     layout.columns.iter().zip(&row.cells).enumerate().all(|(place, (column, cell))| {
         let same_object = |other: &crate::model::Column| {
@@ -87,7 +79,7 @@ fn same_values((layout, row): (&Layout, &Row), (stored_layout, stored): (&Layout
         cell == old
             // Meters leave out a value that has not changed, or that they no longer keep.
             || [cell, old].contains(&&dlms::Data::Null)
-            || bytes(cell) == bytes(old)
+            || cell.to_bytes() == old.to_bytes()
             || number(cell, column.scaling.scaler())
                 .is_some_and(|new| Some(new) == number(old, old_column.scaling.scaler()))
     })

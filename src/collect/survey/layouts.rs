@@ -16,7 +16,6 @@ use tracing::{debug, warn};
 const MAX_DISCOVERED: usize = 256;
 
 /// Attributes of a profile (class 7).
-const BUFFER: i8 = 2;
 const CAPTURE_OBJECTS: i8 = 3;
 const CAPTURE_PERIOD: i8 = 4;
 const CAPACITY: i8 = 8;
@@ -138,11 +137,9 @@ impl Surveyor<'_, '_> {
         }
         let own = Object::profile(profile.obis);
         let mut wanted = vec![own.attribute(CAPACITY), own.attribute(CAPTURE_PERIOD)];
-        wanted.extend(
-            profile.scalers.iter().flat_map(|obis| {
-                [CAPTURE_OBJECTS, BUFFER].map(|index| Object::profile(*obis).attribute(index))
-            }),
-        );
+        wanted.extend(profile.scalers.iter().flat_map(|obis| {
+            [CAPTURE_OBJECTS, Object::BUFFER].map(|index| Object::profile(*obis).attribute(index))
+        }));
         let answers = self.get(wanted).await?;
         let (Ok(capacity), Ok(period), Ok(listed)) = (
             finding(&answers[0], whole_number),

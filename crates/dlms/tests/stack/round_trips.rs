@@ -214,7 +214,13 @@ proptest! {
         let (mut deframer, mut found) = (iec21::Deframer::new(true), Vec::new());
         for piece in stream.chunks(size) {
             deframer.push(piece);
-            found.extend(std::iter::from_fn(|| deframer.next_message()));
+            loop {
+                // A choice of options begins as an ACK does, so the reader has to know which is due.
+                let next = messages.get(found.len()).map(|message| message.encode(check));
+                deframer.expect_options(matches!(next.as_deref(), Some([6, _, ..])));
+                let Some(received) = deframer.next_message() else { break };
+                found.push(received);
+            }
         }
         prop_assert!(found.iter().all(|received| received.checks.contains(&check)));
         prop_assert_eq!(Vec::from_iter(found.into_iter().map(|received| received.message)), messages);

@@ -12,7 +12,7 @@ use crate::{
         session::{Answer, Session},
         survey::Survey,
     },
-    family::{Family, Format},
+    family::{Family, Format, Object},
     model::{Layout, Local, Scale, Scaling},
 };
 use dlms::{
@@ -22,7 +22,6 @@ use dlms::{
 
 const PROFILE: u16 = 7;
 const ASSOCIATION: u16 = 15;
-const BUFFER: i8 = 2;
 const CAPTURE_OBJECTS: i8 = 3;
 
 /// The lines of an answer, each cut into its fields.
@@ -38,9 +37,9 @@ pub(super) async fn get(session: &mut Session<'_>, item: &Get) -> Result<Answer,
     }
     let command = match (class, index, &item.selection) {
         (PROFILE, CAPTURE_OBJECTS, _) => return capture_objects(session, &family, obis).await,
-        (PROFILE, BUFFER, None) => Some(faham::read_range(obis, None, None)),
+        (PROFILE, Object::BUFFER, None) => Some(faham::read_range(obis, None, None)),
         // Bounds are whole minutes, so the last one is rounded up.
-        (PROFILE, BUFFER, Some(Selection::Range { from, to, .. })) => {
+        (PROFILE, Object::BUFFER, Some(Selection::Range { from, to, .. })) => {
             Some(faham::read_range(obis, bound(from, 0), bound(to, 59)))
         }
         // Rows are selected by time alone, so their count is of no use to a reader.
@@ -51,7 +50,7 @@ pub(super) async fn get(session: &mut Session<'_>, item: &Get) -> Result<Answer,
     let Some(command) = command else { return Ok(Err(lacking())) };
     let answer = ask(session, &command, obis).await?;
     Ok(answer.map(|lines| match session.source_of(obis) {
-        Some(layout) if index == BUFFER => values::rows(lines, layout, &family.mode_c),
+        Some(layout) if index == Object::BUFFER => values::rows(lines, layout, &family.mode_c),
         _ => values::object(lines, attribute, &family.mode_c),
     }))
 }
