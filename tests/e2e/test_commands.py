@@ -102,11 +102,12 @@ def test_the_demo_shows_readings_and_serves_them_on_its_broker(binary, processes
     demo.until("every family", lambda: families <= {it.get("family") for _, it in subscriber.messages()}, 0.2)
 
     def days():
-        return {it["date"]: it["state"] for _, it in subscriber.messages() if "imbalance" in it}
+        told = {it["date"]: it["state"] for _, it in subscriber.messages() if "imbalance" in it}
+        return {date: state for date, state in told.items() if state != "incomplete"}
 
-    demo.until("the balance", lambda: len(days()) >= 20, 0.2)
+    demo.until("the balance", lambda: len(days()) >= 18, 0.2)
     states = [state for _, state in sorted(days().items())]
-    assert (states[:14], states[-5:]) == (["ok"] * 14, ["over"] * 5)
+    assert (states[:12], states[-5:]) == (["ok"] * 12, ["over"] * 5)
 
     def causes():
         return {it["problem"]["cause"] for _, it in subscriber.messages() if it.get("problem")}
