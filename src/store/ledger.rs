@@ -26,6 +26,14 @@ pub(super) fn stream_name(layout: &Layout) -> &str {
     if layout.kind == Kind::Events { query::EVENTS } else { &layout.name }
 }
 
+/// SQL for a free id close to the others of meter `?1`. The meters of one bus so share pages, which
+/// a round on another bus leaves alone. Past the meter's 256, SQLite chooses.
+fn next_id(table: &str) -> String {
+    format!(
+        "(SELECT nullif(ifnull(max(id) + 1, ?1 * 256), ?1 * 256 + 256) FROM {table} WHERE id BETWEEN ?1 * 256 AND ?1 * 256 + 255)"
+    )
+}
+
 impl Store {
     pub(crate) fn set_discovered(&self, bus: &str, found: &[Discovered]) -> Result<()> {
         if self.discovered()?.iter().filter(|known| known.bus == bus).eq(found) {
@@ -83,9 +91,11 @@ impl Ledger {
     pub(crate) fn device(&self, serial: &str) -> Result<i64> {
         self.write(|state| {
             let key = params![self.meter, serial];
-            state
-                .db
-                .run("INSERT OR IGNORE INTO devices (meter, serial, catalogue) VALUES (?, ?, '{}')", key)?;
+            let sql = format!(
+                "INSERT OR IGNORE INTO devices (id, meter, serial, catalogue) VALUES ({}, ?1, ?2, '{{}}')",
+                next_id("devices")
+            );
+            state.db.run(&sql, key)?;
             Ok(state
                 .db
                 .number("SELECT id FROM devices WHERE meter = ? AND serial = ?", key)?
@@ -144,7 +154,13 @@ impl Ledger {
             return Ok(());
         }
         let (db, key) = (&state.db, params![self.meter, stream_name(&source.layout)]);
-        db.run("INSERT OR IGNORE INTO streams (meter, name) VALUES (?, ?)", key)?;
+        db.run(
+            &format!(
+                "INSERT OR IGNORE INTO streams (id, meter, name) VALUES ({}, ?1, ?2)",
+                next_id("streams")
+            ),
+            key,
+        )?;
         let stream =
             db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)?.unwrap_or_default();
         state.uncommitted_rows += rows.len();

@@ -160,7 +160,7 @@ fn a_damaged_block_is_named_and_holds_up_no_other_stream() {
     bench
         .store
         .write(|state| {
-            state.db.run("UPDATE archive SET rows = substr(rows, 1, 100) || x'FF' WHERE stream = 1", [])
+            state.db.run("UPDATE archive SET rows = substr(rows, 1, 100) || x'FF' WHERE stream = (SELECT min(id) FROM streams)", [])
         })
         .unwrap();
     bench.store.write(|state| state.db.run("UPDATE archive SET rows = CAST(rows AS BLOB)", [])).unwrap();

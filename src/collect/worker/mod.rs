@@ -230,6 +230,10 @@ impl Worker {
                     follow_up,
                     alarmed,
                 };
+                if self.mode != Mode::OrdersOnly {
+                    // Entered now, the bus's meters lie side by side in the store. If this fails, the visit says why.
+                    let _ = self.collector.store.ledger(&meter.name);
+                }
                 self.slots.insert(meter.name.clone(), slot);
                 self.schedule(&meter.name, Duration::ZERO);
             }
