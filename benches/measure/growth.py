@@ -1,5 +1,7 @@
 """Memory and idle time, and how each job grows with the meters and the history."""
 
+import contextlib
+import sqlite3
 import subprocess
 import time
 from collections.abc import Callable
@@ -14,8 +16,8 @@ from .bench import Bench, cpu_of_children, cpu_so_far, peak_megabytes, proc_figu
 from .site import add_site
 
 IDLE_SECONDS = 30
-# Upkeep follows a commit, which may wait this long.
-UPKEEP_SECONDS = 15
+# Upkeep follows a commit, and comes no more often than this.
+UPKEEP_SECONDS = 10
 PEAK, CODE, IDLE = "Peak memory, MB", "Of that, mapped code, MB", "Idle, % of a core"
 
 
@@ -37,6 +39,13 @@ def timed(work: Callable[[], object]) -> float:
 def cpu_of_command(unit: Unit, *words: str) -> float:
     command = [str(unit.binary), "-c", str(unit.config), *words]
     return cpu_of_children(lambda: subprocess.run(command, stdout=subprocess.DEVNULL, check=True))
+
+
+def bytes_in_use(unit: Unit) -> int:
+    with contextlib.closing(sqlite3.connect(f"file:{unit.data_dir}/meterhub.db?mode=ro", uri=True)) as db:
+        sql = """SELECT (page_count - freelist_count) * page_size
+                 FROM pragma_page_count, pragma_freelist_count, pragma_page_size"""
+        return int(db.execute(sql).fetchone()[0])
 
 
 def live(bench: Bench, meters: int, days: int) -> dict[str, float]:
@@ -71,11 +80,12 @@ def live(bench: Bench, meters: int, days: int) -> dict[str, float]:
         daemon.terminate()
 
         web.start()
-        found["Start-up and planning, CPU s"] = before = settle(web.daemon)
-        size = (unit.data_dir / "meterhub.db").stat().st_size
-        found["The store, MB"] = size / 1e6
-        web.do("configure", patch={"store": {"max_size": f"{size * 9 // 10 // 1000}KB"}})
+        found["Start-up and planning, CPU s"] = settle(web.daemon)
+        found["The store, MB"] = (size := bytes_in_use(unit)) / 1e6
         time.sleep(UPKEEP_SECONDS)
+        before = cpu_so_far(web.daemon)
+        web.do("configure", patch={"store": {"max_size": f"{size * 9 // 10 // 1000}KB"}})
+        web.daemon.until("a smaller store", lambda: web.do("logs") and bytes_in_use(unit) <= size * 0.9, 3)
         found["A patch and removing a tenth, CPU s"] = settle(web.daemon) - before
         return found
 
