@@ -6,6 +6,7 @@ use super::{
 };
 use crate::model::Utc;
 use rusqlite::{Connection, params};
+use std::ops::RangeInclusive;
 
 /// An archive block is closed at this size, so that several share a page.
 const BLOCK_BYTES: usize = 950;
@@ -89,6 +90,21 @@ pub(super) fn recent(db: &Connection, stream: i64, from_seq: i64) -> Result<Opti
     Ok(Some(Run { first_seq, records }))
 }
 
+pub(super) fn archive(
+    db: &Connection,
+    stream: i64,
+    seqs: RangeInclusive<i64>,
+    times: RangeInclusive<Utc>,
+    stored: Utc,
+    packed: &[u8],
+) -> Result<()> {
+    db.run(
+        "INSERT INTO archive (stream, first_seq, last_seq, oldest, newest, stored, rows) VALUES (?, ?, ?, ?, ?, ?, ?)",
+        params![stream, seqs.start(), seqs.end(), times.start().0, times.end().0, stored.0, packed],
+    )
+    .map(drop)
+}
+
 pub(super) fn archived(db: &Connection, id: i64) -> Result<Run> {
     let (first_seq, bytes): (i64, Vec<u8>) = db
         .one("SELECT first_seq, rows FROM archive WHERE id = ?", [id])?
@@ -139,9 +155,13 @@ pub(super) fn seal(db: &Connection, stream: i64, fresh: Option<Run>, now: Utc) -
             encoder.push(record);
             (count, oldest, newest) = (count + 1, oldest.min(record.row.time), newest.max(record.row.time));
         }
-        db.run(
-            "INSERT INTO archive (stream, first_seq, last_seq, oldest, newest, stored, rows) VALUES (?, ?, ?, ?, ?, ?, ?)",
-            params![stream, first_seq, first_seq + count - 1, oldest.0, newest.0, now.0, pack(first_seq, encoder)],
+        archive(
+            db,
+            stream,
+            first_seq..=first_seq + count - 1,
+            oldest..=newest,
+            now,
+            &pack(first_seq, encoder),
         )?;
         first_seq += count;
     }

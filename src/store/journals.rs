@@ -116,14 +116,17 @@ impl Store {
 
     /// Oldest first.
     pub(crate) fn relayed(&self) -> Result<Vec<Relayed>> {
-        self.select_relayed("SELECT number, meter_id, model, stored, time, journal, code, delivery FROM relayed ORDER BY number LIMIT ?", MAX_RELAYED)
+        self.select_relayed("", MAX_RELAYED)
     }
 
     pub(crate) fn unconfirmed(&self, limit: u32) -> Result<Vec<Relayed>> {
-        self.select_relayed("SELECT number, meter_id, model, stored, time, journal, code, delivery FROM relayed WHERE delivery < 2 ORDER BY number LIMIT ?", limit)
+        self.select_relayed("WHERE delivery < 2", limit)
     }
 
-    fn select_relayed(&self, sql: &str, limit: u32) -> Result<Vec<Relayed>> {
+    fn select_relayed(&self, filter: &str, limit: u32) -> Result<Vec<Relayed>> {
+        let sql = format!(
+            "SELECT number, meter_id, model, stored, time, journal, code, delivery FROM relayed {filter} ORDER BY number LIMIT ?"
+        );
         let event = |(number, meter_id, model, stored, time, journal, code, delivery)| Relayed {
             number,
             meter_id,
@@ -134,7 +137,7 @@ impl Store {
             code,
             delivery,
         };
-        Ok(self.read(|state| state.db.all(sql, [limit]))?.into_iter().map(event).collect())
+        Ok(self.read(|state| state.db.all(&sql, [limit]))?.into_iter().map(event).collect())
     }
 
     /// Of the unconfirmed ones up to `last`.

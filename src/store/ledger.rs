@@ -22,8 +22,18 @@ pub(crate) struct Slice<'a> {
     pub(crate) position: &'a Position,
 }
 
-pub(super) fn stream_name(layout: &Layout) -> &str {
+fn stream_name(layout: &Layout) -> &str {
     if layout.kind == Kind::Events { query::EVENTS } else { &layout.name }
+}
+
+/// The stream that holds a meter's rows of this layout. It is made if there is none.
+pub(super) fn stream_for(db: &rusqlite::Connection, meter: i64, layout: &Layout) -> Result<i64> {
+    let key = params![meter, stream_name(layout)];
+    if let Some(stream) = db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)? {
+        return Ok(stream);
+    }
+    db.run(&format!("INSERT INTO streams (id, meter, name) VALUES ({}, ?1, ?2)", next_id("streams")), key)?;
+    Ok(db.last_insert_rowid())
 }
 
 /// SQL for a free id close to the others of meter `?1`. The meters of one bus so share pages, which
@@ -153,19 +163,10 @@ impl Ledger {
         if rows.is_empty() {
             return Ok(());
         }
-        let (db, key) = (&state.db, params![self.meter, stream_name(&source.layout)]);
-        db.run(
-            &format!(
-                "INSERT OR IGNORE INTO streams (id, meter, name) VALUES ({}, ?1, ?2)",
-                next_id("streams")
-            ),
-            key,
-        )?;
-        let stream =
-            db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)?.unwrap_or_default();
+        let stream = stream_for(&state.db, self.meter, &source.layout)?;
         state.uncommitted_rows += rows.len();
         let records: Vec<_> = rows.into_iter().map(|row| Record { source: source.id, row }).collect();
-        let first_seq = blocks::append(db, stream, records, self.store.0.clock.now())?;
+        let first_seq = blocks::append(&state.db, stream, records, self.store.0.clock.now())?;
         state.uncommitted.entry(stream).or_insert(first_seq);
         Ok(())
     }

@@ -3,7 +3,7 @@
 //! The new one has another id, as its numbers start again where the saved rows end. Each profile is
 //! compared with its meter afresh, which brings back what the meter still has.
 
-use super::{Result, Sql, Store, blocks, damage, ledger::stream_name, retention, schema};
+use super::{Result, Sql, Store, blocks, damage, ledger::stream_for, retention, schema};
 use crate::{
     model::{ByEntry, Catalogue, Contact, Layout, Position, Rest, Utc, Way},
     system::machine,
@@ -203,10 +203,7 @@ fn homes(new: &Connection) -> Result<BTreeMap<i64, Home>> {
         let Some(layout) = new.json::<Layout>("SELECT layout FROM layouts WHERE id = ?", [layout])? else {
             continue;
         };
-        let key = params![meter, stream_name(&layout)];
-        new.run("INSERT OR IGNORE INTO streams (meter, name) VALUES (?, ?)", key)?;
-        let stream =
-            new.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)?.unwrap_or_default();
+        let stream = stream_for(new, meter, &layout)?;
         homes.insert(source, Home { stream, device, profile: layout.obis.0 });
     }
     Ok(homes)
@@ -240,10 +237,7 @@ fn copy_rows(old: &Connection, new: &Connection, has_room: bool, now: Utc) -> Re
         if !has_room && new.number("SELECT delivered FROM streams WHERE id = ?", [stream])? >= Some(last) {
             return retention::note_removal(new, stream, oldest, newest);
         }
-        new.run(
-            "INSERT INTO archive (stream, first_seq, last_seq, oldest, newest, stored, rows) VALUES (?, ?, ?, ?, ?, ?, ?)",
-            params![stream, first, last, oldest, newest, stored, bytes],
-        )?;
+        blocks::archive(new, stream, *first..=last, Utc(oldest)..=Utc(newest), Utc(*stored), bytes)?;
         (rows, taken) = (rows + last - first + 1, taken + 1);
         if taken.is_multiple_of(BLOCKS_IN_A_COMMIT) {
             new.execute_batch("COMMIT; BEGIN")?;

@@ -102,7 +102,7 @@ impl Rounds<'_, '_> {
         let jump =
             self.compared.map(|(then, at)| clock.now().0 - then.0 - at.elapsed().as_secs().cast_signed());
         let is_off = |error: i64| jump.is_none_or(|jump| (error - jump).abs() > DAY);
-        !config.trusts(clock) && self.contact.clock_error.is_some_and(is_off)
+        self.contact.clock_error.is_some_and(is_off) && !config.trusts(clock)
     }
 
     /// Returns whether the clock has jumped.
