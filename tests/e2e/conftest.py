@@ -79,9 +79,14 @@ def remote(unit, broker):
 
 
 @pytest.fixture
-def controlled(start_meters, unit):
+def controlled_days():
+    return 1
+
+
+@pytest.fixture
+def controlled(start_meters, unit, controlled_days):
     """Two meters with true clocks, which `unit` is configured to read and to control."""
-    meters = start_meters("--controls", addresses=(17, 18), days=1, now=datetime.now(UTC))
+    meters = start_meters("--controls", addresses=(17, 18), days=controlled_days, now=datetime.now(UTC))
     control = {f"meter.flat-{address}": {"control": "configurator"} for address in meters.addresses}
     unit.configure(meters.tables(), control, {"access.configurator": {"master_key": MASTER_KEY}})
     return meters

@@ -180,6 +180,7 @@ def test_the_monitor_and_the_support_bundle_hold_no_secret(running):
     assert [secret for secret in (*SECRETS, new_key) if secret in str(files)] == []
 
 
+@pytest.mark.parametrize("controlled_days", [5])
 def test_cim_answers_come_a_message_at_a_time(running, controlled, unit):
     def ask(request):
         replies = [running.call("POST", "/api/cim", request.encode(), {"Content-Type": "application/xml"})]
@@ -188,6 +189,7 @@ def test_cim_answers_come_a_message_at_a_time(running, controlled, unit):
         return [etree.fromstring(it.body) for it in replies if it.status == 200]
 
     parts = ask(cim.get("MeterReadings", times="<StartTime>2000-01-01T00:00:00Z</StartTime>"))
+    assert len(parts) > 1
     assert cim.from_xml(parts) == cim.from_jsonl(unit.export("readings"))
     _, events, closing = ask(cim.control("3.31.0.23", "flat-17"))
     assert (cim.text(events, "EndDeviceEventType"), cim.text(closing, "Reply/Result")) == ("3.31.0.68", "OK")

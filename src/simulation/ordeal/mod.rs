@@ -43,8 +43,9 @@ fn seeds_that_have_found_a_fault() {
 
 #[test]
 fn a_seed_replays_identically() {
-    let runs = seeds::each(&[2, 2], month);
+    let runs = seeds::each(&[2, 2, 3], month);
     assert_eq!(runs[0], runs[1]);
+    assert_ne!(runs[0]["digest"], runs[2]["digest"]);
 }
 
 #[test]
