@@ -58,6 +58,8 @@ pub(super) struct Outcome {
     pub(super) refusal: Option<Refusal>,
     /// The meter's columns or scalers may have changed since the survey.
     pub(super) casts_doubt: bool,
+    /// The latest new event that tells of such a change.
+    pub(super) reprogrammed: Option<Local>,
     pub(super) sighted: Sighted,
 }
 
@@ -119,7 +121,7 @@ impl Track {
             cadence: self.source.layout.cadence,
             interval: self.interval,
             lag: self.lag,
-            read_at: contact.read_at.get(self.name()).copied(),
+            read_at: contact.current_since(self.name()),
             problem: contact.profile_problems.get(self.name()),
             clock_offset,
         }
@@ -130,6 +132,7 @@ impl Track {
         let (set_back, expected, cadence) = (plan.set_back(), plan.expected_rows(now), plan.cadence);
         Situation {
             now,
+            read_at: contact.read_at.get(self.name()).copied(),
             clock_offset,
             set_back,
             expected,
@@ -260,7 +263,7 @@ impl Track {
                         self.reader.note_set_back(situation);
                         if let Some((from, to)) = reader::worth_comparing(&rows, &self.stored) {
                             let held = ledger.held(&self.source, from, to)?;
-                            if reader::mark_held(&mut rows, layout, &self.reader.position, &held)
+                            if reader::mark_held(&mut rows, layout, &self.reader, situation, &held)
                                 && !self.audited
                             {
                                 return Ok(Outcome { casts_doubt: true, ..outcome });
@@ -294,7 +297,9 @@ impl Track {
             );
         }
         outcome.rows = rows.len();
-        outcome.casts_doubt |= rows.iter().any(|row| self.tells_of_reprogramming(row));
+        outcome.reprogrammed =
+            rows.iter().filter(|row| self.tells_of_reprogramming(row)).map(Row::local).max();
+        outcome.casts_doubt |= outcome.reprogrammed.is_some();
         outcome.sighted = match self.kind() {
             Kind::Events => Sighted::Events { rows: rows.clone(), is_update },
             Kind::Readings => {

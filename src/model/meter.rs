@@ -3,7 +3,7 @@
 use super::{Local, Utc, is_default};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// The state of one configured meter, whichever device sits at its address.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -50,6 +50,9 @@ pub(crate) struct Contact {
     pub(crate) deviation: Option<i16>,
     /// When each profile's fresh rows were last read, by the meter's clock.
     pub(crate) read_at: BTreeMap<String, Local>,
+    /// Of those, the ones that are due whatever the schedule.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) wanted: BTreeSet<String>,
     /// Profiles that the meter has and the schedule leaves out.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) switched_off: Vec<String>,
@@ -57,6 +60,17 @@ pub(crate) struct Contact {
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) relay: Option<RelayState>,
     pub(crate) habits: Habits,
+}
+
+impl Contact {
+    pub(crate) fn want_all(&mut self) {
+        self.wanted = self.read_at.keys().cloned().collect();
+    }
+
+    /// When the profile was last read, unless it has been asked for since.
+    pub(crate) fn current_since(&self, profile: &str) -> Option<Local> {
+        self.read_at.get(profile).copied().filter(|_| !self.wanted.contains(profile))
+    }
 }
 
 /// Attributes 2 to 4 of a disconnect control.

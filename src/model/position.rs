@@ -29,6 +29,21 @@ impl Position {
         self.repeats.is_some_and(|(from, to)| (from..=to).contains(&stamp))
     }
 
+    /// Whether a row at this time belongs to a stretch that is still to be read for the first time.
+    pub(crate) fn is_unread(&self, stamp: Local, time: Utc) -> bool {
+        match &self.way {
+            Way::Entry(state) => {
+                let is_before = |span: &Span| span.first_time.is_some_and(|first| time < first);
+                let is_between = |pair: &[Span]| {
+                    (pair[0].last_time < Some(time) && is_before(&pair[1])) || self.has_repeated(stamp)
+                };
+                state.spans.windows(2).any(is_between)
+                    || (state.rest == Rest::Unread && state.spans.first().is_some_and(is_before))
+            }
+            Way::Time(state) => state.holes.iter().any(|hole| hole.is_unread(stamp)),
+        }
+    }
+
     pub(crate) fn has_backlog(&self) -> bool {
         match &self.way {
             Way::Entry(state) => {
@@ -133,6 +148,16 @@ pub(crate) struct Hole {
     /// The held rows on either side, where there are any.
     pub(crate) below: Option<Utc>,
     pub(crate) above: Option<(Local, Utc)>,
+    /// Up to this stamp the stretch is only read again, to be safe.
+    #[serde(default)]
+    pub(crate) new_after: Option<Local>,
+}
+
+impl Hole {
+    pub(crate) fn is_unread(&self, stamp: Local) -> bool {
+        let end = self.above.map_or(self.to.plus(1), |(above, _)| above);
+        self.new_after < Some(stamp) && (self.from..end).contains(&stamp)
+    }
 }
 
 /// A stretch without rows that the meter cannot fill. Rows exist at both ends.

@@ -2,10 +2,11 @@
 
 use super::job::{Job, Step, fail, fail_with, method, refused, resume_in};
 use crate::{
-    collect::iec21,
+    collect::{iec21, plan::CLOCK_JUMP},
     command::{to_json, values},
     family::Object,
     model::{Cadence, HOUR, Local, Utc, Zone},
+    store::{Holding, Slice},
 };
 use dlms::{Data, DateTime};
 use serde::Serialize;
@@ -88,6 +89,7 @@ pub(super) async fn synchronise(
         job.check_still_wanted()?;
         wait_for_quiet_moment(job, found.error.unwrap_or(0))?;
     }
+    keep_trace_of_jump(job, &found)?;
     job.errand.note(|progress| progress.before = error_before)?;
     job.prepare_to_send().await?;
     let mut is_shifted = false;
@@ -112,6 +114,25 @@ pub(super) async fn synchronise(
         ));
     }
     Ok(to_json(&result(&after, true)))
+}
+
+/// Putting the clock right would hide a jump that no visit has seen, and with it the rows that were
+/// written meanwhile. So each position is left to show how far back the clock has gone in all.
+fn keep_trace_of_jump(job: &Job<'_, '_>, found: &Measured) -> Step<()> {
+    let (store, meter) = (&job.session.collector.store, job.session.meter);
+    let (Some((_, known)), Some(time), Some(error)) = (&job.known, found.time, found.error) else {
+        return Ok(());
+    };
+    let (ledger, right) = (store.ledger(&meter.name)?, i64::from(meter.zone.offset_at(time)));
+    for Holding { source, mut position, .. } in store.holdings(known)? {
+        let Some(seen) = position.clock_offset else { continue };
+        let jump = right + error - seen;
+        if jump.abs() > CLOCK_JUMP {
+            position.clock_offset = Some(seen.max(right + (-jump).max(0) + error.max(0)));
+            ledger.append(Slice { source: &source, rows: Vec::new(), gaps: &[], position: &position })?;
+        }
+    }
+    Ok(())
 }
 
 /// A shift across the end of an interval would make the meter skip a row, or write it twice.

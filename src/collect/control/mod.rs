@@ -63,7 +63,7 @@ impl Visit<'_> {
         let is_first = !errand.progress().begun;
         if is_first {
             let (mut contact, rows) = (store.contact(name)?, rows_held()?);
-            contact.read_at.clear();
+            contact.want_all();
             contact
                 .hold
                 .iter_mut()

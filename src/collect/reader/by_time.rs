@@ -38,8 +38,15 @@ fn range(state: &ByTime, from: Local, to: Local) -> Ask {
     Ask::Range { from: from.max(Local(0)), to, with_deviation: state.with_deviation }
 }
 
-fn new_places(rows: &[Heard]) -> Vec<usize> {
-    rows.iter().enumerate().filter(|(_, row)| !row.held).map(|(place, _)| place).collect()
+/// Rows that a margin has brought from a stretch that is yet to be read are left to that, so that
+/// all its rows stay unread.
+fn new_places(rows: &[Heard], is_left: impl Fn(Local) -> bool) -> Vec<usize> {
+    let is_new = |row: &Heard| !row.held && !row.local().is_some_and(&is_left);
+    (0..rows.len()).filter(|place| is_new(&rows[*place])).collect()
+}
+
+fn in_a_hole(state: &ByTime, stamp: Local) -> bool {
+    state.holes.iter().any(|hole| hole.is_unread(stamp))
 }
 
 fn oldest(rows: &[Heard]) -> Option<(Local, Utc)> {
@@ -66,7 +73,7 @@ impl Search {
         state: &mut ByTime,
         ask: Ask,
         rows: &[Heard],
-        newest: Option<Utc>,
+        (newest, new_after): (Option<Utc>, Option<Local>),
         situation: &Situation,
     ) -> Verdict {
         let bounds = starts(state, situation).filter(|_| ask != Ask::Whole);
@@ -85,6 +92,8 @@ impl Search {
         state.skewed |= self.widened && !anchor_missing;
         state.proven |= bounds.is_some();
         let below = newest.filter(|_| state.through.is_some());
+        let places =
+            new_places(rows, |stamp| bounds.is_some() && Some(stamp) <= new_after && in_a_hole(state, stamp));
         match bounds {
             None => state.holes.clear(),
             Some((missing, from)) if missing < from || anchor_missing => {
@@ -95,14 +104,16 @@ impl Search {
                     to: from,
                     below,
                     above: oldest(rows),
+                    new_after,
                 });
             }
             Some(_) => {}
         }
         if let (Some(through), Some(_), true) = (state.through, bounds, situation.set_back >= DAY) {
             // The rows from just before the clock went back now lie in its future.
-            let to = situation.now.plus(situation.set_back);
-            state.holes.push(Hole { from: through.plus(-SKEW), to, below: None, above: None });
+            let (to, new_after) =
+                (situation.now.plus(situation.set_back), Some(through.max(situation.now.plus(DAY))));
+            state.holes.push(Hole { from: through.plus(-SKEW), to, below: None, above: None, new_after });
         }
         let past = rows.iter().filter_map(Heard::local).filter(|time| *time <= situation.now.plus(60)).max();
         state.anchored = past.is_some();
@@ -113,7 +124,7 @@ impl Search {
             situation.cadence,
         );
         *self = Self::default();
-        Verdict::Keep(new_places(rows), gap.into_iter().collect())
+        Verdict::Keep(places, gap.into_iter().collect())
     }
 
     pub(super) fn ask_older(&self, state: &ByTime, situation: &Situation) -> Ask {
@@ -132,9 +143,13 @@ impl Search {
         situation: &Situation,
     ) -> Verdict {
         let Some(hole) = state.holes.pop() else { return Verdict::Again };
+        let is_fresh =
+            |stamp| Some(stamp) > state.through.max(hole.above.map(|it| it.0)) && hole.above.is_some();
+        let places =
+            new_places(rows, |stamp| is_fresh(stamp) || (stamp <= hole.to && in_a_hole(state, stamp)));
         let first = oldest(rows);
         self.empty = if first.is_some_and(|(first, _)| first < hole.to) { 0 } else { self.empty + 1 };
-        let above = first.or(hole.above);
+        let above = first.into_iter().chain(hole.above).min();
         let mut gaps = Vec::new();
         // Up to the first row that came, in case the meter sent only the end.
         let slack = situation.cadence.period().unwrap_or(0);
@@ -152,9 +167,14 @@ impl Search {
             && from < last
             && last < above.min(hole.to)
         {
-            state.holes.push(Hole { from: last, below: None, ..hole });
+            state.holes.push(Hole {
+                from: last,
+                below: None,
+                new_after: hole.new_after.max(Some(last)),
+                ..hole
+            });
         }
-        Verdict::Keep(new_places(rows), gaps)
+        Verdict::Keep(places, gaps)
     }
 
     pub(super) fn take_refusal(&mut self, state: &mut ByTime) -> Verdict {

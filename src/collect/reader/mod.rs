@@ -12,11 +12,13 @@ mod twins;
 pub(super) use twins::{mark_held, worth_comparing};
 
 use super::{diagnosis::Refusal, plan::CLOCK_JUMP, rows::Heard};
-use crate::model::{ByTime, Cadence, Cause, Gap, GapCause, Local, Position, Row, Utc, Way};
+use crate::model::{ByTime, Cadence, Cause, DAY, Gap, GapCause, Local, Position, Row, Utc, Way};
 use dlms::client::Error;
 
 /// Visits in a row that reading by entry may fail before it is given up.
 const MAX_SETBACKS: u8 = 3;
+/// A meter's clock that seems to have gone back further is rather the unit's that has gone ahead.
+const MAX_SET_BACK: i64 = 31 * DAY;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Ask {
@@ -40,6 +42,8 @@ pub(super) enum Ask {
 pub(super) struct Situation {
     /// By the meter's clock.
     pub(super) now: Local,
+    /// When fresh rows were last read.
+    pub(super) read_at: Option<Local>,
     pub(super) clock_offset: i64,
     pub(super) set_back: i64,
     pub(super) expected: u32,
@@ -109,6 +113,20 @@ impl Reader {
             Some(earlier.map_or((from, to), |(since, until)| (since.min(from), until.max(to))));
     }
 
+    /// The stamp after which the meter may have written rows since it was last read.
+    fn new_after(&self, situation: &Situation) -> Option<Local> {
+        let latest = self.position.latest?;
+        let set_back = Some(situation.set_back).filter(|by| (CLOCK_JUMP..MAX_SET_BACK).contains(by));
+        let returned_to = set_back.map(|by| situation.read_at.unwrap_or(latest).plus(-by));
+        Some(latest.min(returned_to.unwrap_or(situation.now)))
+    }
+
+    /// Whether a row at this time has been stored once, if the meter had it then.
+    pub(super) fn has_passed(&self, row: &Row, situation: &Situation) -> bool {
+        let through = if self.wants_fresh { self.new_after(situation) } else { self.position.latest };
+        Some(row.local()) <= through && !self.position.is_unread(row.local(), row.time)
+    }
+
     /// A meter that refused to select gets another chance, and one that shows nothing new is asked another way.
     pub(super) fn audit(&mut self) {
         self.entry.audits = true;
@@ -148,7 +166,7 @@ impl Reader {
         mut rows: Vec<Heard>,
         situation: &Situation,
     ) -> Result<Taken, Refusal> {
-        let (latest, newest) = (self.position.latest, self.position.newest);
+        let (latest, reached) = (self.position.latest, (self.position.newest, self.new_after(situation)));
         if self.wants_fresh && rows.last().is_some_and(|last| self.is_open_interval(last, situation)) {
             rows.pop();
             if rows.is_empty() && matches!(ask, Ask::Entries { from: 1, .. }) {
@@ -171,7 +189,7 @@ impl Reader {
                     Ask::Range { from, .. } if !self.wants_fresh => {
                         self.time.take_older(state, from, &rows, situation)
                     }
-                    _ => self.time.take_fresh(state, ask, &rows, newest, situation),
+                    _ => self.time.take_fresh(state, ask, &rows, reached, situation),
                 }
             }
         };

@@ -40,6 +40,8 @@ struct Model {
     position: Position,
     read_at: Option<Local>,
     stored: Vec<Row>,
+    /// So many of them, the first to be stored, have gone for want of room.
+    removed: usize,
     gaps: Vec<Gap>,
     rows_moved: usize,
     audits: bool,
@@ -59,6 +61,7 @@ impl Model {
             position: Position::default(),
             read_at: None,
             stored: Vec::new(),
+            removed: 0,
             gaps: Vec::new(),
             rows_moved: 0,
             audits: false,
@@ -147,6 +150,7 @@ impl Model {
                 (plan.set_back(), plan.expected_rows(now), self.capacity as u32);
             let situation = Situation {
                 now,
+                read_at: self.read_at,
                 clock_offset,
                 set_back,
                 expected,
@@ -176,9 +180,12 @@ impl Model {
                     };
                     let answer = Data::Array(answer.into_iter().map(cells).map(Data::Structure).collect());
                     let mut heard = rows::parse(answer, &layout, Utc(0), None).unwrap();
-                    let rows = self.stored.iter().map(|row| (self.source.clone(), row.clone())).collect();
+                    let (removed, kept) = self.stored.split_at(self.removed);
+                    let rows = kept.iter().map(|row| (self.source.clone(), row.clone())).collect();
+                    let times = || removed.iter().map(|row| row.time);
+                    let pruned = times().min().zip(times().max()).map(|(from, to)| from..=to);
                     reader.note_set_back(&situation);
-                    mark_held(&mut heard, &layout, &reader.position, &Held { rows, pruned: None });
+                    mark_held(&mut heard, &layout, &reader, &situation, &Held { rows, pruned });
                     reader.take_rows(ask, heard, &situation)
                 }
             };
@@ -263,6 +270,41 @@ fn a_clock_that_is_set_either_way_loses_no_row_and_doubles_none() {
         }
         model.visit(1000);
         model.assert_holds(written, (serves, seed));
+    }
+}
+
+#[test]
+fn rows_removed_for_room_neither_come_back_nor_hide_unread_ones_between_them() {
+    for (serves, seed) in [Serves::Entries, Serves::Ranges, Serves::ShortRanges]
+        .into_iter()
+        .flat_map(|serves| (0..20).map(move |seed| (serves, seed)))
+    {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut model = Model::new(serves, HALF_HOURLY, 1000);
+        let mut written = Vec::new();
+        for _ in 0..10 {
+            written.extend(model.capture(random.usize(..60), || random.u32(..)));
+            model.visit(random.usize(1..5));
+            model.removed = model.stored.len();
+        }
+        (0..16).for_each(|_| model.visit(1000));
+        model.assert_holds(written, (serves, seed));
+    }
+}
+
+#[test]
+fn rows_removed_for_room_do_not_hide_a_second_pass_of_the_clock() {
+    for (serves, by) in
+        [Serves::Entries, Serves::Ranges].into_iter().flat_map(|it| [(it, HOUR), (it, 2 * DAY)])
+    {
+        let mut model = Model::new(serves, HALF_HOURLY, 1000);
+        model.capture(200, || 1);
+        model.visit(1000);
+        model.removed = model.stored.len();
+        model.set_clock(-by);
+        let second = model.capture(40, || 2);
+        model.visit(1000);
+        assert_eq!(Vec::from_iter(model.sorted_store().into_iter().filter(|row| row.1 == 2)), second);
     }
 }
 

@@ -1,6 +1,7 @@
 //! Which rows of an answer the store holds already. Each stored row answers for one row only, so
 //! that identical events within one second are all kept.
 
+use super::{Reader, Situation};
 use crate::{
     collect::rows::Heard,
     model::{Decimal, HOUR, Layout, Local, Position, Row, Utc},
@@ -23,10 +24,11 @@ pub(in crate::collect) fn worth_comparing(rows: &[Heard], position: &Position) -
 pub(in crate::collect) fn mark_held(
     rows: &mut [Heard],
     layout: &Layout,
-    position: &Position,
+    reader: &Reader,
+    situation: &Situation,
     held: &Held,
 ) -> bool {
-    let mut has_changed = false;
+    let (position, mut has_changed) = (&reader.position, false);
     let mut unclaimed: HashMap<Local, Vec<(&Layout, &Row)>> = HashMap::new();
     for (source, row) in &held.rows {
         unclaimed.entry(row.local()).or_default().push((&source.layout, row));
@@ -51,7 +53,7 @@ pub(in crate::collect) fn mark_held(
                 .and_then(|stored| Some(stored.swap_remove(stored.iter().position(is_twin)?)));
             // What retention has removed was collected once, and must not come back.
             let was_removed = held.pruned.as_ref().is_some_and(|pruned| pruned.contains(&row.time))
-                && Some(row.local()) <= position.latest;
+                && reader.has_passed(row, situation);
             has_changed |= by_stamp_alone
                 && Some(row.local()) == position.latest
                 && claimed.is_some_and(|(old, _)| old == layout);

@@ -39,11 +39,7 @@ impl Rounds<'_, '_> {
 
     /// Whether the journal that tells of reprogramming has yet to say that the layouts still hold.
     fn layouts_in_doubt(&self) -> bool {
-        !self.surveyed
-            && self
-                .tracks
-                .iter()
-                .any(|track| track.guards_layouts() && track.reader.wants_fresh && !track.failed)
+        self.tracks.iter().any(|track| track.guards_layouts() && track.reader.wants_fresh && !track.failed)
     }
 
     /// About one slice's worth: fresh rows while any are due, and then old ones.
@@ -173,7 +169,7 @@ impl Rounds<'_, '_> {
             Some(_) => outcome.casts_doubt && problem.is_none(),
             None => outcome.casts_doubt,
         };
-        if casts_doubt && !self.surveyed {
+        if casts_doubt && !self.has_surveyed_since(outcome.reprogrammed) {
             // Committed with the event, so that a restart does not forget it.
             if let Some((device, catalogue)) = self.known.take() {
                 self.ledger.save_catalogue(device, &Catalogue { stale: true, ..catalogue })?;
@@ -192,6 +188,7 @@ impl Rounds<'_, '_> {
         let name = track.name().to_owned();
         if was_fresh && (!track.reader.wants_fresh || outcome.refusal.is_some()) {
             self.contact.read_at.insert(name.clone(), request.situation.now);
+            self.contact.wanted.remove(&name);
         }
         match outcome.refusal {
             Some(refusal) => self.note_refusal(name, &refusal, now),

@@ -13,8 +13,12 @@ use dlms::DateTime;
 use tokio::time::Instant;
 use tracing::{debug, info, warn};
 
+/// In one visit, for a meter that logs being surveyed as programming.
+const MAX_SURVEYS: usize = 3;
+
 impl Rounds<'_, '_> {
     pub(super) async fn survey(&mut self) -> Result<(), Failure> {
+        let began = Instant::now();
         let found = if self.session.is_mode_c() {
             iec21::survey(self.session).await?
         } else {
@@ -75,7 +79,8 @@ impl Rounds<'_, '_> {
         if self.session.losses() == 0 {
             (self.session.habits.max_info, self.session.habits.halvings) = (None, 0);
         }
-        (self.known, self.identified, self.surveyed) = (Some((device, catalogue)), true, true);
+        (self.known, self.identified) = (Some((device, catalogue)), true);
+        self.surveys.push(began);
         self.load_tracks()?;
         self.tracks.iter_mut().for_each(Track::audit);
         if self.known.as_ref().is_some_and(|(_, known)| known.profiles.is_empty()) {
@@ -83,6 +88,14 @@ impl Rounds<'_, '_> {
         } else {
             Ok(())
         }
+    }
+
+    /// Whether a survey of this visit has settled a doubt. It cannot have seen a later `reprogrammed`.
+    pub(super) fn has_surveyed_since(&self, reprogrammed: Option<Local>) -> bool {
+        let Some(began) = self.surveys.last() else { return false };
+        // Both clocks are read in whole seconds.
+        let began = self.meter_now().plus(-began.elapsed().as_secs().cast_signed() - 2);
+        reprogrammed < Some(began) || self.surveys.len() >= MAX_SURVEYS
     }
 
     /// By these its pushes are known.

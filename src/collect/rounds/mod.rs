@@ -33,7 +33,8 @@ pub(super) struct Rounds<'r, 'a> {
     identified: bool,
     /// When the meter's clock was read in this visit, by the unit's clock and by one that never jumps.
     compared: Option<(Utc, Instant)>,
-    surveyed: bool,
+    /// When each survey of this visit began.
+    surveys: Vec<Instant>,
     has_read_registers: bool,
     progressed: bool,
     has_new_events: bool,
@@ -69,7 +70,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             tracks: Vec::new(),
             identified: false,
             compared: None,
-            surveyed: false,
+            surveys: Vec::new(),
             progressed: false,
             has_new_events: false,
         };
@@ -77,7 +78,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
         if rounds.follows_up {
             // They so stay due, however this visit ends.
             let journals = rounds.tracks.iter().filter(|track| track.kind() == Kind::Events);
-            journals.for_each(|journal| _ = rounds.contact.read_at.remove(journal.name()));
+            rounds.contact.wanted.extend(journals.map(|journal| journal.name().to_owned()));
             rounds.plan();
         }
         Ok(rounds)
@@ -171,7 +172,10 @@ impl<'r, 'a> Rounds<'r, 'a> {
     pub(super) async fn run(&mut self, pace: &dyn Pace) -> Result<(), Failure> {
         let collected = self.collect(pace).await;
         // Whatever switches a relay leaves an event.
-        if self.surveyed || self.has_new_events || (self.follows_up && self.contact.relay.is_none()) {
+        if !self.surveys.is_empty()
+            || self.has_new_events
+            || (self.follows_up && self.contact.relay.is_none())
+        {
             self.contact.relay = if collected.is_ok() { self.read_relay().await } else { None };
         }
         collected
@@ -193,7 +197,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
         if iec21::reads_out(self.session.meter) {
             // A readout is survey and rows in one, so all of it is taken.
             self.known = None;
-            self.contact.read_at.clear();
+            self.contact.want_all();
         }
         loop {
             if self.known.is_none() {

@@ -143,10 +143,10 @@ impl World {
         let old = place.meter().spec();
         let serial = (old.serial.parse::<u64>().unwrap() + 100).to_string();
         self.removed.insert(old.serial.clone(), self.now());
-        let new = self.site.meter(MeterSpec { serial: serial.clone(), history: HOUR, ..old });
+        let new = self.site.meter(MeterSpec { serial, history: HOUR, ..old });
         line.replace(place.meter(), new.clone());
-        self.command(json!({"op": "configure", "patch": {"meter": {&place.name: {"serial": serial}}}}));
         self.places[number].meters.push(new);
+        self.name_meter_of(&self.places[number]);
     }
 
     async fn upset_unit_clock(&mut self) {

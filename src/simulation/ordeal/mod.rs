@@ -41,6 +41,13 @@ fn seeds_that_have_found_a_fault() {
     });
 }
 
+/// 22, 128 and 187: unread rows were taken for ones that a full disk had made the unit remove.
+/// 229: `sync_clock` hid a jump of the clock. 249: a meter was reprogrammed during its survey.
+#[test]
+fn seeds_that_have_lost_or_bent_rows() {
+    seeds::each(&[22, 128, 187, 229, 249], month);
+}
+
 #[test]
 fn a_seed_replays_identically() {
     let runs = seeds::each(&[2, 2, 3], month);

@@ -47,8 +47,8 @@ struct Tally {
     /// Of those, the ones that the meter held for long enough while it could be read.
     owed: usize,
     stored: usize,
-    /// Removed for want of room, it cannot be told from a new row.
-    may_return: bool,
+    /// Its place among the meter's rows.
+    number: usize,
     /// By store.
     delivered: BTreeMap<String, usize>,
 }
@@ -65,17 +65,17 @@ fn copies(truth: &[TruthRow]) -> BTreeSet<usize> {
     (0..truth.len()).filter(|number| is_copy(&truth[*number])).collect()
 }
 
-/// Rows over whose stamp the clock has gone back since.
-fn overtaken(truth: &[TruthRow]) -> BTreeSet<usize> {
-    let (mut order, mut earliest) = (Vec::from_iter(0..truth.len()), BTreeMap::new());
-    order.sort_by_key(|number| truth[*number].captured);
-    let is_overtaken = |number: &usize| {
-        let row = &truth[*number];
-        let later = earliest.entry(row.profile).or_insert(row.time);
-        *later = row.time.min(*later);
-        *later < row.time
-    };
-    order.into_iter().rev().filter(is_overtaken).collect()
+/// Whether the clock has gone back over this row's stamp since, for all that a visit could tell.
+fn is_overtaken(
+    row: &TruthRow,
+    truth: &[TruthRow],
+    could_be_read: impl Fn(Timestamp, Timestamp) -> bool,
+) -> bool {
+    let error = |row: &TruthRow| row.time.duration_since(row.captured);
+    truth.iter().filter(|later| later.captured > row.captured).any(|later| {
+        let set_back = error(row) - error(later);
+        set_back.as_secs() > 1 && !could_be_read(row.captured + set_back, later.captured)
+    })
 }
 
 impl Oracle<'_> {
@@ -127,7 +127,10 @@ impl Oracle<'_> {
             readable.iter().any(|span| span.start.max(from) + world.patience <= span.end.min(to))
         };
         let (truth, hidden) = (meter.truth(), self.hidden(place, meter, could_be_read));
-        let (copies, overtaken) = (copies(&truth), overtaken(&truth));
+        let copies = copies(&truth);
+        // Removed for want of room, it cannot be told from a new row.
+        let may_return =
+            |number: usize| world.was_full && is_overtaken(&truth[number], &truth, could_be_read);
         let is_owed = |number: usize, row: &TruthRow| {
             could_be_read(row.captured.max(since), row.overwritten.unwrap_or(Timestamp::MAX))
                 && !hidden.iter().any(|span| span.contains(&row.captured))
@@ -139,11 +142,12 @@ impl Oracle<'_> {
         };
         let (mut tallies, mut exact) = (BTreeMap::<Plain, Tally>::new(), BTreeSet::new());
         for (number, row) in truth.iter().enumerate() {
-            let tally = tallies.entry(as_sent(plain(row))).or_default();
+            let written = plain(row);
+            let tally = tallies.entry(as_sent(written.clone())).or_default();
             tally.written += 1;
             tally.owed += usize::from(is_owed(number, row));
-            tally.may_return |= world.was_full && overtaken.contains(&number);
-            exact.insert(plain(row));
+            tally.number = number;
+            exact.insert(written);
         }
         let mut faults = BTreeMap::<_, Vec<String>>::new();
         let run = world.unit.lives.borrow()[0].start - MINUTE..world.now();
@@ -171,7 +175,7 @@ impl Oracle<'_> {
             let fault = match tally {
                 Tally { written: 0, .. } if all > 0 => "delivered, and never in the meter",
                 Tally { written: 1.., .. } if tally.stored > tally.written => "stored twice",
-                _ if *most > tally.written && tally.written > 0 && !tally.may_return => {
+                _ if *most > tally.written && tally.written > 0 && !may_return(tally.number) => {
                     "delivered under two numbers"
                 }
                 _ if tally.stored < tally.owed && !may_be_pruned => "not stored",

@@ -1,10 +1,10 @@
 //! Runs each seed in a process of its own, where all chance follows from it.
 
 use super::disk::seed_all_chance;
-use crate::simulation::site::number;
+use crate::simulation::site::{HOUR, MINUTE, SECOND, number};
 use fastrand::Rng;
 use serde_json::Value;
-use std::{collections::BTreeMap, fmt, process::Command};
+use std::{collections::BTreeMap, fmt, process::Command, sync::mpsc::RecvTimeoutError};
 use tracing_subscriber::fmt::{format::Writer, time::FormatTime};
 
 /// Tells a process that it is the one for this seed.
@@ -54,7 +54,30 @@ pub(super) fn each(seeds: &[u64], run: impl AsyncFnOnce(Rng) -> Value + Send) ->
 fn here(seed: u64, run: impl AsyncFnOnce(Rng) -> Value) -> Value {
     seed_all_chance(seed);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().start_paused(true).build();
-    runtime.unwrap().block_on(run(Rng::with_seed(seed).fork()))
+    runtime.unwrap().block_on(async {
+        tokio::spawn(end_a_hung_run());
+        run(Rng::with_seed(seed).fork()).await
+    })
+}
+
+/// A daemon that spins keeps virtual time from passing, and one that is stuck lets it run for ever.
+async fn end_a_hung_run() {
+    let (beat, beats) = std::sync::mpsc::sync_channel(1);
+    let give_up = |why: &str| {
+        eprintln!("{why}");
+        std::process::exit(1)
+    };
+    std::thread::spawn(move || {
+        while beats.recv_timeout(5 * MINUTE) != Err(RecvTimeoutError::Timeout) {
+            std::thread::sleep(SECOND);
+        }
+        give_up("virtual time stands still")
+    });
+    for _ in 0..1000 * 24 {
+        tokio::time::sleep(HOUR).await;
+        let _ = beat.try_send(());
+    }
+    give_up("the run has not ended in 1,000 days")
 }
 
 /// With `METERHUB_TEST_LOG`, shows the daemon's log and the faults, by the true time.

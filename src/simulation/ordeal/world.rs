@@ -120,6 +120,11 @@ impl World {
         number
     }
 
+    pub(super) fn name_meter_of(&self, place: &Place) {
+        let serial = place.meter().spec().serial;
+        self.command(json!({"op": "configure", "patch": {"meter": {&place.name: {"serial": serial}}}}));
+    }
+
     /// Ends all faults, gives the unit time to catch up, and stops it. Returns the commands that then had to succeed.
     async fn calm_down(&mut self) -> Vec<usize> {
         disk(|disk| disk.defuse());
@@ -127,6 +132,8 @@ impl World {
         while !self.repairs.is_empty() {
             self.pass(HOUR).await;
         }
+        // A failing disk may have refused the news of a swap.
+        self.places.iter().filter(|place| place.meters.len() > 1).for_each(|place| self.name_meter_of(place));
         self.pass(DAY + self.patience).await;
         // They show that the unit still has each meter's keys.
         let expires = self.now() + self.patience;

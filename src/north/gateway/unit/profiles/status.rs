@@ -70,7 +70,7 @@ impl Known {
             };
         };
         let name = &holding.source.layout.name;
-        match (contact.profile_problems.get(name), contact.read_at.get(name)) {
+        match (contact.profile_problems.get(name), contact.current_since(name)) {
             (Some(problem), _) => (problem.cause.into(), None),
             (None, Some(read)) if !holding.position.has_backlog() => {
                 (Status::Done, Some(Utc(read.0 - contact.clock_offset.unwrap_or(0))))
