@@ -63,13 +63,12 @@ def plain_day(meters: int) -> int:
 def flash(bench: Bench) -> None:
     for meters in (100, 1000):
         own, other = figures(bench, "a_day_writes", meters=meters)["bytes"] / 1e6, plain_day(meters) / 1e6
-        target = "100 MB for 1,000"
         report(
             f"Written in a day for {meters:,} meters",
             f"A plain table: {other:,.0f} MB",
             f"{own:.0f} MB",
-            target,
-            own <= 100,
+            f"{meters // 10} MB",
+            own <= meters / 10,
         )
 
 

@@ -2,6 +2,7 @@
 //! workers carry out what concerns a meter. docs/commands.md is the reference.
 
 mod admit;
+mod buses;
 mod configure;
 mod download;
 mod errand;

@@ -2,15 +2,16 @@
 //! that is known runs nothing.
 
 use super::{
-    Errand, Operation, Order, Origin, Outcome, State, Status, Submission, Turn,
+    Operation, Origin, Outcome, State, Status, Submission,
     admit::Admitted,
+    buses::Buses,
     configure,
     lanes::{self, Lanes},
     request::{self, Request},
     run::{Audit, Cancellation, Run},
 };
 use crate::{
-    config::{Config, Meter, check_topic_level},
+    config::{Config, check_topic_level},
     model::text,
     report::{self, Pushes, Uplink},
     store::{self, Queued, Store},
@@ -69,6 +70,7 @@ pub(crate) struct Commands(Arc<Shared>);
 struct Shared {
     around: Surroundings,
     lanes: Lanes,
+    buses: Buses,
     /// Told when a meter has called in.
     calls: Notify,
     images: Arc<Semaphore>,
@@ -81,7 +83,6 @@ struct Queue {
     runner: Option<mpsc::UnboundedSender<BoxFuture<'static, ()>>>,
     /// `None` unless this is a daemon that runs for good.
     reloads: Option<mpsc::UnboundedSender<Reload>>,
-    buses: HashMap<String, mpsc::UnboundedSender<Order>>,
     live: HashMap<String, Live>,
     /// For those that anyone with a login could send, and for the others.
     allowances: [Allowance; 2],
@@ -96,8 +97,19 @@ struct Live {
 
 impl Commands {
     pub(crate) fn new(around: Surroundings) -> Self {
-        let (lanes, calls, state) = Default::default();
-        Self(Arc::new(Shared { around, lanes, calls, images: Semaphore::new(MAX_IMAGES).into(), state }))
+        let (lanes, buses, calls, state) = Default::default();
+        Self(Arc::new(Shared {
+            around,
+            lanes,
+            buses,
+            calls,
+            images: Semaphore::new(MAX_IMAGES).into(),
+            state,
+        }))
+    }
+
+    pub(super) fn buses(&self) -> &Buses {
+        &self.0.buses
     }
 
     pub(crate) fn calls(&self) -> &Notify {
@@ -408,35 +420,5 @@ impl Commands {
         let (reply, answer) = oneshot::channel();
         let _ = locked(&self.0.state).reloads.as_ref().map(|reloads| reloads.send(reply));
         answer.await.unwrap_or(Ok(false))
-    }
-
-    /// The queue from which this bus's worker takes its orders. It takes the place of an earlier one.
-    pub(crate) fn queue_for(&self, bus: &str) -> mpsc::UnboundedReceiver<Order> {
-        let (sender, receiver) = mpsc::unbounded_channel();
-        let buses = &mut locked(&self.0.state).buses;
-        buses.retain(|_, orders| !orders.is_closed());
-        buses.insert(bus.to_owned(), sender);
-        receiver
-    }
-
-    pub(crate) fn follow_up(&self, meter: &Meter) {
-        self.send(&meter.bus.name, Order::FollowUp(meter.name.clone()));
-    }
-
-    /// The receiver goes when the passage ends, or cannot begin.
-    pub(crate) fn passage(&self, meter: &Arc<Meter>) -> mpsc::Sender<super::Parcel> {
-        let (sender, parcels) = mpsc::channel(1);
-        self.send(&meter.bus.name, Order::Passage { meter: meter.clone(), parcels });
-        sender
-    }
-
-    fn send(&self, bus: &str, order: Order) {
-        let _ = locked(&self.0.state).buses.get(bus).map(|orders| orders.send(order));
-    }
-
-    pub(super) async fn order(&self, meter: Arc<Meter>, errand: Arc<Errand>) -> Turn {
-        let (bus, (reply, turn)) = (meter.bus.name.clone(), oneshot::channel());
-        self.send(&bus, Order::Errand { meter, errand, reply });
-        turn.await.unwrap_or_else(|_| Turn::Unreached(format!("bus \"{bus}\" is no longer being served")))
     }
 }

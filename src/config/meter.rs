@@ -108,18 +108,33 @@ pub(super) struct Keys {
     logical_device: Option<u16>,
     family: Option<String>,
     serial: Option<String>,
-    pub(super) timezone: Option<Zone>,
+    timezone: Option<Zone>,
     quiet: Option<Period>,
     schedule: Option<Schedule>,
     framing: Option<Framing>,
     baud: Option<u32>,
     format: Option<Format>,
     sign_on: Option<SignOn>,
-    pub(super) cache_address: Option<u16>,
-    pub(super) direct_address: Option<u16>,
+    cache_address: Option<u16>,
+    direct_address: Option<u16>,
     direct: Option<bool>,
     meter_id: Option<String>,
     model: Option<String>,
+}
+
+/// What is needed of all meters at once. The rest is read again for each in its turn, to save memory.
+#[derive(Deserialize)]
+#[serde(from = "Keys")]
+pub(super) struct Gist {
+    pub(super) has_zone: bool,
+    pub(super) cache_address: Option<u16>,
+    pub(super) direct_address: Option<u16>,
+}
+
+impl From<Keys> for Gist {
+    fn from(Keys { timezone, cache_address, direct_address, .. }: Keys) -> Self {
+        Self { has_zone: timezone.is_some(), cache_address, direct_address }
+    }
 }
 
 /// What a meter's keys may refer to.

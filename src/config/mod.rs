@@ -15,6 +15,7 @@ mod schedule;
 mod secret;
 mod sign_on;
 mod spodus;
+mod table;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -50,10 +51,10 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use std::{
     collections::BTreeMap,
-    fmt::Display,
     path::{Path, PathBuf},
     sync::Arc,
 };
+use table::{Found, Table};
 
 const DEFAULT_DATA_DIR: &str = "/var/lib/meterhub";
 const MIN_STORE_BYTES: u64 = 1_000_000;
@@ -162,7 +163,7 @@ struct File {
     #[serde(default)]
     access: BTreeMap<String, access::Keys>,
     #[serde(default)]
-    meter: BTreeMap<String, Box<meter::Keys>>,
+    meter: BTreeMap<String, meter::Gist>,
     #[serde(default)]
     balance: BTreeMap<String, balance::Keys>,
 }
@@ -212,7 +213,7 @@ impl Config {
         // Meters would only repeat the mistakes of the tables that they name.
         found.stop_if_any()?;
 
-        if unit.zone.is_none() && file.meter.values().any(|keys| keys.timezone.is_none()) {
+        if unit.zone.is_none() && file.meter.values().any(|keys| !keys.has_zone) {
             let cause = "set the zone that the meters' clocks keep, such as timezone = \"Europe/Moscow\"";
             return Err(root.at("unit").mistake("timezone", cause).into());
         }
@@ -223,8 +224,9 @@ impl Config {
             families: &families,
             schedule: &Arc::new(file.schedule),
         };
-        let mut meters =
-            found.each(file.meter, &root.at("meter"), |keys, name, table| keys.resolve(name, table, &site));
+        let mut meters = found.each(file.meter, &root.at("meter"), |_, name, table| {
+            document.deserialize_part::<meter::Keys>(&table.path)?.resolve(name, table, &site)
+        });
         found.0.extend(meter::clashes(&meters, &root.at("meter")));
         found.note(spodus::check_ids(&meters, &root.at("meter")));
         found.stop_if_any()?;
@@ -302,7 +304,7 @@ impl Config {
 
 fn file_numbers(
     buses: &BTreeMap<String, bus::Keys>,
-    meters: &BTreeMap<String, Box<meter::Keys>>,
+    meters: &BTreeMap<String, meter::Gist>,
 ) -> BTreeMap<(Number, String), u16> {
     let networks = buses.iter().map(|(name, keys)| (Number::Network, name, keys.network));
     let addresses = meters.iter().flat_map(|(name, keys)| {
@@ -361,75 +363,4 @@ fn look_up<'a, T>(known: &'a BTreeMap<String, T>, kind: &str, name: &str) -> Res
     known.get(name).ok_or_else(|| {
         format!("there is no {kind} `{name:.80}`{}", did_you_mean(name, known.keys().map(String::as_str)))
     })
-}
-
-/// A place in the file, for pointing at its keys.
-struct Table<'a> {
-    document: &'a Document,
-    directory: &'a Path,
-    path: Vec<&'a str>,
-}
-
-impl<'a> Table<'a> {
-    fn at(&self, key: &'a str) -> Self {
-        Self { path: [&self.path[..], &[key]].concat(), ..*self }
-    }
-
-    fn mistake(&self, key: &str, cause: impl Display) -> Mistake {
-        self.document.mistake(&[&self.path[..], &[key]].concat(), cause)
-    }
-
-    fn within<T: PartialOrd + Display>(&self, key: &str, value: T, low: T, high: T) -> Result<T, Mistake> {
-        if value < low || value > high {
-            return Err(self.mistake(key, format!("{value} is outside {low} to {high}")));
-        }
-        Ok(value)
-    }
-
-    fn period(
-        &self,
-        key: &str,
-        value: Period,
-        low: &str,
-        high: &str,
-    ) -> Result<std::time::Duration, Mistake> {
-        let bound = |text: &str| text.parse::<Period>().map_err(|cause| self.mistake(key, cause));
-        if !(bound(low)?.0..=bound(high)?.0).contains(&value.0) {
-            return Err(self.mistake(key, format!("this takes \"{low}\" to \"{high}\"")));
-        }
-        Ok(value.0)
-    }
-
-    /// Refuses the first of these keys that is set, as it would have no effect.
-    fn forbid(&self, keys: &[(&str, bool)], cause: &str) -> Result<(), Mistake> {
-        keys.iter().find(|(_, is_set)| *is_set).map_or(Ok(()), |(key, _)| Err(self.mistake(key, cause)))
-    }
-}
-
-#[derive(Default)]
-struct Found(Vec<Mistake>);
-
-impl Found {
-    fn note<T>(&mut self, result: Result<T, Mistake>) -> Option<T> {
-        result.map_err(|mistake| self.0.push(mistake)).ok()
-    }
-
-    fn each<K, T>(
-        &mut self,
-        tables: BTreeMap<String, K>,
-        parent: &Table<'_>,
-        resolve: impl Fn(K, &str, &Table<'_>) -> Result<T, Mistake>,
-    ) -> BTreeMap<String, Arc<T>> {
-        let one = |(name, keys): (String, K)| {
-            self.note(check_name(&name).map_err(|cause| parent.mistake(&name, cause)))?;
-            let resolved = self.note(resolve(keys, &name, &parent.at(&name)))?;
-            Some((name, Arc::new(resolved)))
-        };
-        tables.into_iter().filter_map(one).collect()
-    }
-
-    fn stop_if_any(&mut self) -> Result<(), Mistakes> {
-        self.0.sort_by_key(|mistake| mistake.line);
-        if self.0.is_empty() { Ok(()) } else { Err(Mistakes(std::mem::take(&mut self.0))) }
-    }
 }

@@ -7,7 +7,10 @@ use crate::{
     system::{self, DataDir},
 };
 use anyhow::Context;
-use serde::{Deserialize, Serialize};
+use serde::{
+    Deserialize, Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
 use serde_json::{Map, Value, value::RawValue};
 use std::{
     io::ErrorKind,
@@ -20,10 +23,10 @@ const FORMAT: u32 = 1;
 pub(crate) type Patch = Map<String, Value>;
 
 #[derive(Serialize, Deserialize)]
-struct Overlay {
+struct Overlay<P = Patch> {
     format: u32,
     revision: u64,
-    patch: Patch,
+    patch: P,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     last: Option<Change>,
 }
@@ -124,9 +127,14 @@ impl Layers {
 
     /// What would be in force with `patch` in place of the overlay's own.
     pub(crate) fn config_with(&self, patch: &Patch) -> Result<Config, Mistakes> {
-        let mut document = self.file.clone();
-        document.patch(&DataDir::overlay_file(&self.data_dir), patch.clone().into());
-        self.resolve(document, &file_only(&self.file))
+        let (mut document, fixed) = (self.file.clone(), file_only(&self.file));
+        patch::apply(&mut document.tree, patch.clone().into());
+        // Only a mistake is worth the memory that it takes to tell whose it is.
+        self.resolve(document, &fixed).or_else(|_| {
+            let mut document = self.file.clone();
+            document.patch(&DataDir::overlay_file(&self.data_dir), patch.clone().into());
+            self.resolve(document, &fixed)
+        })
     }
 
     /// What is in force, in a fraction of the memory, as nothing is kept by which to explain a mistake.
@@ -196,8 +204,9 @@ impl Layers {
         let path = DataDir::overlay_file(&self.data_dir);
         let turn = DataDir::create(&self.data_dir).and_then(|()| system::lock(&path.with_extension("lock")));
         let turn = turn.with_context(|| format!("cannot write {}", path.display()))?;
-        let read = std::mem::replace(&mut self.overlay, Overlay::read(&path).map_err(Mistakes::from)?);
-        Ok((turn, read.revision != self.revision()))
+        let before = self.revision();
+        self.overlay = Overlay::read(&path).map_err(Mistakes::from)?;
+        Ok((turn, before != self.revision()))
     }
 
     /// For the holder of the turn. Only another patch is a new revision.
@@ -223,15 +232,8 @@ fn file_only(document: &Document) -> [Option<Value>; remote::FILE_ONLY.len()] {
 impl Config {
     /// Whether the overlay on disk is still the one that this was made from.
     pub(crate) fn is_current(&self) -> bool {
-        #[derive(Deserialize)]
-        struct Head {
-            revision: u64,
-        }
-        let on_disk =
-            match encoding::read_limited(&DataDir::overlay_file(&self.unit.data_dir), MAX_FILE_BYTES) {
-                Ok(bytes) => serde_json::from_slice(&bytes).ok().map(|head: Head| head.revision),
-                Err(error) => (error.kind() == ErrorKind::NotFound).then_some(0),
-            };
+        let on_disk = Overlay::<IgnoredAny>::read(&DataDir::overlay_file(&self.unit.data_dir));
+        let on_disk = on_disk.ok().map(|overlay| overlay.revision);
         self.origin.as_ref().is_none_or(|origin| Some(origin.revision) == on_disk)
     }
 }
@@ -240,13 +242,13 @@ fn directory_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new("."))
 }
 
-impl Overlay {
+impl<P: DeserializeOwned + Default> Overlay<P> {
     fn read(path: &Path) -> Result<Self, Mistake> {
         let refuse = |cause: String| Mistake::in_file(path, cause);
         let bytes = match encoding::read_limited(path, MAX_FILE_BYTES) {
             Ok(bytes) => bytes,
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
-                return Ok(Self { format: FORMAT, revision: 0, patch: Patch::new(), last: None });
+                return Ok(Self { format: FORMAT, revision: 0, patch: P::default(), last: None });
             }
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 return Err(refuse(format!("{error}; run this as the owner of data_dir, or as root")));
@@ -257,11 +259,18 @@ impl Overlay {
         let unusable = |why: &str| {
             refuse(format!("{why}; move it away to go by the configuration file alone, and import again"))
         };
-        let tree: Value = serde_json::from_slice(&bytes)
-            .map_err(|error| Mistake { line: Some(error.line()), ..unusable("the overlay is damaged") })?;
-        if let Some(format) = tree["format"].as_u64().filter(|format| *format > FORMAT.into()) {
+        #[derive(Deserialize)]
+        struct Head {
+            format: u64,
+        }
+        let damaged = |error: serde_json::Error| Mistake {
+            line: Some(error.line()).filter(|_| !error.is_data()),
+            ..unusable("the overlay is damaged")
+        };
+        let Head { format } = serde_json::from_slice(&bytes).map_err(damaged)?;
+        if format > FORMAT.into() {
             return Err(unusable(&format!("a newer release wrote this overlay, in format {format}")));
         }
-        serde_json::from_value(tree).map_err(|_| unusable("the overlay is damaged"))
+        serde_json::from_slice(&bytes).map_err(damaged)
     }
 }

@@ -36,13 +36,16 @@ pub(super) fn masked(mut tree: Value) -> Value {
 impl Layers {
     /// The overlay's patch with `change` worked in. It holds only what differs from the file.
     pub(crate) fn with_change(&self, change: &Patch) -> Result<Patch, Mistakes> {
-        let mut before = self.file.tree.clone();
-        patch::apply(&mut before, self.patch().clone().into());
+        let mut tree = self.file.tree.clone();
+        patch::apply(&mut tree, self.patch().clone().into());
         let mut change = Value::from(change.clone());
-        self.vet(&mut change, &before, &mut Vec::new())?;
-        let mut after = before.clone();
-        patch::apply(&mut after, change.clone());
-        let [old, new] = [&before, &after].map(|tree| &tree["mqtt"]);
+        self.vet(&mut change, &tree, &mut Vec::new())?;
+        if patch::is_idle(&tree, &change) {
+            return Ok(self.patch().clone());
+        }
+        let old = tree["mqtt"].clone();
+        patch::apply(&mut tree, change.clone());
+        let new = &tree["mqtt"];
         let is_given = change["mqtt"]["password"].is_string();
         if old["url"] != new["url"]
             && !new["password"].is_null()
@@ -56,7 +59,7 @@ impl Layers {
             }
             .into());
         }
-        Ok(if after == before { self.patch().clone() } else { patch::between(&self.file.tree, &after) })
+        Ok(patch::between(&self.file.tree, &tree))
     }
 
     /// Takes masks out of `change`, and refuses what names a local file.

@@ -74,12 +74,12 @@ fn fit_to_disk(store: &Store, config: &Config) -> store::Result<bool> {
     let Ok(free) = DataDir::keep_reserve(path).or_else(|_| machine::free_bytes(path)) else {
         return Ok(false);
     };
-    store.fit_to_disk(free)?;
+    store.fit_to_disk(free, config.retention)?;
     Ok(store.size()? > store.budget(config.retention))
 }
 
 pub(super) async fn keep_watch(Collector { store, clock, commands, intake, .. }: Collector) {
-    let mut configs = commands.around().config.clone();
+    let (mut configs, mut was_changed) = (commands.around().config.clone(), true);
     loop {
         let config = configs.borrow_and_update().clone();
         let checked = alarm::check_disk(&store, &config, clock.now())
@@ -88,6 +88,10 @@ pub(super) async fn keep_watch(Collector { store, clock, commands, intake, .. }:
             error!("{error}");
         }
         drop(config);
-        let _ = timeout(WATCH_INTERVAL, configs.changed()).await;
+        let is_changed = timeout(WATCH_INTERVAL, configs.changed()).await.is_ok();
+        // Reading a configuration takes more memory than anything else.
+        if std::mem::replace(&mut was_changed, is_changed) && !is_changed {
+            machine::return_free_memory();
+        }
     }
 }

@@ -116,6 +116,13 @@ impl Document {
         self.read_from(strict::Strict(&self.tree))
     }
 
+    /// For a table of a document that has been read strictly as a whole.
+    pub(crate) fn deserialize_part<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, Mistake> {
+        let part = path.iter().fold(&self.tree, |table, key| &table[key]);
+        T::deserialize(strict::Strict(part))
+            .map_err(|error| self.mistake(path, in_plain_words(&error.to_string())))
+    }
+
     fn read_from<'de, T: DeserializeOwned>(&self, tree: impl serde::Deserializer<'de>) -> Result<T, Mistake> {
         serde_path_to_error::deserialize(tree).map_err(|error| {
             let path: Vec<&str> = error

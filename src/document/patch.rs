@@ -18,6 +18,15 @@ pub(crate) fn apply(target: &mut Value, patch: Value) {
     }
 }
 
+/// Whether `apply` would leave `target` as it is.
+pub(crate) fn is_idle(target: &Value, patch: &Value) -> bool {
+    let Some((table, changes)) = target.as_object().zip(patch.as_object()) else { return target == patch };
+    changes.iter().all(|(key, change)| match table.get(key) {
+        Some(present) => !change.is_null() && is_idle(present, change),
+        None => change.is_null(),
+    })
+}
+
 /// The smallest patch that makes the table `to` of the table `from`.
 pub(crate) fn between(from: &Value, to: &Value) -> Map<String, Value> {
     let gone = from.as_object().into_iter().flatten().filter(|(key, _)| to.get(key).is_none());
@@ -48,6 +57,20 @@ mod tests {
         let mut tree = json!({"unit": {"id": "a", "zone": "b"}, "list": [1, 2], "text": "c", "kept": 1});
         apply(&mut tree, json!({"unit": {"zone": null}, "list": [3], "text": {"file": "d", "no": null}}));
         assert_eq!(tree, json!({"unit": {"id": "a"}, "list": [3], "text": {"file": "d"}, "kept": 1}));
+    }
+
+    #[test]
+    fn a_patch_is_idle_exactly_if_it_changes_nothing() {
+        let values =
+            [json!(1), json!({}), json!({"a": 1}), json!({"a": {}}), json!({"a": {"b": 2}, "c": [1]})];
+        let removals = [json!({"a": null}), json!({"a": {"b": null}}), json!({"d": null})];
+        for (target, patch) in
+            values.iter().flat_map(|it| values.iter().chain(&removals).map(move |patch| (it, patch)))
+        {
+            let mut patched = target.clone();
+            apply(&mut patched, patch.clone());
+            assert_eq!(is_idle(target, patch), patched == *target, "{target} {patch}");
+        }
     }
 
     #[test]

@@ -1,20 +1,9 @@
 //! What CIM needs: a second cursor on each stream, rows a page at a time, and unfinished answers.
 
-use super::{
-    Batch, Result, Sql, State, Store, blocks,
-    outbox::batch,
-    query::{EVENTS, meter_id},
-};
+use super::{Batch, Result, Sql, State, Store, blocks, outbox::batch};
 use crate::model::Utc;
 use rusqlite::params;
 use std::{collections::HashMap, ops::RangeInclusive};
-
-impl State {
-    fn stream_named(&self, meter: &str, profile: Option<&str>) -> Result<Option<i64>> {
-        let key = params![meter_id(&self.db, meter)?, profile.unwrap_or(EVENTS)];
-        self.db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)
-    }
-}
 
 impl Store {
     /// Makes retention wait for the second cursor as for the first.

@@ -66,7 +66,7 @@ impl Witness {
 }
 
 fn note_reservations(db: &Connection, count: i64) -> Result<()> {
-    db.run("INSERT OR REPLACE INTO meta (key, value) VALUES ('reservations', ?)", [count]).map(drop)
+    db.set_meta("reservations", count)
 }
 
 impl Store {

@@ -86,7 +86,8 @@ mod tests {
         let mut db = Connection::open_in_memory().unwrap();
         crate::store::schema::prepare(&mut db).unwrap();
         for (time, ratio) in [(10, Some(40)), (20, None), (30, Some(40)), (40, Some(60)), (5, Some(40))] {
-            let passport = ratio.map(|ratio| ("ct_ratio".to_owned(), crate::command::to_json(&ratio)));
+            let passport =
+                ratio.map(|ratio| ("ct_ratio".to_owned(), serde_json::value::to_raw_value(&ratio).unwrap()));
             let (passport, incomplete) = (passport.into_iter().collect(), ratio.is_none());
             let catalogue = Catalogue { passport, incomplete, surveyed: Utc(time), ..Catalogue::default() };
             note_ratios(&db, 1, &catalogue).unwrap();

@@ -42,8 +42,7 @@ pub(crate) struct Relayed {
 }
 
 fn keep_memo(db: &Connection, key: &str, value: &impl Serialize) -> Result<()> {
-    let sql = "INSERT OR REPLACE INTO meta (key, value) VALUES ('gateway/' || ?, ?)";
-    db.run(sql, [key, &serde_json::to_string(value)?]).map(drop)
+    db.set_meta(&format!("gateway/{key}"), serde_json::to_string(value)?)
 }
 
 impl Store {

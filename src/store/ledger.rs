@@ -29,7 +29,7 @@ fn stream_name(layout: &Layout) -> &str {
 /// The stream that holds a meter's rows of this layout. It is made if there is none.
 pub(super) fn stream_for(db: &rusqlite::Connection, meter: i64, layout: &Layout) -> Result<i64> {
     let key = params![meter, stream_name(layout)];
-    if let Some(stream) = db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)? {
+    if let Some(stream) = query::stream_id(db, meter, stream_name(layout))? {
         return Ok(stream);
     }
     db.run(&format!("INSERT INTO streams (id, meter, name) VALUES ({}, ?1, ?2)", next_id("streams")), key)?;
@@ -50,12 +50,7 @@ impl Store {
             return Ok(());
         }
         let list = serde_json::to_string(found)?;
-        self.write(|state| {
-            state
-                .db
-                .run("INSERT OR REPLACE INTO meta (key, value) VALUES ('discovered/' || ?, ?)", [bus, &list])
-                .map(drop)
-        })
+        self.write(|state| state.db.set_meta(&format!("discovered/{bus}"), list))
     }
 
     pub(crate) fn ledger(&self, name: &str) -> Result<Ledger> {
@@ -140,14 +135,13 @@ impl Ledger {
         self.store.prepare_for_rows()?;
         self.write(|state| {
             let db = &state.db;
-            db.run("INSERT OR REPLACE INTO positions (profile, device, position) VALUES (?, ?, ?)", params![profile, device, position])?;
+            db.run(
+                "INSERT OR REPLACE INTO positions (profile, device, position) VALUES (?, ?, ?)",
+                params![profile, device, position],
+            )?;
             fill_gaps(db, source, &rows)?;
             for gap in gaps {
-                let overwritten = gap.cause == GapCause::Overwritten;
-                db.run(
-                    "INSERT OR IGNORE INTO gaps (device, profile, after, before, overwritten) VALUES (?, ?, ?, ?, ?)",
-                    params![device, profile, gap.after.0, gap.before.0, overwritten],
-                )?;
+                add_gap(db, source, [gap.after.0, gap.before.0], gap.cause == GapCause::Overwritten)?;
             }
             self.add_rows(state, source, rows)
         })
@@ -218,6 +212,17 @@ pub(crate) struct Held {
     pub(crate) pruned: Option<std::ops::RangeInclusive<Utc>>,
 }
 
+fn add_gap(
+    db: &rusqlite::Connection,
+    source: &Source,
+    [after, before]: [i64; 2],
+    overwritten: bool,
+) -> Result<()> {
+    let sql =
+        "INSERT OR IGNORE INTO gaps (device, profile, after, before, overwritten) VALUES (?, ?, ?, ?, ?)";
+    db.run(sql, params![source.device, source.layout.obis.0, after, before, overwritten]).map(drop)
+}
+
 /// A meter whose clock ran ahead and was set back does write rows into what looked like a gap.
 fn fill_gaps(db: &rusqlite::Connection, source: &Source, rows: &[Row]) -> Result<()> {
     let (device, profile) = (source.device, source.layout.obis.0);
@@ -236,10 +241,7 @@ fn fill_gaps(db: &rusqlite::Connection, source: &Source, rows: &[Row]) -> Result
         let inside = times.iter().copied().filter(|time| after < *time && *time < before);
         let edges: Vec<i64> = [after].into_iter().chain(inside).chain([before]).collect();
         for pair in edges.windows(2).filter(|pair| Gap::lies_between(Utc(pair[0]), Utc(pair[1]), period)) {
-            db.run(
-                "INSERT OR IGNORE INTO gaps (device, profile, after, before, overwritten) VALUES (?, ?, ?, ?, ?)",
-                params![device, profile, pair[0], pair[1], overwritten],
-            )?;
+            add_gap(db, source, [pair[0], pair[1]], overwritten)?;
         }
     }
     Ok(())

@@ -22,6 +22,7 @@ mod replays;
 mod retention;
 mod salvage;
 mod schema;
+mod senders;
 #[cfg(test)]
 mod tests;
 mod watch;
@@ -35,7 +36,8 @@ pub(crate) use notices::{Class, Notice, Trust};
 pub(crate) use outbox::Batch;
 pub(crate) use query::{Holding, Source};
 pub(crate) use replays::{Again, Wanted};
-pub(crate) use watch::{Alias, Condition};
+pub(crate) use senders::Alias;
+pub(crate) use watch::Condition;
 
 use crate::{model::Layout, system::Clock};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params};
@@ -357,7 +359,7 @@ impl State {
     }
 }
 
-/// Cached statements, in the three shapes that the store needs.
+/// Cached statements, in the shapes that the store needs.
 trait Sql {
     fn run(&self, sql: &str, params: impl Params) -> Result<usize>;
     fn one<T>(&self, sql: &str, params: impl Params) -> Result<Option<T>>
@@ -372,6 +374,10 @@ trait Sql {
     }
 
     fn json<T: serde::de::DeserializeOwned>(&self, sql: &str, params: impl Params) -> Result<Option<T>>;
+
+    fn set_meta(&self, key: &str, value: impl rusqlite::ToSql) -> Result<()> {
+        self.run("INSERT OR REPLACE INTO meta (key, value) VALUES (?, ?)", (key, value)).map(drop)
+    }
 }
 
 impl Sql for Connection {

@@ -81,9 +81,7 @@ impl Store {
         if self.speaks_mqtt_5(broker)? {
             return Ok(());
         }
-        self.write(|state| {
-            state.db.run("INSERT OR REPLACE INTO meta (key, value) VALUES ('mqtt_5', ?)", [broker]).map(drop)
-        })
+        self.write(|state| state.db.set_meta("mqtt_5", broker))
     }
 
     /// The meters whose `info` the broker may still hold.
@@ -114,10 +112,7 @@ impl Store {
     pub(crate) fn note_discovery_topic(&self, meter: &str, topic: Option<&str>) -> Result<()> {
         let key = format!("discovery/{meter}");
         self.write(|state| match topic {
-            Some(topic) => state
-                .db
-                .run("INSERT OR REPLACE INTO meta (key, value) VALUES (?, ?)", [&key, topic])
-                .map(drop),
+            Some(topic) => state.db.set_meta(&key, topic),
             None => state.db.run("DELETE FROM meta WHERE key = ?", [&key]).map(drop),
         })
     }

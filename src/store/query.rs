@@ -50,6 +50,12 @@ impl Sources {
 }
 
 impl State {
+    /// That of the events, if `profile` is `None`.
+    pub(super) fn stream_named(&self, meter: &str, profile: Option<&str>) -> Result<Option<i64>> {
+        let Some(meter) = meter_id(&self.db, meter)? else { return Ok(None) };
+        stream_id(&self.db, meter, profile.unwrap_or(EVENTS))
+    }
+
     /// Like meters share their layouts and a layout never changes, so few are ever parsed twice.
     fn layout(&self, id: i64) -> Result<Arc<Layout>> {
         let mut cache = self.layouts.borrow_mut();
@@ -67,6 +73,10 @@ impl State {
 
 pub(super) fn meter_id(db: &Connection, name: &str) -> Result<Option<i64>> {
     db.number("SELECT id FROM meters WHERE name = ?", [name])
+}
+
+pub(super) fn stream_id(db: &Connection, meter: i64, name: &str) -> Result<Option<i64>> {
+    db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", params![meter, name])
 }
 
 impl Store {
@@ -200,8 +210,7 @@ impl Store {
         mut visit: impl FnMut(&Arc<Source>, &Row) -> ControlFlow<B>,
     ) -> Result<ControlFlow<B>> {
         self.read(|state @ State { db, .. }| {
-            let key = params![meter_id(db, meter)?, profile.unwrap_or(EVENTS)];
-            let Some(stream) = db.number("SELECT id FROM streams WHERE meter = ? AND name = ?", key)? else {
+            let Some(stream) = state.stream_named(meter, profile)? else {
                 return Ok(ControlFlow::Continue(()));
             };
             let (mut sources, mut waiting) = (Sources::default(), BTreeMap::new());

@@ -10,6 +10,8 @@ const STREAMS_AT_ONCE: i64 = 64;
 const BLOCKS_AT_ONCE: usize = 256;
 /// Of the disk, for the WAL and for the pages in it that the file has yet to take.
 pub(super) const HEADROOM: u64 = 8 << 20;
+/// Each checkpoint writes the busy pages once more, so the WAL is as long as there is room for.
+const WAL_BYTES: RangeInclusive<u64> = HEADROOM / 2..=16 << 20;
 /// Less would not hold the tables and one round of rows.
 const LEAST_ROOM: u64 = 512 << 10;
 
@@ -68,9 +70,17 @@ impl Store {
 
     /// With no `free` bytes on the disk the store lives within its file. It gives nothing back to a
     /// program that would take that too.
-    pub(crate) fn fit_to_disk(&self, free: u64) -> Result<()> {
-        let file = self.read(|State { db, .. }| Ok(pragma(db, "page_count")? * pragma(db, "page_size")?))?;
-        self.lock().room = file.saturating_add(free.saturating_sub(HEADROOM)).max(LEAST_ROOM);
+    pub(crate) fn fit_to_disk(&self, free: u64, retention: Retention) -> Result<()> {
+        let (pages, page) =
+            self.read(|State { db, .. }| Ok((pragma(db, "page_count")?, pragma(db, "page_size")?)))?;
+        self.lock().room = (pages * page).saturating_add(free.saturating_sub(HEADROOM)).max(LEAST_ROOM);
+        let wal = (free.min(retention.max_size.0) / 16).clamp(*WAL_BYTES.start(), *WAL_BYTES.end());
+        // Or the file would be cut short at each checkpoint, only to grow again.
+        let limits = format!(
+            "PRAGMA wal_autocheckpoint = {}; PRAGMA journal_size_limit = {wal}",
+            wal * 15 / 16 / page.max(1)
+        );
+        self.lock().db.execute_batch(&limits)?;
         if free < HEADROOM {
             // The WAL then starts over, and need not grow.
             self.commit()?;

@@ -136,7 +136,7 @@ pub(super) fn migrate(db: &mut Connection, steps: &[&str]) -> Result<()> {
     }
     db.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 4194304;
-         PRAGMA cache_size = -2000; PRAGMA temp_store = MEMORY; PRAGMA secure_delete = OFF",
+         PRAGMA cache_size = -800; PRAGMA temp_store = MEMORY; PRAGMA secure_delete = OFF",
     )?;
     for (done, step) in steps.iter().enumerate().skip(present) {
         let transaction = db.transaction()?;

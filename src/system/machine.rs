@@ -1,4 +1,4 @@
-//! The disk, the serial ports, and restarts of the box.
+//! The disk, the heap, the serial ports, and restarts of the box.
 
 use std::{io, path::Path, process::Stdio};
 
@@ -33,6 +33,16 @@ pub(crate) fn share_one_heap() {
     #[cfg(target_env = "gnu")]
     unsafe {
         nix::libc::mallopt(nix::libc::M_ARENA_MAX, 1);
+    }
+}
+
+/// glibc keeps what has been freed in the middle of its heap.
+#[cfg_attr(target_env = "gnu", expect(unsafe_code, reason = "malloc_trim has no safe wrapper"))]
+pub(crate) fn return_free_memory() {
+    // SAFETY: it takes a number.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        nix::libc::malloc_trim(0);
     }
 }
 

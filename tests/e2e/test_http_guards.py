@@ -210,6 +210,7 @@ def test_what_is_too_large_or_too_many_is_refused_at_once(web):
     assert status_of(post % (b"login", b"X: " + b"x" * 17000)) == 431
     assert status_of(b"\x00\xff\r\n\r\n") == 400
     assert "recursion" in web.call("POST", "/api/commands", b"[" * 1000).json()["error"]
+    assert web.call("POST", "/api/commands", b"[" * 100_000).status in (400, 413, 422)
     assert "did you mean `limit`" in web.call("GET", "/api/meters", limt=1).json()["error"]
     assert "1 to 500" in web.call("GET", "/api/meters", limit=501).json()["error"]
     assert web.call("GET", "/api/meters/%ff").status == 400

@@ -12,6 +12,9 @@ use crate::{
 use serde::Serialize;
 use serde_json::json;
 
+/// Seconds. An older event has waited for the schedule, and its alarm goes with the round's next commit.
+const FRESH_ALARM: i64 = 300;
+
 impl Rounds<'_, '_> {
     /// They are read once in a visit, together with the journals.
     pub(super) fn registers_due(&mut self, with_journal: bool) -> Vec<Object> {
@@ -70,16 +73,17 @@ impl Rounds<'_, '_> {
         };
         let mut news: Vec<_> = rows.iter().filter(is_news).collect();
         news.sort_by_key(|row| row.time);
-        let (mut views, mut has_told) = (Views::new(&collector.config.families), false);
+        let (mut views, mut is_pressing) = (Views::new(&collector.config.families), false);
         for row in news {
             let view = views.of(source);
             let event = view.event(&self.session.meter.name, row);
             let names: Vec<_> =
                 family.alarms.of_event(event.journal, event.code.to_string().parse().ok()).cloned().collect();
-            has_told |=
+            let is_told =
                 !names.is_empty() && self.tell(Source::Journal, names, None, row.time, Details { event })?;
+            is_pressing |= is_told && (self.follows_up || now.0 - row.local().0 < FRESH_ALARM);
         }
-        if has_told {
+        if is_pressing {
             collector.store.commit()?;
         }
         Ok(())

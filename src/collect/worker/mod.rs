@@ -238,6 +238,8 @@ impl Worker {
                 self.schedule(&meter.name, Duration::ZERO);
             }
         }
+        // Filled in order, a tree's nodes are half empty.
+        self.slots = std::mem::take(&mut self.slots).into_iter().collect();
         self.review(None);
     }
 

@@ -35,10 +35,10 @@ struct Kept {
     config: Weak<Config>,
     due: Instant,
     /// By name.
-    lines: Arc<[Line]>,
+    lines: Arc<Vec<Line>>,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub(super) struct Line {
     pub(super) name: String,
     pub(super) bus: String,
@@ -74,21 +74,27 @@ pub(super) enum State {
 }
 
 impl Roster {
-    pub(super) fn lines(&self, site: &Site) -> store::Result<Arc<[Line]>> {
+    pub(super) fn lines(&self, site: &Site) -> store::Result<Arc<Vec<Line>>> {
         let (mut kept, config) = (locked(&self.0), Arc::downgrade(&site.config));
         if let Some(kept) =
             kept.as_ref().filter(|kept| kept.config.ptr_eq(&config) && Instant::now() < kept.due)
         {
             return Ok(kept.lines.clone());
         }
-        let (start, before) = (Instant::now(), kept.as_ref().map_or(&[][..], |kept| &kept.lines));
-        let line = |meter: &Arc<Meter>| {
-            let place = before.binary_search_by(|line| line.name.cmp(&meter.name)).ok();
-            Line::new(meter, place.map(|place| &before[place]), site)
-        };
-        let lines: Arc<[Line]> = site.config.meters.values().map(line).collect::<Result<_, _>>()?;
+        // In place, so that the table is not in memory twice.
+        let mut lines = kept.take().map(|kept| Arc::unwrap_or_clone(kept.lines)).unwrap_or_default();
+        lines.retain(|line| site.config.meters.contains_key(&line.name));
+        let (start, known) = (Instant::now(), lines.len());
+        lines.reserve_exact(site.config.meters.len() - known);
+        for meter in site.config.meters.values() {
+            match lines[..known].binary_search_by(|line| line.name.cmp(&meter.name)) {
+                Ok(place) => lines[place] = Line::new(meter, Some(&lines[place]), site)?,
+                Err(_) => lines.push(Line::new(meter, None, site)?),
+            }
+        }
+        lines.sort_unstable_by(|one, other| one.name.cmp(&other.name));
         let due = Instant::now() + (start.elapsed() * REST_FACTOR).clamp(LEAST_REST, LONGEST_REST);
-        Ok(kept.insert(Kept { config, due, lines }).lines.clone())
+        Ok(kept.insert(Kept { config, due, lines: lines.into() }).lines.clone())
     }
 }
 

@@ -1,0 +1,82 @@
+//! Checks of single keys, and the mistakes that they find.
+
+use super::check_name;
+use crate::document::{Document, Mistake, Mistakes, Period};
+use std::{collections::BTreeMap, fmt::Display, path::Path, sync::Arc};
+
+/// A place in the file, for pointing at its keys.
+pub(super) struct Table<'a> {
+    pub(super) document: &'a Document,
+    pub(super) directory: &'a Path,
+    pub(super) path: Vec<&'a str>,
+}
+
+impl<'a> Table<'a> {
+    pub(super) fn at(&self, key: &'a str) -> Self {
+        Self { path: [&self.path[..], &[key]].concat(), ..*self }
+    }
+
+    pub(super) fn mistake(&self, key: &str, cause: impl Display) -> Mistake {
+        self.document.mistake(&[&self.path[..], &[key]].concat(), cause)
+    }
+
+    pub(super) fn within<T: PartialOrd + Display>(
+        &self,
+        key: &str,
+        value: T,
+        low: T,
+        high: T,
+    ) -> Result<T, Mistake> {
+        if value < low || value > high {
+            return Err(self.mistake(key, format!("{value} is outside {low} to {high}")));
+        }
+        Ok(value)
+    }
+
+    pub(super) fn period(
+        &self,
+        key: &str,
+        value: Period,
+        low: &str,
+        high: &str,
+    ) -> Result<std::time::Duration, Mistake> {
+        let bound = |text: &str| text.parse::<Period>().map_err(|cause| self.mistake(key, cause));
+        if !(bound(low)?.0..=bound(high)?.0).contains(&value.0) {
+            return Err(self.mistake(key, format!("this takes \"{low}\" to \"{high}\"")));
+        }
+        Ok(value.0)
+    }
+
+    /// Refuses the first of these keys that is set, as it would have no effect.
+    pub(super) fn forbid(&self, keys: &[(&str, bool)], cause: &str) -> Result<(), Mistake> {
+        keys.iter().find(|(_, is_set)| *is_set).map_or(Ok(()), |(key, _)| Err(self.mistake(key, cause)))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Found(pub(super) Vec<Mistake>);
+
+impl Found {
+    pub(super) fn note<T>(&mut self, result: Result<T, Mistake>) -> Option<T> {
+        result.map_err(|mistake| self.0.push(mistake)).ok()
+    }
+
+    pub(super) fn each<K, T>(
+        &mut self,
+        tables: BTreeMap<String, K>,
+        parent: &Table<'_>,
+        resolve: impl Fn(K, &str, &Table<'_>) -> Result<T, Mistake>,
+    ) -> BTreeMap<String, Arc<T>> {
+        let one = |(name, keys): (String, K)| {
+            self.note(check_name(&name).map_err(|cause| parent.mistake(&name, cause)))?;
+            let resolved = self.note(resolve(keys, &name, &parent.at(&name)))?;
+            Some((name, Arc::new(resolved)))
+        };
+        tables.into_iter().filter_map(one).collect()
+    }
+
+    pub(super) fn stop_if_any(&mut self) -> Result<(), Mistakes> {
+        self.0.sort_by_key(|mistake| mistake.line);
+        if self.0.is_empty() { Ok(()) } else { Err(Mistakes(std::mem::take(&mut self.0))) }
+    }
+}
