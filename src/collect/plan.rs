@@ -6,6 +6,8 @@ use crate::model::{Cadence, DAY, Local, Position, Problem};
 const SETTLE: i64 = 5;
 /// A larger change in a meter's clock offset is a jump, and not drift or the line's delay.
 pub(super) const CLOCK_JUMP: i64 = 60;
+/// A meter's clock that seems to have gone back further is rather the unit's that has gone ahead.
+pub(super) const MAX_SET_BACK: i64 = 31 * DAY;
 const RETRY: i64 = 5 * 60;
 
 /// All times are by the meter's clock, as that is what makes its rows.
@@ -74,6 +76,13 @@ impl Plan<'_> {
     /// Seconds by which the meter's clock has gone back since the last read.
     pub(super) fn set_back(&self) -> i64 {
         self.position.clock_offset.map_or(0, |offset| (offset - self.clock_offset).max(0))
+    }
+
+    /// The same, where the unit's clock may have gone back too and so hide it. The meter's then shows
+    /// a part, and the rest is the time since `read_at`, which is taken to be one interval.
+    pub(super) fn set_back_since(&self, read_at: Option<Local>, now: Local) -> i64 {
+        let (measured, shown) = (self.set_back(), read_at.map_or(0, |read_at| read_at.0 - now.0));
+        if (measured + CLOCK_JUMP..MAX_SET_BACK).contains(&shown) { shown + self.pace() } else { measured }
     }
 }
 

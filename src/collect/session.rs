@@ -59,6 +59,8 @@ pub(super) struct Session<'a> {
     pub(super) dialogue: Dialogue,
     pub(super) evidence: Evidence,
     losses: u32,
+    /// How often a failure has ended the association, after which another meter may answer.
+    pub(super) breaks: u32,
     pub(super) origin: Instant,
 }
 
@@ -92,6 +94,7 @@ impl<'a> Session<'a> {
             dialogue: Dialogue::default(),
             evidence: Evidence::default(),
             losses: 0,
+            breaks: 0,
             origin,
         }
     }
@@ -198,6 +201,7 @@ impl<'a> Session<'a> {
     /// After too many, a lost request ends the visit.
     pub(super) fn note_loss(&mut self, refusal: Refusal, failure: Failure) -> Result<Refusal, Failure> {
         self.losses += u32::from(refusal.may_pass());
+        self.breaks += u32::from(!self.client.as_ref().is_some_and(Client::is_usable));
         if self.losses >= MAX_LOSSES { Err(failure) } else { Ok(refusal) }
     }
 

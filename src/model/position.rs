@@ -1,6 +1,6 @@
 //! How much of one profile the store holds. It commits together with the rows.
 
-use super::{Local, Utc, is_default};
+use super::{DAY, HOUR, Local, Utc, is_default};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -41,6 +41,18 @@ impl Position {
                     || (state.rest == Rest::Unread && state.spans.first().is_some_and(is_before))
             }
             Way::Time(state) => state.holes.iter().any(|hole| hole.is_unread(stamp)),
+        }
+    }
+
+    /// The clock goes back to `now`, and may have left rows up to `ahead`.
+    pub(crate) fn note_time_ahead(&mut self, now: Local, ahead: Local) {
+        let (from, to) =
+            self.repeats.filter(|(_, to)| *to >= now || self.has_backlog()).unwrap_or((now, ahead));
+        self.repeats = Some((from.min(now), to.max(ahead)));
+        // A request for fresh rows reaches a day ahead by itself.
+        let (from, to) = (now.plus(DAY), ahead.plus(HOUR));
+        if let (Way::Time(state), true) = (&mut self.way, from < to) {
+            state.holes.push(Hole { from, to, below: None, above: None, new_after: Some(from) });
         }
     }
 

@@ -120,6 +120,8 @@ impl Store {
     pub(crate) async fn damaged(&self) -> String {
         if self.lock().was_suspect {
             tokio::time::sleep(BENEFIT_OF_DOUBT).await;
+            // Damage that lasts shows again.
+            self.0.damage.send_replace(None);
         }
         let mut damage = self.0.damage.subscribe();
         damage.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone()).unwrap_or_default()

@@ -48,7 +48,8 @@ const PURGE: &str = "
     DELETE FROM ratios WHERE device NOT IN (SELECT id FROM devices);
     DELETE FROM meta WHERE key IN ('reservations', 'salvaged')
         OR (key GLOB 'gateway/*' OR key GLOB 'discovered/*' OR key GLOB 'bus/*') AND NOT json_valid(value);
-    UPDATE streams SET last_seq = 0, recent = NULL, recent_blocks = 0;
+    -- What retention has removed cannot be told from what the damage has.
+    UPDATE streams SET last_seq = 0, recent = NULL, recent_blocks = 0, pruned_from = NULL, pruned_to = NULL;
     UPDATE commands SET body = '' WHERE live;
     INSERT INTO lanes (topic, last_seq) SELECT topic, max(seq) FROM notices WHERE seq IS NOT NULL GROUP BY topic;";
 
@@ -174,8 +175,10 @@ fn drop_unsound(new: &Connection) -> Result<()> {
 /// Every meter is surveyed and read at once.
 fn forget_progress(new: &Connection) -> Result<()> {
     for (id,) in new.all::<(i64,)>("SELECT id FROM meters", [])? {
-        let contact: Contact = new.json("SELECT contact FROM meters WHERE id = ?", [id])?.unwrap_or_default();
-        let text = serde_json::to_string(&Contact { read_at: BTreeMap::new(), ..contact })?;
+        let mut contact: Contact =
+            new.json("SELECT contact FROM meters WHERE id = ?", [id])?.unwrap_or_default();
+        contact.want_all();
+        let text = serde_json::to_string(&contact)?;
         new.run("UPDATE meters SET contact = ? WHERE id = ?", params![text, id])?;
     }
     for (id,) in new.all::<(i64,)>("SELECT id FROM devices", [])? {
@@ -246,7 +249,11 @@ fn copy_rows(old: &Connection, new: &Connection, has_room: bool, now: Utc) -> Re
     };
     read_around(old, "archive", "first_seq, rows, stored", "id", &mut take)?;
     read_around(old, "recent", &format!("first_seq, rows, {}", now.0), "id", &mut take)?;
-    for ((profile, device), position) in positions {
+    for ((profile, device), mut position) in positions {
+        // The highest stamp may be from a clock that was ahead, and says nothing of the rows before it.
+        let sql = "SELECT contact FROM meters JOIN devices ON meter = meters.id WHERE devices.id = ?";
+        let contact: Contact = new.json(sql, [device])?.unwrap_or_default();
+        position.latest = position.latest.min(contact.read_at.into_values().max());
         new.run(
             "INSERT INTO positions (profile, device, position) VALUES (?, ?, ?)",
             params![profile, device, serde_json::to_string(&position)?],

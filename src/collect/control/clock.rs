@@ -117,7 +117,7 @@ pub(super) async fn synchronise(
 }
 
 /// Putting the clock right would hide a jump that no visit has seen, and with it the rows that were
-/// written meanwhile. So each position is left to show how far back the clock has gone in all.
+/// written meanwhile. So each position is told of it.
 fn keep_trace_of_jump(job: &Job<'_, '_>, found: &Measured) -> Step<()> {
     let (store, meter) = (&job.session.collector.store, job.session.meter);
     let (Some((_, known)), Some(time), Some(error)) = (&job.known, found.time, found.error) else {
@@ -127,10 +127,15 @@ fn keep_trace_of_jump(job: &Job<'_, '_>, found: &Measured) -> Step<()> {
     for Holding { source, mut position, .. } in store.holdings(known)? {
         let Some(seen) = position.clock_offset else { continue };
         let jump = right + error - seen;
-        if jump.abs() > CLOCK_JUMP {
-            position.clock_offset = Some(seen.max(right + (-jump).max(0) + error.max(0)));
-            ledger.append(Slice { source: &source, rows: Vec::new(), gaps: &[], position: &position })?;
+        if jump < -CLOCK_JUMP {
+            // The next visit so sees how far back it has gone in all.
+            position.clock_offset = Some(seen.max(right - jump + error.max(0)));
+        } else if jump.min(error) > CLOCK_JUMP {
+            position.note_time_ahead(Local(time.0 + right - error), Local(time.0 + right));
+        } else {
+            continue;
         }
+        ledger.append(Slice { source: &source, rows: Vec::new(), gaps: &[], position: &position })?;
     }
     Ok(())
 }

@@ -212,7 +212,9 @@ fn find_anchor(state: &ByEntry, from: u32, rows: &[Heard], situation: &Situation
     if !may_have_moved && unmoved.is_some_and(|index| overlap(rows, tail, index) > 0) {
         return unmoved;
     }
-    let likely = rows.len().saturating_sub(situation.expected as usize).saturating_sub(1);
+    // Both passes of a clock can leave the same rows, and then only their place tells them apart.
+    let by_time = rows.len().saturating_sub(situation.added() as usize).saturating_sub(1);
+    let likely = unmoved.filter(|_| !is_full && !state.wraps).unwrap_or(by_time);
     let (index, whole) = find_tail(rows, tail, likely)?;
     (whole || from == 1 || !(may_have_moved && may_repeat(state, situation))).then_some(index)
 }

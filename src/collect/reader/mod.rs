@@ -11,14 +11,16 @@ mod twins;
 
 pub(super) use twins::{mark_held, worth_comparing};
 
-use super::{diagnosis::Refusal, plan::CLOCK_JUMP, rows::Heard};
-use crate::model::{ByTime, Cadence, Cause, DAY, Gap, GapCause, Local, Position, Row, Utc, Way};
+use super::{
+    diagnosis::Refusal,
+    plan::{CLOCK_JUMP, MAX_SET_BACK},
+    rows::Heard,
+};
+use crate::model::{ByTime, Cadence, Cause, Gap, GapCause, Local, Position, Row, Utc, Way};
 use dlms::client::Error;
 
 /// Visits in a row that reading by entry may fail before it is given up.
 const MAX_SETBACKS: u8 = 3;
-/// A meter's clock that seems to have gone back further is rather the unit's that has gone ahead.
-const MAX_SET_BACK: i64 = 31 * DAY;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Ask {
@@ -46,12 +48,22 @@ pub(super) struct Situation {
     pub(super) read_at: Option<Local>,
     pub(super) clock_offset: i64,
     pub(super) set_back: i64,
+    /// Of that, the end of summer time, which repeats stamps but no times.
+    pub(super) fall_back: i64,
     pub(super) expected: u32,
     pub(super) cadence: Cadence,
     pub(super) capacity: u32,
     /// The most rows to ask for at once.
     pub(super) slice: u32,
     pub(super) can_select: bool,
+}
+
+impl Situation {
+    /// `expected`, unless that rests on a jump of the unit's clock.
+    fn added(&self) -> u32 {
+        let read_at = self.read_at.filter(|read_at| self.set_back >= MAX_SET_BACK && *read_at <= self.now);
+        read_at.map_or(self.expected, |read_at| self.cadence.rows_between(read_at, self.now))
+    }
 }
 
 /// What an answer amounts to.
@@ -116,9 +128,11 @@ impl Reader {
     /// The stamp after which the meter may have written rows since it was last read.
     fn new_after(&self, situation: &Situation) -> Option<Local> {
         let latest = self.position.latest?;
-        let set_back = Some(situation.set_back).filter(|by| (CLOCK_JUMP..MAX_SET_BACK).contains(by));
-        let returned_to = set_back.map(|by| situation.read_at.unwrap_or(latest).plus(-by));
-        Some(latest.min(returned_to.unwrap_or(situation.now)))
+        let set_back = Some(situation.set_back - situation.fall_back)
+            .filter(|by| (CLOCK_JUMP..MAX_SET_BACK).contains(by));
+        // A row from the meter's future says nothing of the stamps before it.
+        let lowest = situation.read_at.unwrap_or(latest).plus(set_back.map_or(CLOCK_JUMP, |by| -by));
+        Some(latest.min(lowest).min(situation.now))
     }
 
     /// Whether a row at this time has been stored once, if the meter had it then.

@@ -7,7 +7,6 @@ use crate::{
         listed,
         pace::Pace,
         session::Answer,
-        survey,
         track::{Question, Track},
     },
     family::Object,
@@ -104,11 +103,9 @@ impl Rounds<'_, '_> {
         self.session.reply_limit = usize::MAX;
         let mut answers = answers?;
         let mut rows = answers.split_off(identity_items).into_iter();
-        let is_another = answers.get(1).is_some_and(|serial| {
-            serial.as_ref().ok().and_then(survey::serial_number) != self.contact.serial
-        });
+        let is_another = answers.get(1).is_some_and(|serial| self.is_another(serial));
         let is_upgraded = matches!((answers.get(2), firmware), (Some(Ok(now)), Some((_, before))) if now.to_bytes() != before);
-        if is_another || is_upgraded {
+        if is_another || is_upgraded || self.was_swapped(serial_object).await? {
             self.known = None;
             return Ok(());
         }

@@ -19,6 +19,7 @@ const MAX_SURVEYS: usize = 3;
 impl Rounds<'_, '_> {
     pub(super) async fn survey(&mut self) -> Result<(), Failure> {
         let began = Instant::now();
+        self.breaks = self.session.breaks;
         let found = if self.session.is_mode_c() {
             iec21::survey(self.session).await?
         } else {
@@ -88,6 +89,18 @@ impl Rounds<'_, '_> {
         } else {
             Ok(())
         }
+    }
+
+    pub(super) fn is_another(&self, serial: &Answer) -> bool {
+        serial.as_ref().ok().and_then(survey::serial_number) != self.contact.serial
+    }
+
+    /// Asks for the serial number again, if the association has had to be opened anew.
+    pub(super) async fn was_swapped(&mut self, serial: Option<Object>) -> Result<bool, Failure> {
+        let Some(serial) = serial.filter(|_| self.breaks != self.session.breaks) else { return Ok(false) };
+        let answer = self.session.get_one(serial.attribute(2)).await?;
+        self.breaks = self.session.breaks;
+        Ok(self.is_another(&answer))
     }
 
     /// Whether a survey of this visit has settled a doubt. It cannot have seen a later `reprogrammed`.

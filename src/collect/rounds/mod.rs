@@ -31,6 +31,8 @@ pub(super) struct Rounds<'r, 'a> {
     tracks: Vec<Track>,
     /// The serial number and the clock have been read in this visit.
     identified: bool,
+    /// The session's breaks that are known to have led back to the same meter.
+    breaks: u32,
     /// When the meter's clock was read in this visit, by the unit's clock and by one that never jumps.
     compared: Option<(Utc, Instant)>,
     /// When each survey of this visit began.
@@ -69,6 +71,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
             known,
             tracks: Vec::new(),
             identified: false,
+            breaks: 0,
             compared: None,
             surveys: Vec::new(),
             progressed: false,

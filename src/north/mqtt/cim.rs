@@ -123,9 +123,11 @@ impl<'a> Publisher<'a> {
                 format!("its controls may be under way, but it cannot be answered: {error}")
             }
         };
-        if self.refusals.len() < MAX_REFUSALS {
+        if self.memory.refusals.len() < MAX_REFUSALS {
             let message = cim::turn_away(incoming, &obstacle).step(self.site(&config), self.limit()).message;
-            self.refusals.extend(message.map(|text| Message::of_text(self.mqtt, REPLIES, text, false)));
+            self.memory
+                .refusals
+                .extend(message.map(|text| Message::of_text(self.mqtt, REPLIES, text, false)));
         }
     }
 

@@ -43,12 +43,12 @@ impl Publisher<'_> {
                 origin: Origin::Mqtt,
                 retained,
             })
-            && self.refusals.len() < MAX_REFUSALS
+            && self.memory.refusals.len() < MAX_REFUSALS
             && id.len() <= MAX_ANSWERED_ID
             && crate::config::check_topic_level(id.trim()).is_ok()
             && !id.contains(char::is_control)
         {
-            self.refusals.push_back(Message::stamped(
+            self.memory.refusals.push_back(Message::stamped(
                 self.mqtt,
                 &format!("cmd/{id}/status"),
                 &self.service.store,

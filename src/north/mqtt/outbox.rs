@@ -44,7 +44,8 @@ pub(super) enum Cargo {
     HomeAssistant(Step),
     Config,
     Status,
-    Refusal,
+    /// It is in no store, so it is kept here until it has arrived.
+    Refusal(Message),
 }
 
 /// Where the messages of one topic come from.
@@ -72,7 +73,7 @@ impl Cargo {
     }
 
     pub(super) fn is_urgent(&self) -> bool {
-        matches!(self, Self::Notice { class: Class::Alarm | Class::Status, .. } | Self::Refusal)
+        matches!(self, Self::Notice { class: Class::Alarm | Class::Status, .. } | Self::Refusal(_))
     }
 }
 
@@ -86,7 +87,7 @@ impl Publisher<'_> {
                 return Ok(Some(next));
             }
         }
-        Ok(self.refusals.pop_front().map(|message| (Cargo::Refusal, message)))
+        Ok(self.memory.refusals.pop_front().map(|message| (Cargo::Refusal(message.clone()), message)))
     }
 
     /// The kinds take turns, so that none waits for a long run of another.

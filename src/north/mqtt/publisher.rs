@@ -46,6 +46,8 @@ pub(super) struct Memory {
     pub(super) saw_it_down: bool,
     /// Messages that are not known to have arrived.
     pub(super) flights: VecDeque<Flight>,
+    /// Statuses of commands that the store did not take.
+    pub(super) refusals: VecDeque<Message>,
     pub(super) is_subscribed: bool,
     connections: u64,
     pub(super) was_down: bool,
@@ -64,6 +66,7 @@ impl Memory {
             guessed_limit: usize::MAX,
             saw_it_down: false,
             flights,
+            refusals: VecDeque::new(),
             is_subscribed: false,
             connections: 0,
             was_down: false,
@@ -89,8 +92,6 @@ pub(super) struct Publisher<'a> {
     pub(super) last_kind: usize,
     /// A replay has yet to find its next rows.
     pub(super) is_searching: bool,
-    /// Statuses of commands that the store did not take.
-    pub(super) refusals: VecDeque<Message>,
     /// Those whose messages the broker has refused, and until when they rest.
     resting: HashMap<Feed, Instant>,
     /// Topics whose last message did not get through, and why.
@@ -135,7 +136,6 @@ impl<'a> Publisher<'a> {
             last_stream: 0,
             last_kind: 0,
             is_searching: false,
-            refusals: VecDeque::new(),
             resting: HashMap::new(),
             complaints: BTreeMap::new(),
             has_delivered: false,
@@ -222,6 +222,10 @@ impl<'a> Publisher<'a> {
             match flight.cargo {
                 Cargo::Info(meter) => memory.retained.forget_info(meter),
                 Cargo::Config => memory.retained.forget_config(),
+                // A larger one may be what the broker has hung up on.
+                Cargo::Refusal(message) if flight.size <= memory.guessed_limit => {
+                    memory.refusals.push_back(message)
+                }
                 Cargo::HomeAssistant(step) => memory.home_assistant.note_loss(step),
                 _ => {}
             }
@@ -375,7 +379,7 @@ impl<'a> Publisher<'a> {
                 memory.connections <= 3
             }
             Cargo::Config => memory.connections <= 3,
-            Cargo::Status | Cargo::Refusal => false,
+            Cargo::Status | Cargo::Refusal(_) => false,
         };
         if is_progress {
             memory.patience.renew();

@@ -49,7 +49,8 @@ pub(super) async fn month(world: &mut World) {
 
 /// So many power cuts, most of them in the middle of some work.
 pub(super) async fn power_cuts(world: &mut World, count: u64) {
-    while world.unit.power_cuts.get() < count {
+    // A daemon that cannot start any more is for the oracle to name.
+    while world.unit.power_cuts.get() < count && world.unit.failures.borrow().is_empty() {
         world.light_fuse();
         let place = world.chance.usize(..world.places.len());
         match world.chance.u8(..8) {

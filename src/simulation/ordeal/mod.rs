@@ -41,11 +41,25 @@ fn seeds_that_have_found_a_fault() {
     });
 }
 
-/// 22, 128 and 187: unread rows were taken for ones that a full disk had made the unit remove.
-/// 229: `sync_clock` hid a jump of the clock. 249: a meter was reprogrammed during its survey.
 #[test]
-fn seeds_that_have_lost_or_bent_rows() {
-    seeds::each(&[22, 128, 187, 229, 249], month);
+fn more_seeds_that_have_found_a_fault() {
+    let found = [
+        (22, "unread rows were taken for ones that a full disk had made the unit remove"),
+        (128, "so were those from a second pass of the clock"),
+        (187, "and those of a back-fill"),
+        (229, "`sync_clock` hid a jump of the clock"),
+        (249, "a meter was reprogrammed during its survey"),
+        (290, "both passes of a clock left the same rows, while the unit's was years ahead"),
+        (367, "the unit's clock went back, and hid that a meter's had"),
+        (464, "a failed read ended the daemon a day later"),
+        (560, "the end of summer time brought removed rows back"),
+        (615, "a meter was swapped in the middle of a visit"),
+        (836, "the refusal of a command was lost with the connection"),
+        (887, "a salvaged row from the future hid earlier ones"),
+        (974, "rows that damage had taken were taken for removed"),
+        (992, "a removed row from the future hid the second pass of its stamp"),
+    ];
+    seeds::each(&found.map(|(seed, _)| seed), month);
 }
 
 #[test]
