@@ -5,28 +5,28 @@ from pathlib import Path
 
 from rig import process
 
-from . import disk, growth, latency, line, virtual
+from . import arm, disk, growth, latency, line, virtual
 from .bench import Bench
 
 # Ten thousand meters take minutes.
 process.PATIENCE = 1800
 PARTS = [
     *(line.visits, virtual.rounds, line.decoding, disk.disk, virtual.flash, latency.alarms, latency.gateway),
-    *(virtual.uplink, latency.page, growth.memory, growth.growth),
+    *(virtual.uplink, latency.page, arm.arm, growth.memory, growth.growth),
 ]
 
 
 def main() -> None:
     names = [part.__name__ for part in PARTS]
     parser = argparse.ArgumentParser(prog="benches/run", description=__doc__)
-    for name in ("binary", "site", "simulations", "work"):
+    for name in ("binary", "firmware", "site", "simulations", "work"):
         parser.add_argument(f"--{name}", type=lambda path: Path(path).resolve(), required=True)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"only these of: {', '.join(names)}")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(names):
         parser.error(f"there is no part {min(unknown)}; there are {', '.join(names)}")
     options.work.mkdir(parents=True, exist_ok=True)
-    bench = Bench(options.binary, options.site, options.simulations, options.work)
+    bench = Bench(options.binary, options.firmware, options.site, options.simulations, options.work)
     print("| What | Baseline | Measured | Target | |\n|---|---|---|---|---|")
     for part in PARTS:
         if part.__name__ in (options.parts or names):

@@ -15,6 +15,7 @@ from rig.unit import Unit
 @dataclass
 class Bench:
     binary: Path
+    firmware: Path
     site: Path
     simulations: Path
     work: Path

@@ -18,6 +18,7 @@ from .site import add_site
 IDLE_SECONDS = 30
 # Upkeep follows a commit, and comes no more often than this.
 UPKEEP_SECONDS = 10
+VIEWS = ("/api/overview", "/api/meters", "/api/completeness")
 PEAK, CODE, IDLE = "Peak memory, MB", "Of that, mapped code, MB", "Idle, % of a core"
 
 
@@ -48,24 +49,29 @@ def bytes_in_use(unit: Unit) -> int:
         return int(db.execute(sql).fetchone()[0])
 
 
+def start_site(bench: Bench, unit: Unit, meters: int, days: int) -> tuple[Process, Broker, Web, Gateway]:
+    """With the broker away, so that all that is collected becomes backlog."""
+    add_site(bench, unit, meters, days)
+    broker, web, door = Broker(unit.processes), Web(unit), Gateway(unit)
+    unit.configure(
+        broker.table(), {"mqtt": {"rate": 100_000}, "schedule": {"profiles": "1d", "journals": "1d"}}
+    )
+    broker.stop()
+    door.start()
+    daemon = web.daemon = door.daemon
+    return daemon, broker, web, door
+
+
 def live(bench: Bench, meters: int, days: int) -> dict[str, float]:
-    """One site's life. All is collected while the broker is away, so the whole of it is backlog."""
+    """One site's life."""
     with bench.unit() as unit:
-        add_site(bench, unit, meters, days)
-        broker, web, door = Broker(unit.processes), Web(unit), Gateway(unit)
-        unit.configure(
-            broker.table(), {"mqtt": {"rate": 100_000}, "schedule": {"profiles": "1d", "journals": "1d"}}
-        )
-        broker.stop()
-        door.start()
-        daemon = web.daemon = door.daemon
+        daemon, broker, web, door = start_site(bench, unit, meters, days)
         daemon.until("all is collected", lambda: web.get("/api/overview")["meters"]["complete"] == meters, 5)
         found = {"First collection, CPU s": settle(daemon)}
         broker.start()
         daemon.until("the backlog's end", lambda: web.get("/api/overview")["uplink"]["backlog"] == 0, 2)
         found["Publishing it, CPU s"] = settle(daemon) - found["First collection, CPU s"]
-        views = ("/api/overview", "/api/meters", "/api/completeness")
-        found["The page's three largest views, s"] = timed(lambda: [web.get(view) for view in views])
+        found["The page's three largest views, s"] = timed(lambda: [web.get(view) for view in VIEWS])
         door.cached(meter="flat-0").ask("profile", LOAD)
         found[PEAK], before = peak_megabytes(daemon), settle(daemon)
         found[CODE] = proc_figure(daemon.child.pid, "status", "RssFile") * 1024 / 1e6
@@ -96,13 +102,13 @@ def memory_of(found: dict[str, float]) -> str:
 
 def memory(bench: Bench) -> None:
     found = live(bench, 2000, 2)
-    report("Peak memory with 2,000 meters", "", memory_of(found), "16 MB", found[PEAK] <= 16)
+    report("Peak memory with 2,000 meters, x86-64", "", memory_of(found), "16 MB", found[PEAK] <= 16)
     report("Idle, with those", "", f"{found[IDLE]:.3f}% of a core", "0.1%", found[IDLE] < 0.1)
 
 
 def growth(bench: Bench) -> None:
     base, many, long = (live(bench, *size) for size in ((1000, 2), (10_000, 2), (1000, 20)))
-    report("Peak memory with 10,000 meters", "", memory_of(many), "32 MB", many[PEAK] <= 32)
+    report("Peak memory with 10,000 meters, x86-64", "", memory_of(many), "32 MB", many[PEAK] <= 32)
     print("\n| What | 1,000 meters, 2 days | 10,000 meters | 20 days |\n|---|---|---|---|")
     for what, figure in base.items():
         others = (f"{it[what]:.3g} ({it[what] / figure:.1f} times)" for it in (many, long))
