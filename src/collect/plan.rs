@@ -8,6 +8,7 @@ const SETTLE: i64 = 5;
 pub(super) const CLOCK_JUMP: i64 = 60;
 /// A meter's clock that seems to have gone back further is rather the unit's that has gone ahead.
 pub(super) const MAX_SET_BACK: i64 = 31 * DAY;
+const LONG_OUTAGE: i64 = 7 * DAY;
 const RETRY: i64 = 5 * 60;
 
 /// All times are by the meter's clock, as that is what makes its rows.
@@ -78,11 +79,12 @@ impl Plan<'_> {
         self.position.clock_offset.map_or(0, |offset| (offset - self.clock_offset).max(0))
     }
 
-    /// The same, where the unit's clock may have gone back too and so hide it. The meter's then shows
-    /// a part, and the rest is the time since `read_at`, which is taken to be one interval.
-    pub(super) fn set_back_since(&self, read_at: Option<Local>, now: Local) -> i64 {
+    /// The same, and a margin, where the unit's clock has gone back too and so hides it. The meter's
+    /// then shows a part. The rest is the time since `read_at`: one interval, or more after an outage.
+    pub(super) fn set_back_since(&self, read_at: Option<Local>, now: Local) -> (i64, i64) {
         let (measured, shown) = (self.set_back(), read_at.map_or(0, |read_at| read_at.0 - now.0));
-        if (measured + CLOCK_JUMP..MAX_SET_BACK).contains(&shown) { shown + self.pace() } else { measured }
+        let is_hidden = (measured + CLOCK_JUMP..MAX_SET_BACK).contains(&shown);
+        if is_hidden { (shown + self.pace(), LONG_OUTAGE) } else { (measured, 0) }
     }
 }
 

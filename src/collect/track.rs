@@ -130,16 +130,16 @@ impl Track {
     fn situation(&self, contact: &Contact, now: Local, clock_offset: i64) -> Situation {
         let plan = self.plan(contact, clock_offset);
         let read_at = contact.read_at.get(self.name()).copied();
-        let (set_back, expected, cadence) =
-            (plan.set_back_since(read_at, now), plan.expected_rows(now), plan.cadence);
+        let (set_back, margin) = plan.set_back_since(read_at, now);
+        let (expected, cadence) = (plan.expected_rows(now), plan.cadence);
         let zone = &self.source.layout.zone;
         let offset = |time: Local| i64::from(zone.offset_at(zone.to_utc(time, &DateTime::default())));
         Situation {
             now,
             read_at,
             clock_offset,
-            set_back,
-            fall_back: read_at.map_or(0, |read_at| (offset(read_at) - offset(now)).max(0)),
+            set_back: set_back + margin,
+            surplus: margin + read_at.map_or(0, |read_at| (offset(read_at) - offset(now)).max(0)),
             expected,
             cadence,
             capacity: self.capacity,

@@ -7,7 +7,8 @@ use crate::{
     north::local::{self, Request},
 };
 use dlms::{AccessError, Obis};
-use sim::{Category, Garble, LineSpec, MeterSpec, Quirks};
+use sim::{Category, Garble, LineSpec, Meter, MeterSpec, Quirks};
+use std::collections::BTreeSet;
 use tokio::time::{Instant, sleep};
 
 const LOAD: Obis = Obis([1, 0, 99, 1, 0, 255]);
@@ -226,4 +227,74 @@ async fn a_profile_without_columns_at_first_sight_is_looked_for_again_within_hou
     meter.change_quirks(|quirks| quirks.null_columns = None);
     site.run_for(2 * HOUR).await;
     assert!(site.report("bus-17").profiles["load"].complete);
+}
+
+/// Runs the first visit, with `upset` after so many requests, and two hours more.
+async fn upset_first_visit(site: &Site, meter: &Meter, requests: u64, upset: impl FnOnce()) {
+    site.run_while(async {
+        let began = Instant::now();
+        while meter.stats().requests < requests && began.elapsed() < 5 * MINUTE {
+            sleep(SECOND / 50).await;
+        }
+        upset();
+        sleep(2 * HOUR).await;
+    })
+    .await;
+}
+
+/// Returns the number of stored rows.
+fn assert_only_its_own_rows(site: &Site, meter: &Meter) -> usize {
+    let truth = BTreeSet::from_iter(meter.truth().iter().map(plain));
+    let stored = site.stored("bus-17", &meter.spec().serial);
+    assert_eq!(stored.iter().find(|(row, _)| !truth.contains(row)), None);
+    stored.len()
+}
+
+async fn requests_of_first_visit(spec: MeterSpec) -> u64 {
+    let (site, meter, _) = Site::with(spec, READER);
+    site.run_once().await;
+    meter.stats().requests
+}
+
+#[tokio::test(start_paused = true)]
+async fn columns_that_change_during_a_survey_bend_no_row() {
+    let spec = || MeterSpec { history: HOUR, ..eventful(17) };
+    for requests in (1..requests_of_first_visit(spec()).await).step_by(2) {
+        let (site, meter, _) = Site::with(spec(), READER);
+        let mut columns = meter.columns(LOAD);
+        columns.swap(0, 1);
+        upset_first_visit(&site, &meter, requests, || meter.reprogram_columns(LOAD, &columns)).await;
+        assert!(assert_only_its_own_rows(&site, &meter) > 4);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_meter_that_takes_over_in_mid_visit_lends_no_row_to_the_old_one() {
+    let spec = || MeterSpec { history: 10 * DAY, ..eventful(17) };
+    for requests in (1..requests_of_first_visit(spec()).await).step_by(2) {
+        let (site, old, line) = Site::with(spec(), READER);
+        let new = site.meter(MeterSpec { serial: "555".to_owned(), seed: 99, ..spec() });
+        upset_first_visit(&site, &old, requests, || line.replace(&old, new.clone())).await;
+        assert_only_its_own_rows(&site, &old);
+        assert!(assert_only_its_own_rows(&site, &new) > 480);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn sync_clock_does_not_hide_a_jump_from_the_next_visit() {
+    for shift in [-14 * 3600, 3 * 86_400] {
+        let quirks = Quirks { no_entry_access: true, ..Quirks::default() };
+        let (mut site, meter, _) = Site::controlled(MeterSpec { quirks, ..eventful(17) });
+        site.config += "[schedule]\nprofiles = \"24h\"\njournals = \"24h\"\n";
+        let began = site.time.now();
+        site.run_with(async |unit| {
+            sleep(20 * MINUTE).await;
+            meter.shift_clock(shift);
+            sleep(2 * HOUR).await;
+            unit.done(serde_json::json!({"op": "sync_clock"})).await;
+            sleep(DAY).await;
+        })
+        .await;
+        site.finish_and_compare(began).await;
+    }
 }

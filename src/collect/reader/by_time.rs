@@ -3,7 +3,7 @@
 
 use super::{Ask, Situation, Verdict, overwritten};
 use crate::{
-    collect::rows::Heard,
+    collect::{plan::CLOCK_JUMP, rows::Heard},
     model::{ByTime, Cadence, DAY, HOUR, Hole, Local, Utc},
 };
 
@@ -115,7 +115,12 @@ impl Search {
                 (situation.now.plus(situation.set_back), Some(through.max(situation.now.plus(DAY))));
             state.holes.push(Hole { from: through.plus(-SKEW), to, below: None, above: None, new_after });
         }
-        let past = rows.iter().filter_map(Heard::local).filter(|time| *time <= situation.now.plus(60)).max();
+        // A stored row that the clock is just passing for the second time may yet get others before it.
+        let is_past = |row: &&Heard| {
+            let slack = if row.held && row.local() != state.through { -CLOCK_JUMP } else { CLOCK_JUMP };
+            row.local() <= Some(situation.now.plus(slack))
+        };
+        let past = rows.iter().filter(is_past).filter_map(Heard::local).max();
         state.anchored = past.is_some();
         state.through = Some(past.unwrap_or(situation.now.plus(-situation.cadence.period().unwrap_or(0))));
         let gap = overwritten(

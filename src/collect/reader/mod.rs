@@ -48,8 +48,8 @@ pub(super) struct Situation {
     pub(super) read_at: Option<Local>,
     pub(super) clock_offset: i64,
     pub(super) set_back: i64,
-    /// Of that, the end of summer time, which repeats stamps but no times.
-    pub(super) fall_back: i64,
+    /// Of that, what is only a margin, or the end of summer time, which repeats stamps but no times.
+    pub(super) surplus: i64,
     pub(super) expected: u32,
     pub(super) cadence: Cadence,
     pub(super) capacity: u32,
@@ -128,8 +128,8 @@ impl Reader {
     /// The stamp after which the meter may have written rows since it was last read.
     fn new_after(&self, situation: &Situation) -> Option<Local> {
         let latest = self.position.latest?;
-        let set_back = Some(situation.set_back - situation.fall_back)
-            .filter(|by| (CLOCK_JUMP..MAX_SET_BACK).contains(by));
+        let set_back =
+            Some(situation.set_back - situation.surplus).filter(|by| (CLOCK_JUMP..MAX_SET_BACK).contains(by));
         // A row from the meter's future says nothing of the stamps before it.
         let lowest = situation.read_at.unwrap_or(latest).plus(set_back.map_or(CLOCK_JUMP, |by| -by));
         Some(latest.min(lowest).min(situation.now))

@@ -153,7 +153,7 @@ impl Model {
                 read_at: self.read_at,
                 clock_offset,
                 set_back,
-                fall_back: 0,
+                surplus: 0,
                 expected,
                 cadence,
                 capacity,

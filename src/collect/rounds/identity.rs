@@ -122,11 +122,16 @@ impl Rounds<'_, '_> {
         Ok(store.set_alias(meter, Alias::DeviceName, device_name(catalogue).as_deref())?)
     }
 
+    /// Seconds by which the unit's clock has moved since the meter's was read in this visit.
+    pub(super) fn own_jump(&self) -> Option<i64> {
+        let (then, at) = self.compared?;
+        Some(self.session.collector.clock.now().0 - then.0 - at.elapsed().as_secs().cast_signed())
+    }
+
     /// Whether the unit's clock may be far off, going by the meter's.
     pub(super) fn doubts_now(&self) -> bool {
         let Collector { config, clock, .. } = self.session.collector;
-        let jump =
-            self.compared.map(|(then, at)| clock.now().0 - then.0 - at.elapsed().as_secs().cast_signed());
+        let jump = self.own_jump();
         let is_off = |error: i64| jump.is_none_or(|jump| (error - jump).abs() > DAY);
         self.contact.clock_error.is_some_and(is_off) && !config.trusts(clock)
     }

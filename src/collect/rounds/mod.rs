@@ -8,6 +8,7 @@ use super::{
     diagnosis::{Failure, Refusal},
     iec21,
     pace::{Pace, Report},
+    plan::CLOCK_JUMP,
     session::Session,
     survey,
     track::Track,
@@ -121,7 +122,8 @@ impl<'r, 'a> Rounds<'r, 'a> {
     }
 
     fn meter_now(&self) -> Local {
-        Local(self.session.collector.clock.now().0 + self.clock_offset())
+        let jump = self.own_jump().filter(|jump| jump.abs() > CLOCK_JUMP).unwrap_or(0);
+        Local(self.session.collector.clock.now().0 - jump + self.clock_offset())
     }
 
     /// Marks the profiles that are due.
