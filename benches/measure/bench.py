@@ -32,10 +32,9 @@ class Bench:
         shutil.rmtree(processes.directory)
 
 
-def report(what: str, baseline: str, measured: str, target: str, is_met: bool) -> None:
-    print(
-        f"| {what} | {baseline} | {measured} | {target} | {'met' if is_met else '**missed**'} |", flush=True
-    )
+def report(what: str, baseline: str, measured: str, target: str, is_met: bool | None) -> None:
+    verdict = {True: "met", False: "**missed**", None: ""}[is_met]
+    print(f"| {what} | {baseline} | {measured} | {target} | {verdict} |", flush=True)
 
 
 def cpu_of_children(work: Callable[[], object]) -> float:
