@@ -20,6 +20,8 @@ def assert_carries_on(site, release):
     )
     assert (kept["waited"], kept["relay commands"], kept["exit"]["other keys"]) == ("done", 0, 0)
     same, transcript = site.observe()
+    # Each day that has ended since adds one.
+    same |= {kind: same[kind][: len(kept[kind])] for kind in ("balance", "balance.csv")}
     assert list(losses(kept, same, is_shape=False)) == []
     assert (
         list(losses(json.loads((release / "transcript.json").read_text()), transcript, is_shape=True)) == []
