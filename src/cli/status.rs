@@ -8,7 +8,10 @@ use crate::{
     store::Condition,
     system::Clock,
 };
-use std::io::{self, Write};
+use std::{
+    collections::HashSet,
+    io::{self, Write},
+};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -78,10 +81,12 @@ fn print(out: &mut impl Write, status: &UnitReport, meters: &[MeterReport], now:
         }
     }
     if !status.buses.is_empty() {
+        let answered: HashSet<_> =
+            meters.iter().filter(|it| it.last_contact.is_some()).map(|it| &it.bus).collect();
         table::print(
             out,
             ["BUS", "LINE", ">METERS", ">LOAD", "STATE"],
-            status.buses.iter().map(bus_row).collect(),
+            status.buses.iter().map(|bus| bus_row(bus, answered.contains(&bus.name))).collect(),
         )?;
         writeln!(out)?;
     }
@@ -112,13 +117,15 @@ fn in_words(problem: &Problem) -> String {
     serde_json::json!(problem.cause).as_str().unwrap_or_default().replace('_', " ")
 }
 
-fn bus_row(bus: &BusReport) -> [String; 5] {
+fn bus_row(bus: &BusReport, has_answered: bool) -> [String; 5] {
     [
         bus.name.clone(),
         bus.line.clone(),
         bus.meters.to_string(),
         bus.load.map_or_else(|| "-".to_owned(), |load| format!("{:.0}%", load * 100.0)),
-        bus.problem.as_ref().map_or_else(|| "ok".to_owned(), in_words),
+        bus.problem
+            .as_ref()
+            .map_or_else(|| if has_answered { "ok" } else { "no answer yet" }.to_owned(), in_words),
     ]
 }
 

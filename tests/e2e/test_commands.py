@@ -17,6 +17,7 @@ def test_read_and_status(unit, start_meters, daemon_runs):
     meters = start_meters(link="pty")
     unit.configure(meters.tables())
     serial = meters.meters[0]["serial"]
+    assert re.search("^riser .* no answer yet$", unit.output("status"), re.MULTILINE)
     if daemon_runs:
         unit.start("run").until("a full store", lambda: unit.holds(meters.truth()), 0.2)
     else:
@@ -32,7 +33,7 @@ def test_read_and_status(unit, start_meters, daemon_runs):
     assert (status["name"], status["serial"], status["family"]) == ("flat-17", serial, "spodes")
     assert status["problem"] is None
     assert utc(status["last_contact"]) >= meters.now
-    assert re.search(f"flat-17.*{serial}", unit.output("status"))
+    assert re.search(f"(?s)\nriser [^\n]* ok\n.*flat-17.*{serial}", unit.output("status"))
 
 
 @pytest.mark.parametrize(
