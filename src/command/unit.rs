@@ -78,31 +78,27 @@ fn list_meters(
         .filter(|it| bus.is_none_or(|bus| it.bus.name == bus) && Some(&*it.name) > after);
     let mut listed = Vec::new();
     for meter in wanted.take(limit.unwrap_or(USUAL_METERS_LISTED).into()) {
-        let MeterReport {
-            name,
-            bus,
-            address,
-            serial,
-            family,
-            reachable,
-            last_contact,
-            complete,
-            problem,
-            ..
-        } = MeterReport::new(meter, Some(run.store()), run.now())?;
+        let it = MeterReport::new(meter, Some(run.store()), run.now())?;
         listed.push(Listed {
-            name,
-            bus,
-            address,
-            serial,
-            family,
-            reachable,
-            last_contact,
-            complete,
-            problem,
+            name: it.name,
+            bus: it.bus,
+            address: it.address,
+            serial: it.serial,
+            family: it.family,
+            reachable: it.reachable,
+            last_contact: it.last_contact,
+            complete: it.complete,
+            problem: it.problem,
         });
     }
     Ok(Status::done(&listed))
+}
+
+#[derive(Serialize)]
+struct Scanned<'a> {
+    addresses: usize,
+    tried: usize,
+    found: &'a [Found],
 }
 
 /// An order for each address, so that collection goes on in between.
@@ -117,8 +113,11 @@ async fn scan(run: &Arc<Run>, scan: &Scan) -> Result<Status, Status> {
             Turn::Failed(error, _) | Turn::Unreached(error) => return Err(Status::failed(error)),
             Turn::Resume(_) | Turn::Halted => return Err(run.halted().await),
         }
-        let progress = json!({"addresses": scan.addresses.len(), "tried": tried, "found": found});
-        run.report_every(SCAN_REPORTS, "", &progress);
+        run.report_every(
+            SCAN_REPORTS,
+            "",
+            &Scanned { addresses: scan.addresses.len(), tried, found: &found },
+        );
     }
     Ok(Status::done(&found))
 }

@@ -119,8 +119,11 @@ impl Document {
     /// For a table of a document that has been read strictly as a whole.
     pub(crate) fn deserialize_part<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, Mistake> {
         let part = path.iter().fold(&self.tree, |table, key| &table[key]);
-        T::deserialize(strict::Strict(part))
-            .map_err(|error| self.mistake(path, in_plain_words(&error.to_string())))
+        T::deserialize(strict::Strict(part)).map_err(|error| self.misread(path, error))
+    }
+
+    fn misread(&self, path: &[&str], error: impl ToString) -> Mistake {
+        self.mistake(path, in_plain_words(&error.to_string()))
     }
 
     fn read_from<'de, T: DeserializeOwned>(&self, tree: impl serde::Deserializer<'de>) -> Result<T, Mistake> {
@@ -133,7 +136,7 @@ impl Document {
                     _ => None,
                 })
                 .collect();
-            self.mistake(&path, in_plain_words(&error.inner().to_string()))
+            self.misread(&path, error.inner())
         })
     }
 

@@ -26,6 +26,22 @@ pub(crate) struct Layout {
 const NO_MEDIUM: u8 = 255;
 
 impl Layout {
+    /// A half-hourly load profile in UTC, without columns.
+    #[cfg(test)]
+    pub(crate) fn sample() -> Self {
+        Self {
+            family: "spodes".to_owned(),
+            name: "load".to_owned(),
+            obis: Obis([1, 0, 99, 1, 0, 255]),
+            kind: Kind::Readings,
+            cadence: Cadence::Every(1800),
+            zone: Zone::utc(),
+            clock: None,
+            columns: Vec::new(),
+            ratios_applied: false,
+        }
+    }
+
     /// The name of the profile of pushed values. Pushed rows of `load` go to `push_load`.
     pub(crate) const PUSHED: &str = "push";
 

@@ -46,14 +46,19 @@ impl Position {
 
     /// The clock goes back to `now`, and may have left rows up to `ahead`.
     pub(crate) fn note_time_ahead(&mut self, now: Local, ahead: Local) {
-        let (from, to) =
-            self.repeats.filter(|(_, to)| *to >= now || self.has_backlog()).unwrap_or((now, ahead));
-        self.repeats = Some((from.min(now), to.max(ahead)));
+        self.note_repeats(now, ahead);
         // A request for fresh rows reaches a day ahead by itself.
         let (from, to) = (now.plus(DAY), ahead.plus(HOUR));
         if let (Way::Time(state), true) = (&mut self.way, from < to) {
             state.holes.push(Hole { from, to, below: None, above: None, new_after: Some(from) });
         }
+    }
+
+    /// Stamps from `from` to `to` may come twice.
+    pub(crate) fn note_repeats(&mut self, from: Local, to: Local) {
+        // An earlier stretch matters until its rows are in.
+        let earlier = self.repeats.filter(|(_, until)| self.has_backlog() || *until >= from);
+        self.repeats = Some(earlier.map_or((from, to), |(since, until)| (since.min(from), until.max(to))));
     }
 
     pub(crate) fn has_backlog(&self) -> bool {

@@ -11,7 +11,6 @@ use sim::{Category, Garble, LineSpec, Meter, MeterSpec, Quirks};
 use std::collections::BTreeSet;
 use tokio::time::{Instant, sleep};
 
-const LOAD: Obis = Obis([1, 0, 99, 1, 0, 255]);
 const VOLTAGE_JOURNAL: Obis = Obis([0, 0, 99, 98, 0, 255]);
 
 fn eventful(address: u16) -> MeterSpec {

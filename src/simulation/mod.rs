@@ -18,6 +18,7 @@ mod present;
 mod pushes;
 mod quirks;
 mod reconfiguration;
+mod rigged;
 mod running;
 mod safeguards;
 mod scan;

@@ -16,7 +16,7 @@ use serde_json::json;
 use sim::{Line, LineSpec, Meter};
 use tokio::time::sleep;
 
-fn push(values: Vec<Data>) -> Vec<u8> {
+pub(super) fn notification(values: Vec<Data>) -> Vec<u8> {
     Notification {
         kind: NotificationKind::Data { invoke: 1 },
         time: None,
@@ -27,7 +27,7 @@ fn push(values: Vec<Data>) -> Vec<u8> {
 }
 
 fn alarm() -> Vec<u8> {
-    push(vec![Data::U32(COVER)])
+    notification(vec![Data::U32(COVER)])
 }
 
 fn framed(address: u16, apdu: &[u8]) -> Vec<u8> {
@@ -176,14 +176,19 @@ async fn pushed_readings_are_kept_apart_scaled_and_once() {
     site.run_with(async |unit| {
         sleep(5 * MINUTE).await;
         for _ in 0..2 {
-            send(&line, push(vec![list.clone(), name(1), time.clone(), Data::U32(5)])).await;
+            send(&line, notification(vec![list.clone(), name(1), time.clone(), Data::U32(5)])).await;
         }
         // It comes from one meter's address, under a name that is not that meter's.
         send(
             &line,
             framed(
                 17,
-                &push(vec![list.clone(), Data::Octets(b"XYZ123456".into()), time.clone(), Data::U32(6)]),
+                &notification(vec![
+                    list.clone(),
+                    Data::Octets(b"XYZ123456".into()),
+                    time.clone(),
+                    Data::U32(6),
+                ]),
             ),
         )
         .await;
@@ -192,7 +197,7 @@ async fn pushed_readings_are_kept_apart_scaled_and_once() {
         // Two of its journals are as wide.
         let Some(Data::Array(collected)) = meters[0].value(obis("1.0.99.1.0.255"), 2) else { panic!() };
         let row = collected[collected.len() - 1].clone();
-        send(&line, framed(17, &push(vec![name(0), Data::Array(vec![row])]))).await;
+        send(&line, framed(17, &notification(vec![name(0), Data::Array(vec![row])]))).await;
     })
     .await;
     let pushed = |place: usize| {
@@ -215,7 +220,7 @@ async fn a_flood_in_a_meters_name_holds_up_neither_it_nor_its_neighbour() {
     let (site, meters, line) = two_meters(CONFIGURATOR);
     site.run_with(async |unit| {
         sleep(5 * MINUTE).await;
-        let flood = framed(17, &push(vec![Data::U8(1), Data::U8(2), Data::U8(3)])).repeat(300);
+        let flood = framed(17, &notification(vec![Data::U8(1), Data::U8(2), Data::U8(3)])).repeat(300);
         let genuine = framed(17, &sealed(&meters[0], Protection::Both, 9, &alarm()));
         send(&line, [flood, genuine, framed(18, &alarm())].concat()).await;
         let counts = *unit.0.intake.counts().borrow();

@@ -8,8 +8,6 @@ use sim::{
     ScalerProfiles, StaleCounter, Text, UaParameters,
 };
 
-const LOAD: Obis = Obis([1, 0, 99, 1, 0, 255]);
-
 /// One meter on one line, and how the unit is set up for it.
 struct Case {
     spec: MeterSpec,

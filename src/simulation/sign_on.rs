@@ -3,63 +3,13 @@
 mod faham;
 mod readout;
 
-use super::site::{DAY, HOUR, READER, Site};
-use crate::{config::Format, link, model::Cause};
-use dlms::iec21;
-use futures_util::future::BoxFuture;
-use sim::{Category, Line, LineSpec, Meter, MeterSpec, Mode, SignOn};
-use std::{
-    fmt::Write,
-    io,
-    pin::Pin,
-    task::{Context, Poll},
-    time::Duration,
+use super::{
+    rigged::Rigged,
+    site::{DAY, HOUR, READER, Site},
 };
-use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
-
-/// A serial port whose speed and format matter.
-struct Uart(DuplexStream, sim::Port);
-
-impl link::Port for Uart {
-    fn configure(&mut self, baud: u32, format: Format) -> BoxFuture<'_, io::Result<()>> {
-        Box::pin(async move {
-            self.1.drain().await;
-            self.1.set(
-                baud,
-                if format.data_bits == 7 { iec21::Format::SevenEven } else { iec21::Format::EightNone },
-            );
-            Ok(())
-        })
-    }
-}
-
-impl AsyncRead for Uart {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(context, buffer)
-    }
-}
-
-impl AsyncWrite for Uart {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(context, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(context)
-    }
-}
+use crate::model::Cause;
+use sim::{Category, Line, LineSpec, Meter, MeterSpec, Mode, SignOn};
+use std::{fmt::Write, time::Duration};
 
 impl Site {
     /// A serial bus with meters named `BUS-ADDRESS`, each with its keys.
@@ -74,7 +24,7 @@ impl Site {
         let handle = line.clone();
         self.add_line(name, move || {
             let (stream, port) = handle.connect_port();
-            Box::new(Uart(stream, port))
+            Rigged::uart(Box::new(stream), port)
         });
         line
     }

@@ -26,6 +26,8 @@ pub(super) const MINUTE: Duration = Duration::from_secs(60);
 pub(super) const HOUR: Duration = Duration::from_secs(3600);
 pub(super) const DAY: Duration = Duration::from_secs(86_400);
 
+pub(super) const LOAD: dlms::Obis = dlms::Obis([1, 0, 99, 1, 0, 255]);
+
 pub(super) const KEYS: &str = r#"encryption_key = "000102030405060708090a0b0c0d0e0f"
 authentication_key = "d0d1d2d3d4d5d6d7d8d9dadbdcdddedf""#;
 const ACCESSES: &str =

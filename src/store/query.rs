@@ -187,9 +187,9 @@ impl Store {
 
     /// Of the row that was stored last; 0 if there is none.
     pub(crate) fn last_seq(&self, meter: &str, profile: Option<&str>) -> Result<i64> {
-        self.read(|State { db, .. }| {
-            let key = params![meter_id(db, meter)?, profile.unwrap_or(EVENTS)];
-            Ok(db.number("SELECT last_seq FROM streams WHERE meter = ? AND name = ?", key)?.unwrap_or(0))
+        self.read(|state| {
+            let stream = state.stream_named(meter, profile)?;
+            Ok(state.db.number("SELECT last_seq FROM streams WHERE id = ?", [stream])?.unwrap_or(0))
         })
     }
 

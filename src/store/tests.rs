@@ -2,7 +2,7 @@ use super::*;
 use crate::{
     config::Retention,
     document::{Bytes, Period},
-    model::{Cadence, Catalogue, Column, DAY, Kind, Layout, Listed, Position, Row, Scaling, Stamp, Utc},
+    model::{Catalogue, Column, DAY, Layout, Listed, Position, Row, Scaling, Stamp, Utc},
 };
 use dlms::{Data, Obis};
 use std::{
@@ -48,17 +48,7 @@ impl Bench {
             element: 0,
             scaling: Scaling::None,
         };
-        let layout = Layout {
-            family: "spodes".to_owned(),
-            name: "load".to_owned(),
-            obis: Obis([1, 0, 99, 1, 0, 255]),
-            kind: Kind::Readings,
-            cadence: Cadence::Every(1800),
-            zone: "UTC".parse().unwrap(),
-            clock: None,
-            columns: (1..=4).map(column).collect(),
-            ratios_applied: false,
-        };
+        let layout = Layout { columns: (1..=4).map(column).collect(), ..Layout::sample() };
         let ledger = self.store.ledger(meter).unwrap();
         let source = ledger.source(ledger.device("1").unwrap(), &layout).unwrap();
         let catalogue = Catalogue {

@@ -176,6 +176,21 @@ export const segments = (label, options, chosen, choose) =>
   );
 
 /**
+ * The choice of how many days a chart shows.
+ * @param {number[]} spans
+ * @param {number} chosen
+ * @param {(days: number) => void} choose
+ * @returns {Content}
+ */
+export const spanChoice = (spans, chosen, choose) =>
+  segments(
+    t("span"),
+    spans.map((n) => [n, t(`span.${n}`)]),
+    chosen,
+    choose,
+  );
+
+/**
  * @param {string} name
  * @returns {Content}
  */

@@ -18,7 +18,7 @@ import {
   meterName,
   meterNames,
   notice,
-  segments,
+  spanChoice,
   tabs,
 } from "../parts/basics.js";
 import { createChart, dayTicks, memoised } from "../parts/chart.js";
@@ -182,13 +182,7 @@ export function balanceView({ signal, name, query }) {
     heading(
       t("nav.balance"),
       balance.data && [`${balance.data.name} · ${t("balance.feeder")} `, meterName(balance.data.feeder)],
-      balance.data &&
-        segments(
-          t("span"),
-          SPANS.map((n) => [n, t(`span.${n}`)]),
-          span,
-          choose,
-        ),
+      balance.data && spanChoice(SPANS, span, choose),
     ),
     names().length > 1 && tabs(t("nav.balance"), names().map(tab)),
     loaded(balance, page),

@@ -20,6 +20,7 @@ mod data;
 mod date_time;
 pub mod hdlc;
 pub mod iec21;
+mod inflow;
 pub mod inspect;
 mod joiner;
 mod notification;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::inflow::Inflow;
 use crate::reader::{DecodeError, Reader};
 
 const VERSION: [u8; 2] = [0, 1];
@@ -47,9 +48,7 @@ impl fmt::Debug for Packet {
 /// packet then stays buffered.
 #[derive(Default)]
 pub struct Deframer {
-    buffer: Vec<u8>,
-    start: usize,
-    skipped: usize,
+    inflow: Inflow,
     /// What a header must begin with to be believed after noise.
     landmark: Vec<u8>,
     lost: bool,
@@ -69,41 +68,40 @@ impl Deframer {
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
-        self.buffer.drain(..std::mem::take(&mut self.start));
-        self.buffer.extend_from_slice(bytes);
+        self.inflow.push(bytes.iter().copied());
     }
 
     pub fn next_packet(&mut self) -> Option<Packet> {
         loop {
-            let unread = &self.buffer[self.start..];
+            let unread = self.inflow.unread();
             if !self.lost || unread.iter().zip(&self.landmark).all(|(seen, wanted)| seen == wanted) {
                 match Packet::decode_prefix(unread) {
                     Ok((packet, rest)) => {
-                        (self.start, self.lost) = (self.buffer.len() - rest.len(), false);
+                        self.inflow.leave(rest.len());
+                        self.lost = false;
                         return Some(packet);
                     }
                     Err(DecodeError::Truncated) => return None,
                     Err(_) => self.lost = true,
                 }
             }
-            self.start += 1;
-            self.skipped = self.skipped.wrapping_add(1);
+            self.inflow.skip(1, 1);
         }
     }
 
     /// The bytes of a packet that has begun and not ended.
     pub fn pending(&self) -> usize {
-        self.buffer.len() - self.start
+        self.inflow.unread().len()
     }
 
     /// How many bytes have belonged to no packet.
     pub fn skipped(&self) -> usize {
-        self.skipped
+        self.inflow.noise()
     }
 
     /// Gives up on an unfinished packet, as at the end of a datagram.
     pub fn clear(&mut self) {
-        self.skipped = self.skipped.wrapping_add(self.pending());
-        (self.start, self.lost) = (self.buffer.len(), false);
+        self.inflow.skip(self.pending(), self.pending());
+        self.lost = false;
     }
 }

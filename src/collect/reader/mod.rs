@@ -117,12 +117,7 @@ impl Reader {
             .unwrap_or(situation.now)
             .plus(-situation.set_back - period)
             .min(situation.now);
-        let to = situation.now.plus(situation.set_back);
-        // An earlier stretch matters until its rows are in.
-        let earlier =
-            self.position.repeats.filter(|(_, until)| self.position.has_backlog() || *until >= from);
-        self.position.repeats =
-            Some(earlier.map_or((from, to), |(since, until)| (since.min(from), until.max(to))));
+        self.position.note_repeats(from, situation.now.plus(situation.set_back));
     }
 
     /// The stamp after which the meter may have written rows since it was last read.

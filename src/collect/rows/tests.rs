@@ -12,15 +12,11 @@ pub(in crate::collect) fn layout(zone: &str, cadence: Cadence) -> Layout {
         printed: None,
     };
     Layout {
-        family: "spodes".to_owned(),
-        name: "load".to_owned(),
-        obis: "1.0.99.1.0.255".parse().unwrap(),
-        kind: Kind::Readings,
         cadence,
         zone: zone.parse().unwrap(),
         clock: Some((0, column(8, "0.0.1.0.0.255"))),
         columns: vec![column(3, "1.0.1.29.0.255")],
-        ratios_applied: false,
+        ..Layout::sample()
     }
 }
 

@@ -116,21 +116,11 @@ fn rise(points: &[&Point]) -> Result<Decimal, Lack> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Cadence, Kind, Layout, Zone};
+    use crate::model::{Cadence, Layout};
 
     /// Rows as hours from the start of a day of `hours`, with -1 for a value in doubt.
     fn day_of(hours: i64, period: u32, is_amount: bool, rows: &[(i64, i128)]) -> Result<String, Lack> {
-        let layout = Layout {
-            family: String::new(),
-            name: String::new(),
-            obis: dlms::Obis([1, 0, 99, 1, 0, 255]),
-            kind: Kind::Readings,
-            cadence: Cadence::Every(period * 3600),
-            zone: Zone::utc(),
-            clock: None,
-            columns: Vec::new(),
-            ratios_applied: false,
-        };
+        let layout = Layout { cadence: Cadence::Every(period * 3600), ..Layout::sample() };
         let source = Arc::new(Source { id: 1, device: 1, serial: String::new(), layout: layout.into() });
         let point = |&(hour, value): &(i64, i128)| Point {
             time: hour * HOUR,

@@ -12,10 +12,13 @@ use crate::{
         cim::{self, Answer, Incoming},
         gateway::Gateway,
     },
-    simulation::running::{METER, obis},
+    simulation::{
+        pushes::notification,
+        running::{METER, obis},
+    },
 };
 use dlms::{
-    CaptureObject, Data, Notification, NotificationKind,
+    CaptureObject, Data,
     apdu::GeneralBlock,
     hdlc::Frame,
     security::{Ciphering, Form, Protection},
@@ -25,15 +28,6 @@ use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 pub(super) fn push_seeds(bench: &Bench) -> Vec<Vec<u8>> {
-    let push = |values| {
-        Notification {
-            kind: NotificationKind::Data { invoke: 1 },
-            time: None,
-            body: Data::Structure(values),
-            seal: None,
-        }
-        .encode()
-    };
     let list = [(40, "0.0.25.9.0.255"), (1, "0.0.42.0.0.255"), (8, "0.0.1.0.0.255"), (3, "1.0.1.8.0.255")];
     let list = Data::Array(
         list.map(|(class, code)| CaptureObject::from(attribute(class, code, 2)).to_data()).into(),
@@ -43,15 +37,16 @@ pub(super) fn push_seeds(bench: &Bench) -> Vec<Vec<u8>> {
         (Data::Octets(spec.device_name().into()), Data::Octets(bytes("07ea0302ff0d0000ff8000ff")));
     let rows = bench.later(async { bench.meter.value(obis("1.0.99.1.0.255"), 2) }).unwrap();
     let scale = Data::Structure(vec![Data::I8(-1), Data::Enum(30)]);
-    let (alarm, listed) = (push(vec![Data::U32(16)]), push(vec![list, name.clone(), time, Data::U32(5)]));
+    let (alarm, listed) =
+        (notification(vec![Data::U32(16)]), notification(vec![list, name.clone(), time, Data::U32(5)]));
     let ciphering =
         Ciphering { keys: spec.keys.clone(), protection: Protection::Both, form: Form::GeneralGlobal };
     let (client, server) = dialogue::ends();
     vec![
-        push(vec![name.clone(), Data::U32(16)]),
-        push(vec![name, Data::Array(rows.as_items().unwrap()[..2].into())]),
-        push(vec![Data::Structure(vec![energy.clone(), Data::U32(7), scale])]),
-        push(vec![energy, Data::F32(1.5)]),
+        notification(vec![name.clone(), Data::U32(16)]),
+        notification(vec![name, Data::Array(rows.as_items().unwrap()[..2].into())]),
+        notification(vec![Data::Structure(vec![energy.clone(), Data::U32(7), scale])]),
+        notification(vec![energy, Data::F32(1.5)]),
         bytes("C2 00 0001 0000616200FF 02 06 00000010"),
         ciphering.protect(spec.system_title(), 1, &alarm).unwrap(),
         Packet { source: 1, destination: 16, apdu: alarm }.to_bytes(),

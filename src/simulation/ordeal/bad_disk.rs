@@ -19,7 +19,7 @@ use std::time::Duration;
 
 /// Ciphered meters that share a key, read every 6 hours.
 fn world(mut chance: Rng, count: u16, history: Duration, load_depth: usize) -> World {
-    let mut cast = Cast::empty("2026-03-02T10:07:00Z".parse().unwrap(), "+03:00", 6);
+    let mut cast = Cast::empty(6);
     let spec = |address| MeterSpec { history, load_depth, ..MeterSpec::spodes(Category::D, address) };
     let meters: Vec<_> = (17..17 + count).map(|address| cast.site.meter(spec(address))).collect();
     cast.add_riser(LineSpec { baud: 115_200, ..LineSpec::default() }, &meters, "configurator", &mut chance);

@@ -55,7 +55,11 @@ pub(super) fn pick<T: Clone>(chance: &mut Rng, choices: &[T]) -> T {
 
 impl Cast {
     /// A site with no meters yet.
-    pub(super) fn empty(start: jiff::Timestamp, zone: &str, hours: u32) -> Self {
+    pub(super) fn empty(hours: u32) -> Self {
+        Self::starting("2026-03-02T10:07:00Z".parse().unwrap(), "+03:00", hours)
+    }
+
+    fn starting(start: jiff::Timestamp, zone: &str, hours: u32) -> Self {
         let mut site = Site::starting(&start.to_string(), zone);
         site.config = site.config.replace(NO_SPREAD, "");
         site.config += &format!("[access.management]\nclient = 1\n{KEYS}\n");
@@ -70,7 +74,7 @@ impl Cast {
     pub(super) fn draw(chance: &mut Rng, hours: &[u32]) -> Self {
         let (start, zone) = pick(chance, &STARTS);
         let start = start.parse::<jiff::Timestamp>().unwrap() + (12 * DAY).mul_f64(chance.f64());
-        let mut cast = Self::empty(start, zone, pick(chance, hours));
+        let mut cast = Self::starting(start, zone, pick(chance, hours));
         let zone = TimeZone::get(zone).unwrap();
         let category = pick(chance, &[Category::A, Category::B, Category::C, Category::D]);
         let specs = [

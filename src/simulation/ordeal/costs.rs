@@ -13,7 +13,7 @@ use sim::{Category, LineSpec, MeterSpec};
 
 /// Meters of every category, 250 to a line, on the default schedule. `keys` go into `[mqtt]`.
 fn world(chance: Rng, count: u16, keys: &str) -> World {
-    let mut cast = Cast::empty("2026-03-02T10:07:00Z".parse().unwrap(), "+03:00", 1);
+    let mut cast = Cast::empty(1);
     cast.site.config += keys;
     let category = |number| [Category::D, Category::C, Category::B, Category::A][usize::from(number % 4)];
     let spec = |number| MeterSpec { history: HOUR, ..MeterSpec::spodes(category(number), number + 1) };

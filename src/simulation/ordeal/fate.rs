@@ -7,15 +7,13 @@ use super::{
     world::{Subject, World},
 };
 use crate::{
-    simulation::site::{DAY, HOUR, MINUTE, SECOND},
+    simulation::site::{DAY, HOUR, LOAD, MINUTE, SECOND},
     system::DataDir,
 };
-use dlms::Obis;
 use serde_json::json;
 use sim::{Family, LineSpec, MeterSpec};
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
-const LOAD: Obis = Obis([1, 0, 99, 1, 0, 255]);
 const PAGE: usize = 4096;
 
 /// Thirty days of every kind of fault.

@@ -6,11 +6,14 @@ use super::{
 };
 use crate::{
     collect::Mode,
-    config::{Bus, Config, Format, Host, Mqtt},
+    config::{Bus, Config, Host, Mqtt},
     daemon::Daemon,
-    link::{Dialer, Line, Port},
+    link::{Dialer, Line},
     model::Utc,
-    simulation::site::{MINUTE, SECOND, Site},
+    simulation::{
+        rigged::Rigged,
+        site::{MINUTE, SECOND, Site},
+    },
     system::Clock,
 };
 use futures_util::future::BoxFuture;
@@ -19,19 +22,12 @@ use std::{
     io,
     ops::Range,
     path::PathBuf,
-    pin::Pin,
     sync::{
         Arc,
         atomic::{AtomicI64, Ordering::Relaxed},
     },
-    task::{Context, Poll},
-    time::Duration,
 };
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    sync::watch,
-    time::sleep,
-};
+use tokio::{sync::watch, time::sleep};
 
 pub(super) struct Unit {
     file: PathBuf,
@@ -133,54 +129,15 @@ struct Sockets {
 
 impl Dialer for Sockets {
     fn dial<'a>(&'a self, bus: &'a Bus, host: Option<&'a Host>) -> BoxFuture<'a, io::Result<Line>> {
-        Box::pin(async move { Ok(Box::new(Powered(self.meters.dial(bus, host).await?)) as Line) })
+        Box::pin(async move { Ok(powered(self.meters.dial(bus, host).await?)) })
     }
 
     fn dial_broker<'a>(&'a self, _: &'a Mqtt) -> BoxFuture<'a, io::Result<Line>> {
-        Box::pin(async move { Ok(Box::new(Powered(self.broker.connect()?)) as Line) })
+        Box::pin(async move { Ok(powered(self.broker.connect()?)) })
     }
 }
 
 /// The daemon's code runs on for a moment after its end, and no one may hear of that.
-struct Powered(Line);
-
-impl Port for Powered {
-    fn turnaround(&self) -> Duration {
-        self.0.turnaround()
-    }
-
-    fn configure(&mut self, baud: u32, format: Format) -> BoxFuture<'_, io::Result<()>> {
-        self.0.configure(baud, format)
-    }
-}
-
-impl AsyncRead for Powered {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(context, buffer)
-    }
-}
-
-impl AsyncWrite for Powered {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        if disk(|disk| disk.ended.is_some()) {
-            return Poll::Pending;
-        }
-        Pin::new(&mut self.0).poll_write(context, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(context)
-    }
+fn powered(line: Line) -> Line {
+    Rigged::powered(line, || disk(|disk| disk.ended.is_none()))
 }

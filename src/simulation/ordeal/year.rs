@@ -29,7 +29,7 @@ async fn use_after(world: &mut World, days: u32) -> [usize; 3] {
 fn a_year_ends_with_the_memory_descriptors_and_disk_of_its_second_month() {
     seeds::each(&[0], async |mut chance| {
         let count = number("METERHUB_METERS").unwrap_or(200) as u16;
-        let mut cast = Cast::empty("2026-03-02T10:07:00Z".parse().unwrap(), "+03:00", 24);
+        let mut cast = Cast::empty(24);
         cast.site.config += "[store]\nkeep = \"30d\"\n";
         let spec = |address| MeterSpec { history: HOUR, ..MeterSpec::spodes(Category::D, address) };
         let meters: Vec<_> = (1..=count).map(|address| cast.site.meter(spec(address))).collect();
@@ -55,7 +55,7 @@ fn a_year_ends_with_the_memory_descriptors_and_disk_of_its_second_month() {
 #[test]
 fn the_audit_journal_ages_out_like_rows_but_not_before_the_broker_has_it() {
     seeds::each(&[0], async |mut chance| {
-        let mut cast = Cast::empty("2026-03-02T10:07:00Z".parse().unwrap(), "+03:00", 24);
+        let mut cast = Cast::empty(24);
         cast.site.config += "[store]\nkeep = \"2d\"\n";
         let meter = cast.site.meter(MeterSpec::spodes(Category::D, 1));
         cast.add_riser(LineSpec::default(), &[meter], "reader", &mut chance);

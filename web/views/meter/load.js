@@ -8,7 +8,7 @@ import { quantity, scaleOf } from "../../lib/numbers.js";
 import { addDays, dateAt, day, instantOf, when } from "../../lib/time.js";
 import { now } from "../../lib/unit.js";
 import { nameOf, t } from "../../lib/words.js";
-import { button, card, empty, loaded, notice, segments } from "../../parts/basics.js";
+import { button, card, empty, loaded, notice, spanChoice } from "../../parts/basics.js";
 import { createChart, memoised } from "../../parts/chart.js";
 import { input } from "../../parts/form.js";
 
@@ -138,12 +138,7 @@ export function loadChart({ name, info, signal, zone, kept }) {
     seen = rows;
     const { days, back } = choice;
     const tools = [
-      segments(
-        t("span"),
-        SPANS.map((n) => [n, t(`span.${n}`)]),
-        days,
-        (days) => change({ days }),
-      ),
+      spanChoice(SPANS, days, (days) => change({ days })),
       button(t("chart.earlier"), { icon: "left", bare: true, onclick: () => change({ back: back + days }) }),
       button(t("chart.later"), {
         icon: "right",

@@ -1,12 +1,11 @@
 // The chart of a meter's use by day.
 
 import { get, meterUrl } from "../../lib/api.js";
-
 import { live } from "../../lib/live.js";
 import { quantity, scaleOf } from "../../lib/numbers.js";
 import { day } from "../../lib/time.js";
 import { nameOf, t } from "../../lib/words.js";
-import { card, empty, loaded, segments } from "../../parts/basics.js";
+import { card, empty, loaded, spanChoice } from "../../parts/basics.js";
 import { createChart, dayTicks, memoised } from "../../parts/chart.js";
 
 const SPANS = [14, 31, 92];
@@ -46,12 +45,7 @@ export function usageChart({ name, info, signal }) {
       .join();
     if (rows !== (seen ?? rows)) usage.refresh();
     seen = rows;
-    const tools = segments(
-      t("span"),
-      SPANS.map((n) => [n, t(`span.${n}`)]),
-      span,
-      choose,
-    );
+    const tools = spanChoice(SPANS, span, choose);
     return card({ title: t("meter.usage"), tools }, loaded(usage, picture));
   };
 }

@@ -1,6 +1,6 @@
 use super::Frame;
 use super::frame::FLAG;
-use crate::DecodeError;
+use crate::{DecodeError, inflow::Inflow};
 
 /// Cuts a byte stream into valid frames, skipping whatever lies between them.
 ///
@@ -8,9 +8,7 @@ use crate::DecodeError;
 /// then stays buffered.
 #[derive(Default)]
 pub struct Deframer {
-    buffer: Vec<u8>,
-    start: usize,
-    skipped: usize,
+    inflow: Inflow,
 }
 
 impl Deframer {
@@ -19,16 +17,15 @@ impl Deframer {
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
-        self.buffer.drain(..std::mem::take(&mut self.start));
-        self.buffer.extend_from_slice(bytes);
+        self.inflow.push(bytes.iter().copied());
     }
 
     pub fn next_frame(&mut self) -> Option<Frame> {
         loop {
-            let unread = &self.buffer[self.start..];
+            let unread = self.inflow.unread();
             match Frame::decode_prefix(unread) {
                 Ok((frame, rest)) => {
-                    self.start = self.buffer.len() - rest.len();
+                    self.inflow.leave(rest.len());
                     return Some(frame);
                 }
                 Err(DecodeError::Truncated) => {
@@ -45,22 +42,21 @@ impl Deframer {
 
     /// The bytes of a frame that has begun and not ended.
     pub fn pending(&self) -> usize {
-        (self.buffer.len() - self.start).saturating_sub(1)
+        self.inflow.unread().len().saturating_sub(1)
     }
 
     /// How many bytes, flags aside, have belonged to no valid frame.
     pub fn skipped(&self) -> usize {
-        self.skipped
+        self.inflow.noise()
     }
 
     /// Gives up on an unfinished frame.
     pub fn clear(&mut self) {
-        self.skip(self.buffer.len() - self.start);
+        self.skip(self.inflow.unread().len());
     }
 
     fn skip(&mut self, count: usize) {
-        let noise = self.buffer[self.start..][..count].iter().filter(|&&byte| byte != FLAG).count();
-        self.skipped = self.skipped.wrapping_add(noise);
-        self.start += count;
+        let noise = self.inflow.unread()[..count].iter().filter(|&&byte| byte != FLAG).count();
+        self.inflow.skip(count, noise);
     }
 }

@@ -1,6 +1,6 @@
 use super::message::{EOT, STX};
 use super::{Message, Received};
-use crate::DecodeError;
+use crate::{DecodeError, inflow::Inflow};
 
 /// Stands for a character with a parity error, and fails any check.
 const DAMAGED: u8 = 0xFF;
@@ -21,9 +21,7 @@ pub fn add_parity(bytes: &mut [u8]) {
 pub struct Deframer {
     checks_parity: bool,
     expects_options: bool,
-    buffer: Vec<u8>,
-    start: usize,
-    skipped: usize,
+    inflow: Inflow,
     /// The bytes of the unfinished message that have been searched for its end.
     searched: usize,
 }
@@ -40,53 +38,50 @@ impl Deframer {
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
-        self.buffer.drain(..std::mem::take(&mut self.start));
         let is_damaged = |byte: u8| self.checks_parity && byte.count_ones() % 2 == 1;
-        self.buffer.extend(bytes.iter().map(|&byte| if is_damaged(byte) { DAMAGED } else { byte & 0x7F }));
+        self.inflow.push(bytes.iter().map(|&byte| if is_damaged(byte) { DAMAGED } else { byte & 0x7F }));
     }
 
     pub fn next_message(&mut self) -> Option<Received> {
         // A long readout comes in many pushes, and is not read from its start for each.
-        let fresh = &self.buffer[self.start + self.searched.saturating_sub(1)..];
+        let fresh = &self.inflow.unread()[self.searched.saturating_sub(1)..];
         if self.is_within_block() && fresh.iter().all(|&byte| byte > EOT) {
             self.searched = self.pending();
             return None;
         }
         self.searched = 0;
         loop {
-            match Message::decode_prefix(&self.buffer[self.start..]) {
+            match Message::decode_prefix(self.inflow.unread()) {
                 Ok((Received { message: Message::Ack, .. }, [])) if self.expects_options => return None,
                 Ok((received, rest)) => {
-                    self.start = self.buffer.len() - rest.len();
+                    self.inflow.leave(rest.len());
                     return Some(received);
                 }
                 Err(DecodeError::Truncated) => {
                     self.searched = self.pending();
                     return None;
                 }
-                Err(_) => {
-                    self.start += 1;
-                    self.skipped = self.skipped.wrapping_add(1);
-                }
+                Err(_) => self.inflow.skip(1, 1),
             }
         }
     }
 
     /// The bytes of a message that has begun and not ended.
     pub fn pending(&self) -> usize {
-        self.buffer.len() - self.start
+        self.inflow.unread().len()
     }
 
     pub(super) fn is_within_block(&self) -> bool {
-        self.buffer.get(self.start) == Some(&STX)
+        self.inflow.unread().first() == Some(&STX)
     }
 
     /// How many bytes have belonged to no message.
     pub fn skipped(&self) -> usize {
-        self.skipped
+        self.inflow.noise()
     }
 
     pub fn clear(&mut self) {
-        (self.start, self.searched) = (self.buffer.len(), 0);
+        self.inflow.leave(0);
+        self.searched = 0;
     }
 }

@@ -78,7 +78,7 @@ fn number(value: Decimal) -> Data {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Cadence, Kind, Scaling, Stamp, Utc, Zone};
+    use crate::model::{Scaling, Stamp, Utc};
 
     #[test]
     fn a_row_from_before_a_reprogramming_keeps_its_value() {
@@ -88,17 +88,7 @@ mod tests {
             scaling: Scaling::Known(Scale { scaler, unit }),
             ..Column::clock()
         };
-        let layout = Layout {
-            family: String::new(),
-            name: String::new(),
-            obis: dlms::Obis([1, 0, 99, 1, 0, 255]),
-            kind: Kind::Readings,
-            cadence: Cadence::Irregular,
-            zone: Zone::utc(),
-            clock: None,
-            columns: vec![column(1, 0, 30)],
-            ratios_applied: false,
-        };
+        let layout = Layout { columns: vec![column(1, 0, 30)], ..Layout::sample() };
         let row = Row { time: Utc(0), stamp: Stamp::default(), cells: vec![Data::U32(12_345)] };
         let served = [(1, 0, 30), (1, -2, 30), (1, 3, 30), (1, 0, 27), (2, 0, 30)]
             .map(|(group, scaler, unit)| cell(&column(group, scaler, unit), &layout, &row));

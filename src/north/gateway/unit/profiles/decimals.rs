@@ -69,21 +69,10 @@ fn integer(value: i128) -> Option<Data> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Cadence, Kind, Zone};
 
     fn served(group_c: u8, scaling: Scaling, cell: &Data, ratios_applied: bool, time: i64) -> Data {
         let column = Column { class: 3, obis: Obis([1, 0, group_c, 7, 0, 255]), scaling, ..Column::clock() };
-        let layout = Layout {
-            family: String::new(),
-            name: String::new(),
-            obis: Obis([1, 0, 99, 1, 0, 255]),
-            kind: Kind::Readings,
-            cadence: Cadence::Irregular,
-            zone: Zone::utc(),
-            clock: None,
-            columns: Vec::new(),
-            ratios_applied,
-        };
+        let layout = Layout { ratios_applied, ..Layout::sample() };
         let pair = |current, voltage| [current, voltage].map(|ratio| Some(Decimal::new(ratio, 0)));
         let ratios = Ratios(vec![(Utc::MIN..=Utc(10), pair(1, 1)), (Utc(20)..=Utc::MAX, pair(40, 100))]);
         convert(&column, cell, &layout, &ratios, Utc(time))
