@@ -5,7 +5,7 @@ use super::{
     diagnosis::Failure,
     pace::{Pace, Report},
     round_trip::RoundTrip,
-    rounds::Rounds,
+    rounds::{Purpose, Rounds},
     session::Session,
 };
 use crate::{
@@ -20,16 +20,6 @@ use sha2::{Digest, Sha256};
 use tracing::{error, info, warn};
 
 const LONGEST_HOLD: i64 = 7 * DAY;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Purpose {
-    /// What the schedule asks for.
-    Due,
-    /// That, and the journals: something has happened to the meter.
-    FollowUp,
-    /// Every buffer, whatever the schedule.
-    Everything,
-}
 
 pub(super) struct Visit<'a> {
     pub(super) collector: &'a Collector,

@@ -2,9 +2,10 @@
 
 use super::{
     Access, Bus, Format, Framing, Host, Medium, Table, Unit, look_up,
+    overrides::{Overrides, check_access},
     schedule::Schedule,
     secret::{Source, hex_bytes},
-    sign_on::{Address, Overrides, SignOn},
+    sign_on::{Address, SignOn},
 };
 use crate::{
     document::{Mistake, Period},
@@ -159,7 +160,7 @@ impl Keys {
             None if bus.framing == Framing::ModeC => Arc::new(Access::for_readout(self.password.is_some())),
             None => return Err(table.mistake("access", "a meter needs the name of an [access.NAME]")),
         };
-        super::sign_on::check_access(bus, &shared_access, table)?;
+        check_access(bus, &shared_access, table)?;
         let control = self.control.as_ref().filter(|_| self.control != self.access);
         let control = control.map(|name| access("control", name)).transpose()?;
         let push = self.push.as_ref().map(|name| access("push", name)).transpose()?;

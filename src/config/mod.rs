@@ -10,6 +10,7 @@ mod home_assistant;
 mod meter;
 mod mqtt;
 mod overlay;
+mod overrides;
 mod remote;
 mod schedule;
 mod secret;

@@ -1,6 +1,6 @@
 //! What a cell means, after people and spreadsheets have been at it.
 
-use super::{column::Kind, sheet::Cell};
+use super::sheet::Cell;
 use crate::model::Zone;
 use serde_json::Value;
 
@@ -9,6 +9,22 @@ const RETYPE: &str = "format the column as text and type it again";
 /// What people and exports put where there is no value.
 const DASHES: [&str; 4] = ["", "-", "–", "—"];
 const NOTHING: [&str; 7] = ["n/a", "na", "null", "nan", "none", "нет", "н/д"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// The meter's own name.
+    Name,
+    /// The name of a bus, an access or a family.
+    Reference,
+    Whole(u16),
+    /// Text until its bus is known, as the leading zeros of a sign-on count.
+    Address,
+    /// Digits that are text, as in a serial number.
+    Label,
+    Password,
+    Zone,
+    Text,
+}
 
 /// `None` for a cell that is as good as empty.
 pub(super) fn value(cell: &Cell, kind: Kind) -> Result<Option<Value>, String> {

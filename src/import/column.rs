@@ -1,25 +1,12 @@
 //! The columns of a list, and the names that they go by.
 
-use super::{cell, sheet::Row};
+use super::{
+    cell::{self, Kind},
+    sheet::Row,
+};
 use std::{collections::HashMap, sync::LazyLock};
 
 const MAX_HEADING_BYTES: usize = 200;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
-    /// The meter's own name.
-    Name,
-    /// The name of a bus, an access or a family.
-    Reference,
-    Whole(u16),
-    /// Text until its bus is known, as the leading zeros of a sign-on count.
-    Address,
-    /// Digits that are text, as in a serial number.
-    Label,
-    Password,
-    Zone,
-    Text,
-}
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Column {

@@ -2,13 +2,21 @@
 
 use std::time::Duration;
 
-use crate::client::Timing;
-
 /// Noise prolongs a turn by no more than the time of about two of the longest frames.
 const NOISE_ALLOWANCE: usize = 2100;
 /// A frame under way may take this long for each byte: a little slower than 300 baud.
 const SLOWEST_BYTE: Duration = Duration::from_millis(40);
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Timing {
+    /// The silence allowed after our last byte, and between the bytes of an answer.
+    pub reply: Duration,
+    /// How long a byte takes on the line; zero where that is not known.
+    pub per_byte: Duration,
+    /// Further tries after a silence. Any progress starts the count again.
+    pub retries: u8,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Expiry {

@@ -11,13 +11,8 @@ mod relay;
 mod tariff;
 
 use super::{
-    diagnosis::Failure,
-    iec21, objects,
-    pace::Pace,
-    scan,
-    session::Session,
-    survey,
-    visit::{Purpose, Visit},
+    diagnosis::Failure, iec21, objects, pace::Pace, rounds::Purpose, scan, session::Session, survey,
+    visit::Visit,
 };
 use crate::{
     command::{Errand, Operation, Turn, to_json},

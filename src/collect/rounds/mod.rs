@@ -12,7 +12,6 @@ use super::{
     session::Session,
     survey,
     track::Track,
-    visit::Purpose,
 };
 use crate::{
     model::{Catalogue, Cause, Contact, HOUR, Kind, Local, RelayState, Utc},
@@ -20,6 +19,16 @@ use crate::{
 };
 use dlms::{AccessError, Attribute};
 use tokio::time::Instant;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// What the schedule asks for.
+    Due,
+    /// That, and the journals: something has happened to the meter.
+    FollowUp,
+    /// Every buffer, whatever the schedule.
+    Everything,
+}
 
 pub(super) struct Rounds<'r, 'a> {
     ledger: &'r Ledger,

@@ -3,7 +3,8 @@
 use super::{
     MAX_MESSAGE_BYTES, Site,
     control::Controls,
-    envelope::{Envelope, Fault, Reply},
+    envelope::{Envelope, Reply, Said},
+    fault::Fault,
     payload,
     query::Query,
     uuid::Uuid,
@@ -41,16 +42,6 @@ pub(crate) struct Step {
     pub(crate) message: Option<String>,
     /// What to go on with, once the message has arrived.
     pub(crate) rest: Option<Answer>,
-}
-
-/// What one step of the work has to say.
-pub(super) enum Said {
-    Nothing,
-    /// With the content of its payload, which may be empty.
-    Part(Reply, String),
-    /// EndDeviceEvents that tell how controls have ended.
-    Outcomes(String),
-    Last(Reply, String),
 }
 
 impl Answer {

@@ -2,9 +2,9 @@
 
 use super::{
     Site,
-    answer::Said,
     device::{Device, Directory},
-    envelope::{Fault, Reply, code, shown},
+    envelope::{Reply, Said},
+    fault::{Fault, code, shown},
     payload,
     records::Event,
     request::{MAX_ITEMS, Request, check_count},

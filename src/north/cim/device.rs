@@ -3,7 +3,7 @@
 
 use super::{
     Site,
-    envelope::{Fault, code, shown},
+    fault::{Fault, code, shown},
     tree::Element,
     uuid::Uuid,
 };

@@ -8,6 +8,7 @@ mod control;
 mod device;
 mod document;
 mod envelope;
+mod fault;
 mod payload;
 mod query;
 mod rdf;

@@ -2,9 +2,9 @@
 
 use super::{
     Site, VALUES_IN_A_MESSAGE,
-    answer::Said,
     device::{Description, Device, Directory},
-    envelope::{Fault, Reply, code, shown},
+    envelope::{Reply, Said},
+    fault::{Fault, code, shown},
     payload,
     records::Records,
     request::{MAX_ITEMS, Request, check_count},

@@ -4,7 +4,7 @@ use super::{
     Site,
     answer::{Addressee, Answer, Work},
     control::Controls,
-    envelope::{Fault, code, shown},
+    fault::{Fault, code, shown},
     payload::{CONTROLS, EVENTS, METER_CONFIG, METER_READINGS},
     query::{Query, Subject},
     tree::{self, Element, MAX_REQUEST_BYTES},

@@ -1,6 +1,6 @@
 //! Reading XML from outside, within limits. Prefixes and namespaces are dropped, as their editions differ.
 
-use super::envelope::{Fault, code, shown};
+use super::fault::{Fault, code, shown};
 use crate::document::encoding;
 use quick_xml::{
     Reader, XmlVersion,

@@ -1,7 +1,7 @@
 //! One client's association with the unit or a cached meter: credentials, counters and rights.
 
 use super::{
-    Gateway,
+    Gateway, Suspect,
     cache::CachedMeter,
     counters::Sequence,
     model::{Caller, Entry, Model, Outcome},
@@ -19,9 +19,6 @@ use dlms::{
 };
 use std::{collections::BTreeSet, ops::Range, sync::Arc};
 use tracing::{error, warn};
-
-/// A peer, and the client that it claims to be.
-pub(super) type Suspect = (Peer, u16);
 
 const MAX_PDU: u16 = 4096;
 const MAX_LIST: usize = 64;

@@ -32,11 +32,14 @@ const MAX_CONNECTIONS: usize = 32;
 /// Requests that are worked on at once. One goes on after its connection has ended.
 const MAX_THREADS: usize = 40;
 
+/// A peer, and the client that it claims to be.
+type Suspect = (Peer, u16);
+
 /// What all connections share. Cheap to clone.
 #[derive(Clone)]
 pub(crate) struct Gateway {
     commands: Commands,
-    throttle: Arc<Mutex<Throttle<device::Suspect>>>,
+    throttle: Arc<Mutex<Throttle<Suspect>>>,
     /// Held from the check of an invocation counter until it has been noted.
     counting: Arc<Mutex<()>>,
     threads: Arc<Semaphore>,

@@ -1,9 +1,9 @@
 //! One request, and its parameters and body within their limits.
 
-use super::{Server, TURN_TIME, guard, login::Identity, reply::Refusal};
+use super::{Server, TURN_TIME, guard, reply::Refusal};
 use crate::{
     command::Origin,
-    config::{Config, Meter},
+    config::{Config, Meter, Role},
     model::text::did_you_mean,
 };
 use http_body_util::BodyExt;
@@ -21,6 +21,12 @@ pub(super) const BODY_ROOM_KIB: usize = 9 << 10;
 const SMALL_BODY: usize = 4096;
 /// For a small body, and for each MiB of a larger one.
 const BODY_TIME: Duration = Duration::from_secs(30);
+
+pub(super) struct Identity {
+    /// `None` where no login is needed.
+    pub(super) user: Option<String>,
+    pub(super) role: Role,
+}
 
 pub(super) struct Call {
     pub(super) server: Arc<Server>,

@@ -2,7 +2,7 @@
 
 use super::{
     apart,
-    call::Call,
+    call::{Call, Identity},
     guard, random_token,
     reply::{self, Amend, Answer, Refusal},
     take_turn,
@@ -40,12 +40,6 @@ const MAX_LOGIN_BYTES: usize = 1024;
 
 pub(crate) fn hash_password(password: &str) -> Result<String, bcrypt::BcryptError> {
     bcrypt::hash(password, COST)
-}
-
-pub(super) struct Identity {
-    /// `None` where no login is needed.
-    pub(super) user: Option<String>,
-    pub(super) role: Role,
 }
 
 type Fingerprint = [u8; 32];

@@ -14,9 +14,10 @@ mod transfer;
 use std::ops::Range;
 use std::time::Duration;
 
+pub use crate::timer::Timing;
 pub use error::Error;
 pub use link::{Link, LinkStep};
-pub use settings::{Framing, Settings, Timing};
+pub use settings::{Framing, Settings};
 pub use step::{Reply, Request, Step};
 
 use self::general_blocks::{GeneralBlocks, Turn};

@@ -1,8 +1,8 @@
 use std::fmt;
-use std::time::Duration;
 
 use crate::hdlc;
 use crate::security::{Authentication, Ciphering};
+use crate::timer::Timing;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Framing {
@@ -11,16 +11,6 @@ pub enum Framing {
     /// With `datagrams`, each call to `receive` is one datagram, and requests that are safe to repeat
     /// are sent again. A stream loses nothing, so there the retries only lengthen the wait.
     Wrapper { server: u16, datagrams: bool },
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Timing {
-    /// The silence allowed after our last byte, and between the bytes of an answer.
-    pub reply: Duration,
-    /// How long a byte takes on the line; zero where that is not known.
-    pub per_byte: Duration,
-    /// Further tries after a silence. Any progress starts the count again.
-    pub retries: u8,
 }
 
 #[derive(Clone)]

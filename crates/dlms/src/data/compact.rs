@@ -1,6 +1,6 @@
 //! Compact arrays: the element type once, then the elements without tags.
 
-use super::decode::{deeper, simple};
+use super::scalar::{deeper, simple};
 use super::{Data, tag};
 use crate::reader::{DecodeError, Reader, Result};
 

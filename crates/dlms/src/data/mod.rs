@@ -3,6 +3,7 @@
 mod compact;
 mod decode;
 mod encode;
+mod scalar;
 
 use crate::reader::{DecodeError, Reader};
 

@@ -3,7 +3,7 @@
 use dlms::{AccessError, Data};
 
 use super::State;
-use super::orders::{members, no_parameter, require};
+use super::parameters::{members, no_parameter, require};
 use crate::model::{Happening, IMAGE_TRANSFER};
 
 const VERIFYING_SECONDS: i64 = 5;

@@ -6,7 +6,7 @@ use dlms::security::{Keys, Secret, unwrap_aes_key, unwrap_gost_key};
 use dlms::{AccessError, Data};
 
 use super::State;
-use super::orders::{elements, members, require};
+use super::parameters::{elements, members, require};
 use crate::model::Happening;
 
 const UNICAST: u8 = 0;

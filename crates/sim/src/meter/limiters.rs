@@ -3,7 +3,7 @@
 use dlms::{AccessError, Data, Obis};
 
 use super::State;
-use super::orders::require;
+use super::parameters::require;
 use crate::Family;
 use crate::model::{Happening, POWER_LIMITER};
 

@@ -8,6 +8,7 @@ mod image;
 mod keys;
 mod limiters;
 mod orders;
+mod parameters;
 mod recorder;
 mod tariff_layouts;
 mod tariffs;

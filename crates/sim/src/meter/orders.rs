@@ -5,6 +5,7 @@ use std::mem::discriminant;
 use dlms::{AccessError, Attribute, Data, Method, Obis};
 
 use super::State;
+use super::parameters::no_parameter;
 use super::recorder::Details;
 use crate::Family;
 use crate::calendar::{Period, Stated};
@@ -121,26 +122,4 @@ impl State {
         }
         Ok(())
     }
-}
-
-/// A method with nothing to be told takes the integer 0.
-pub(super) fn no_parameter(parameter: Option<Data>) -> Result<(), AccessError> {
-    match parameter {
-        None | Some(Data::I8(0)) => Ok(()),
-        Some(_) => Err(AccessError::TYPE_UNMATCHED),
-    }
-}
-
-/// The members of a structure, which an array may not stand in for.
-pub(super) fn members(data: &Data) -> Result<&[Data], AccessError> {
-    if let Data::Structure(members) = data { Ok(members) } else { Err(AccessError::TYPE_UNMATCHED) }
-}
-
-pub(super) fn elements(data: &Data) -> Result<&[Data], AccessError> {
-    if let Data::Array(elements) = data { Ok(elements) } else { Err(AccessError::TYPE_UNMATCHED) }
-}
-
-/// Refuses what has the right type, but makes no sense.
-pub(super) fn require(condition: bool) -> Result<(), AccessError> {
-    if condition { Ok(()) } else { Err(AccessError::OTHER_REASON) }
 }

@@ -5,7 +5,7 @@
 use dlms::Data::{Octets, U8, U16};
 use dlms::{AccessError, Data};
 
-use super::orders::{elements, members, require};
+use super::parameters::{elements, members, require};
 use crate::model::TARIFF_SCRIPTS;
 
 type Checked = Result<(), AccessError>;

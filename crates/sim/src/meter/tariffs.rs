@@ -3,7 +3,8 @@
 use dlms::{AccessError, Data, DateTime, Obis};
 
 use super::State;
-use super::orders::{CALENDAR, elements, members, require};
+use super::orders::CALENDAR;
+use super::parameters::{elements, members, require};
 use super::tariff_layouts::{self as layout, member};
 use crate::Family;
 use crate::model::{ACTIVITY_CALENDAR, Happening, PASSIVE_SPECIAL_DAYS, SPECIAL_DAYS};

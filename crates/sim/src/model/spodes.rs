@@ -3,6 +3,7 @@
 use dlms::{Data, Obis};
 
 use super::electricity::{constant, unit};
+use super::spodes_journals::{DAILY, LOAD, MONTHLY};
 use super::{
     Capture, Column, Field, Model, Object, class, limiters, maintenance, spodes_journals, tariffs, text,
 };
@@ -10,9 +11,6 @@ use crate::calendar::Period;
 use crate::{Category, MeterSpec, ScalerProfiles, Text};
 
 pub(super) const SNAPSHOT: Obis = Obis([1, 0, 94, 7, 0, 255]);
-pub(super) const LOAD: Obis = Obis([1, 0, 99, 1, 0, 255]);
-pub(super) const DAILY: Obis = Obis([1, 0, 98, 2, 0, 255]);
-pub(super) const MONTHLY: Obis = Obis([1, 0, 98, 1, 0, 255]);
 
 /// The columns of each profile, after the clock.
 pub(super) struct Columns {

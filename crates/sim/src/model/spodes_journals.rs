@@ -2,9 +2,13 @@
 
 use dlms::Obis;
 
-use super::spodes::{DAILY, LOAD, MONTHLY};
 use super::{CURRENT_LIMITER, Capture, Episode, Happening, Model, POWER_LIMITER, SPECIAL_DAYS};
 use crate::MeterSpec;
+
+/// The profiles whose clearing is logged.
+pub(super) const LOAD: Obis = Obis([1, 0, 99, 1, 0, 255]);
+pub(super) const DAILY: Obis = Obis([1, 0, 98, 2, 0, 255]);
+pub(super) const MONTHLY: Obis = Obis([1, 0, 98, 1, 0, 255]);
 
 const VOLTAGE: u8 = 0;
 const CURRENT: u8 = 1;

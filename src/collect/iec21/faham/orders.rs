@@ -1,6 +1,6 @@
 //! From data to the text of W5 and E5. docs/iec62056-21.md lists the forms that are assumed.
 
-use super::{ASSOCIATION, values::format_of};
+use super::ASSOCIATION;
 use crate::{
     collect::iec21::is_plain,
     family::{Format, ModeC},
@@ -31,6 +31,15 @@ pub(super) fn setting(attribute: Attribute, text: &str) -> Option<Data> {
         _ if is_name(attribute) => Some(Data::Octets(text.into())),
         (IMAGE, 2 | 4 | 6) => text.parse().ok().map(Data::U32),
         (IMAGE, 5) => Some(Data::Bool(text.parse::<u8>().ok()? != 0)),
+        _ => None,
+    }
+}
+
+pub(super) fn format_of(attribute: Attribute, formats: &ModeC) -> Option<&Format> {
+    match (attribute.class, attribute.index) {
+        (8, 2) | (20, 10) | (3 | 4, 5) | (5, 6 | 7) => Some(&Format::Time),
+        (64, 4 | 5) => Some(&Format::Octets),
+        (_, 2) | (5, 3) => formats.format(attribute.obis),
         _ => None,
     }
 }

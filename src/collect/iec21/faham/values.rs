@@ -1,6 +1,7 @@
 //! From the formats of FAHAM-2's section 8 to the data that DLMS would have brought. What does not
 //! fit its format stays text, so that it is neither lost nor scaled.
 
+use super::orders::{format_of, setting};
 use super::{Lines, PROFILE};
 use crate::{
     family::{Format, ModeC},
@@ -55,7 +56,7 @@ pub(super) fn object(lines: Lines, attribute: Attribute, formats: &ModeC) -> Dat
     let text = |field: &String| value(field, None);
     if let [line] = &lines[..]
         && let [only] = &line[..]
-        && let Some(data) = super::orders::setting(attribute, only)
+        && let Some(data) = setting(attribute, only)
     {
         return data;
     }
@@ -73,15 +74,6 @@ pub(super) fn object(lines: Lines, attribute: Attribute, formats: &ModeC) -> Dat
         },
         [line] => Data::Structure(line.iter().map(text).collect()),
         _ => Data::Array(lines.iter().map(|line| Data::Structure(line.iter().map(text).collect())).collect()),
-    }
-}
-
-pub(super) fn format_of(attribute: Attribute, formats: &ModeC) -> Option<&Format> {
-    match (attribute.class, attribute.index) {
-        (8, 2) | (20, 10) | (3 | 4, 5) | (5, 6 | 7) => Some(&Format::Time),
-        (64, 4 | 5) => Some(&Format::Octets),
-        (_, 2) | (5, 3) => formats.format(attribute.obis),
-        _ => None,
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::{
     config::Peer,
-    north::gateway::{Gateway, device::Suspect},
+    north::gateway::{Gateway, Suspect},
     store::{self, OwnEvent},
     system::{Allowance, Rate, locked},
 };

@@ -1,0 +1,71 @@
+//! A meter's own framing, speed, format and sign-on, and whether its access fits them.
+
+use super::{
+    Access, Bus, Framing, Medium, Table,
+    bus::Format,
+    sign_on::{Address, SignOn},
+};
+use crate::document::Mistake;
+use dlms::security::{Authentication, Keys};
+use std::sync::Arc;
+
+const TAVANIR_CHARS: usize = 14;
+
+/// Mode C knows a password, and FAHAM-2's keys.
+pub(super) fn check_access(bus: &Bus, access: &Access, table: &Table<'_>) -> Result<(), Mistake> {
+    match (access.ciphering.as_ref().map(|ciphering| &ciphering.keys), &access.authentication) {
+        _ if bus.framing != Framing::ModeC => Ok(()),
+        (None, Authentication::None | Authentication::Low(_)) => Ok(()),
+        (Some(Keys::Aes { .. }), _) => table.forbid(
+            &[("address", bus.sign_on.address().is_none_or(|code| code.len() != TAVANIR_CHARS))],
+            "with keys, mode C needs the meter's Tavanir code of 14 characters, as in address = \"11069812345678\"",
+        ),
+        _ => Err(table.mistake("access", "mode C takes auth = \"none\" or \"low\", or AES keys")),
+    }
+}
+
+/// The keys of a meter that override those of its bus.
+pub(super) struct Overrides {
+    pub(super) framing: Option<Framing>,
+    pub(super) baud: Option<u32>,
+    pub(super) format: Option<Format>,
+    pub(super) sign_on: Option<SignOn>,
+    pub(super) address: Option<Address>,
+}
+
+impl Overrides {
+    /// The bus as this meter sees it.
+    pub(super) fn apply(self, shared: &Arc<Bus>, table: &Table<'_>) -> Result<Arc<Bus>, Mistake> {
+        let mut bus = Bus::clone(shared);
+        bus.framing = self.framing.unwrap_or(bus.framing);
+        table.forbid(
+            &[("framing", (bus.framing == Framing::Wrapper) != (shared.framing == Framing::Wrapper))],
+            "the wrapper does not share a bus with another framing",
+        )?;
+        if let Medium::Serial(port) = &mut bus.medium {
+            port.format = self.format.unwrap_or(port.format).fitting(bus.framing, table)?;
+            bus.baud = table.within("baud", self.baud.unwrap_or(bus.baud), 300, 4_000_000)?;
+        } else {
+            let serial_only = [("baud", self.baud.is_some()), ("format", self.format.is_some())];
+            table.forbid(&serial_only, "only a serial port can change this from meter to meter")?;
+        }
+        if !bus.framing.signs_on() {
+            table.forbid(
+                &[("sign_on", self.sign_on.is_some())],
+                "this needs framing = \"mode-e\" or \"mode-c\"",
+            )?;
+        } else if bus.medium == Medium::Udp {
+            return Err(table.mistake("bus", "a sign-on needs a serial port, a converter or TCP"));
+        }
+        let mut own = self.sign_on.unwrap_or_default().checked(table)?;
+        if bus.framing == Framing::ModeC {
+            table.forbid(
+                &[("address", self.address.is_some() && own.address.is_some())],
+                "in mode C this is the address of the sign-on; give it once",
+            )?;
+            own.address = own.address.or(self.address);
+        }
+        bus.sign_on = own.over(&shared.sign_on);
+        Ok(if bus == **shared { shared.clone() } else { Arc::new(bus) })
+    }
+}
