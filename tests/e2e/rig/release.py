@@ -179,6 +179,9 @@ class Site:
     def _topics(self) -> Json:
         heard = defaultdict(list)
         for topic, message in self.remote.subscriber.messages():
+            # What alarms there are besides the pushed ones depends on the date.
+            if topic.endswith("/alarm") and message["source"] != "push":
+                continue
             heard[re.sub("(meter|cmd|readings)/[^/]+", r"\1/+", topic.removeprefix(TOPICS))].append(message)
         # Whether a day has ended since depends on the date.
         heard.pop("/balance/house", None)
