@@ -9,9 +9,9 @@ pub(crate) struct Position {
     pub(crate) way: Way,
     /// Rows ever stored, and the times that they span.
     pub(crate) rows: u64,
-    /// The most rows of one answer that could not be stored, for want of a time or for their shape.
+    /// Some rows could not be stored, for want of a time or for their shape.
     #[serde(skip_serializing_if = "is_default")]
-    pub(crate) unreadable: u64,
+    pub(crate) has_unreadable: bool,
     pub(crate) oldest: Option<Utc>,
     pub(crate) newest: Option<Utc>,
     /// The stamp of the row that the meter wrote last, which after a set-back is not the newest.

@@ -110,7 +110,7 @@ impl MeterReport {
                 oldest: position.oldest,
                 newest: position.newest,
                 complete: was_read && !position.has_backlog(),
-                unreadable_rows: position.unreadable > 0,
+                unreadable_rows: position.has_unreadable,
                 missing_rows,
                 completeness: completeness(position, layout.cadence, missing_rows),
                 gap_count,

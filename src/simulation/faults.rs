@@ -147,6 +147,20 @@ async fn a_bad_answer_fails_its_profile_alone_and_stores_no_part_of_a_row() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_row_with_an_impossible_time_is_reported_and_not_stored() {
+    let quirks = Quirks { garbled: Some((LOAD, Garble::ImpossibleTime)), ..Quirks::default() };
+    let (site, _, _) = Site::with(MeterSpec { quirks, ..eventful(17) }, READER);
+    let began = site.time.now();
+    site.run_once().await;
+    site.assert_complete_but(began, |_, row| row.profile == LOAD);
+    let profiles = site.report("bus-17").profiles;
+    assert!(profiles["load"].rows > 0);
+    for (name, profile) in profiles {
+        assert_eq!(profile.unreadable_rows, name == "load", "{name}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_read_gets_the_line_within_one_slice_of_a_back_fill() {
     let (site, _, _) = Site::with(MeterSpec { history: 180 * DAY, ..eventful(17) }, READER);
     let data_dir = site.daemon().collector.config.unit.data_dir.clone();

@@ -308,7 +308,7 @@ impl Reader {
         let position = &mut self.position;
         let times = || rows.iter().map(|row| row.time);
         position.rows += rows.len() as u64;
-        position.unreadable = position.unreadable.max((places.len() - rows.len()) as u64);
+        position.has_unreadable |= places.len() > rows.len();
         position.oldest = times().chain(position.oldest).min();
         position.newest = times().chain(position.newest).max();
         if self.wants_fresh {
