@@ -2,8 +2,8 @@
 
 use super::counted;
 use crate::{
-    config::{Layers, Patch},
-    document::{Mistake, Mistakes, encoding},
+    config::Layers,
+    document::{Mistake, Mistakes, encoding, patch::Folded},
     import::{self, List, MAX_LIST_BYTES, Outcome},
     model::text::printable,
     north::local::{self, Request},
@@ -103,7 +103,7 @@ impl Options {
     fn carry_out<T>(
         &self,
         layers: &mut Layers,
-        decide: impl Fn(&Layers) -> Result<(Patch, T), Mistakes>,
+        decide: impl Fn(&Layers) -> Result<(Folded, T), Mistakes>,
     ) -> anyhow::Result<T> {
         if self.dry_run { Ok(decide(layers)?.1) } else { layers.change(decide) }
     }

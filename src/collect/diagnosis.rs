@@ -1,5 +1,6 @@
 //! What went wrong, in an installer's words, and what to try next.
 
+use super::sign_on_hints;
 use crate::{
     config::{Access, Framing, Medium, Meter},
     link,
@@ -116,7 +117,7 @@ impl Failure {
             ),
             Self::Protocol(error) => protocol(meter, error),
             Self::Refused { .. } if meter.bus.framing == Framing::ModeC => {
-                (Cause::Refused, super::iec21::refused(meter))
+                (Cause::Refused, sign_on_hints::refused(meter))
             }
             Self::StaleCounter => (
                 Cause::Refused,
@@ -254,7 +255,7 @@ fn protocol(meter: &Meter, error: &Error) -> (Cause, String) {
         ),
         Error::NoAnswer | Error::OnlyEcho | Error::Garbled if meter.bus.framing.signs_on() => (
             if *error == Error::Garbled { Cause::Garbled } else { Cause::NoAnswer },
-            super::iec21::after_sign_on(meter),
+            sign_on_hints::after_sign_on(meter),
         ),
         Error::NoAnswer | Error::OnlyEcho => (
             Cause::NoAnswer,

@@ -3,6 +3,7 @@
 mod attend;
 mod control;
 mod diagnosis;
+mod dialogue;
 mod evidence;
 mod findings;
 mod iec21;
@@ -22,6 +23,7 @@ mod rows;
 mod scan;
 mod session;
 mod sighted;
+mod sign_on_hints;
 mod survey;
 mod track;
 mod verdicts;

@@ -45,7 +45,7 @@ pub(super) async fn read(
     family: &Family,
     targets: &[Target],
 ) -> Result<Vec<Reading>, Failure> {
-    if super::iec21::reads_out(session.meter) {
+    if session.meter.reads_out() {
         return super::iec21::read(session, targets).await;
     }
     let (mut objects, mut readings, mut room) = (None, Vec::new(), MAX_READ_BYTES);

@@ -3,8 +3,8 @@
 use super::{
     Collector,
     diagnosis::{Failure, Refusal},
+    dialogue::Dialogue,
     evidence::Evidence,
-    iec21::Dialogue,
     round_trip::RoundTrip,
 };
 use crate::{
@@ -105,7 +105,7 @@ impl<'a> Session<'a> {
     }
 
     pub(super) fn takes_selection(&self) -> bool {
-        !super::iec21::reads_out(self.meter) && self.client.as_ref().is_none_or(Client::takes_selection)
+        !self.meter.reads_out() && self.client.as_ref().is_none_or(Client::takes_selection)
     }
 
     /// One answer for each item. If a list fails, its items are asked for singly, so that one bad

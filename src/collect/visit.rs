@@ -121,7 +121,7 @@ impl Visit<'_> {
         let family = store
             .catalogue(&self.meter.name, serial)?
             .and_then(|(_, known)| config.families.get(&known.family));
-        Ok(family.is_some_and(|family| family.control.shifts_clock) && !super::iec21::reads_out(self.meter))
+        Ok(family.is_some_and(|family| family.control.shifts_clock) && !self.meter.reads_out())
     }
 
     /// Notes how the meter behaved, and logs what has changed.

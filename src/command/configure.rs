@@ -2,8 +2,8 @@
 
 use super::{Commands, Origin, Status, operation::Configure, run::Run};
 use crate::{
-    config::{Change, Layers, Patch, Trial},
-    document::{Mistake, Mistakes},
+    config::{Change, Layers, Trial},
+    document::{Mistake, Mistakes, patch::Folded},
     system::DataDir,
 };
 use serde_json::json;
@@ -146,7 +146,7 @@ async fn judge(commands: &Commands, layers: &mut Layers) -> Result<bool, Status>
         .map_err(|why| Status::failed(format!("the trial has ended, but its outcome is not in force: {why}")))
 }
 
-fn amend(layers: &mut Layers, change: impl FnOnce(&mut Change, &mut Patch)) -> anyhow::Result<()> {
+fn amend(layers: &mut Layers, change: impl FnOnce(&mut Change, &mut Folded)) -> anyhow::Result<()> {
     let _turn = layers.take_turn()?;
     let (Some(mut last), mut patch) = (layers.last_change().cloned(), layers.patch().clone()) else {
         return Ok(());

@@ -1,7 +1,7 @@
 //! A command for meters: a part for each, tried until it has a true outcome.
 
 use super::{
-    Errand, MAX_READ_BYTES, Operation, State, Status, Turn, errand::Progress, image, lanes::Ticket, run::Run,
+    Errand, MAX_READ_BYTES, Operation, State, Status, Turn, errand::Progress, fetch, lanes::Ticket, run::Run,
 };
 use crate::{config::Medium, store::Part};
 use futures_util::{StreamExt, stream::FuturesUnordered};
@@ -35,7 +35,7 @@ pub(super) async fn carry_out(
         run.request.parts(&config).map_err(Status::rejected)?.into_iter().map(unstored).collect()
     };
     if let Operation::UpgradeMeter(upgrade) = &run.request.operation
-        && let Err(status) = image::fetch(run, upgrade).await
+        && let Err(status) = fetch::image(run, upgrade).await
     {
         // What has been sent already must still be read back.
         run.cancellation.give_up_as(status);

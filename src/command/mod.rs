@@ -2,10 +2,13 @@
 //! workers carry out what concerns a meter. docs/commands.md is the reference.
 
 mod admit;
+mod bundle;
 mod buses;
 mod configure;
+mod course;
 mod download;
 mod errand;
+mod fetch;
 mod image;
 mod lanes;
 mod meters;

@@ -1,9 +1,9 @@
 //! The operations and their fields.
 
-use super::{Scan, Target, tariff::Tariff, values};
+use super::{Scan, Target, bundle::Bundle, tariff::Tariff, values};
 use crate::{
-    config::{Patch, hex_digits},
-    document::Period,
+    config::hex_digits,
+    document::{Period, patch::Patch},
     link::Url,
     model::Utc,
     system::log::KEPT_LINES,
@@ -30,7 +30,7 @@ pub(crate) enum Operation {
         lines: Option<usize>,
     },
     Reboot {},
-    Upgrade(super::upgrade::Bundle),
+    Upgrade(Bundle),
     Cancel {
         id: String,
     },

@@ -1,31 +1,23 @@
-//! One command, from its admission to its end.
+//! A command that has not ended: whether it may still act, and what its sender is told.
 
-use super::{
-    Commands, Operation, State, Status, admit::usual_expiry, configure, image::Image, lanes::Ticket, meters,
-    request::Request, unit,
-};
+use super::{Commands, State, Status, admit::usual_expiry, image::Image, request::Request};
 use crate::{
-    model::{Utc, text},
+    model::Utc,
     store::{Queued, Store},
-    system::{Clock, locked},
+    system::locked,
 };
 use serde::Serialize;
 use serde_json::{Value, json, value::RawValue};
 use std::{
-    collections::HashMap,
     sync::{Arc, Mutex, OnceLock},
     time::Duration,
 };
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tracing::{error, info};
+use tracing::error;
 
-/// How long a command that acts waits for a unit that has just started to learn the time.
-const WAIT_FOR_CLOCK: Duration = Duration::from_secs(3600);
 const REPORT_INTERVAL: Duration = Duration::from_secs(60);
 const FLUSH_TIME: Duration = Duration::from_secs(3);
-const STORE_RETRY: Duration = Duration::from_secs(10);
-const MAX_AUDITED_RESULT: usize = 2048;
 
 pub(super) struct Run {
     pub(super) commands: Commands,
@@ -101,7 +93,7 @@ impl Run {
         format!("{} {} {}", self.store().id(), self.queued.number, self.queued.id)
     }
 
-    fn expiry(&self) -> Utc {
+    pub(super) fn expiry(&self) -> Utc {
         self.request.expires.unwrap_or_else(|| usual_expiry(&self.request, self.queued.received))
     }
 
@@ -175,70 +167,6 @@ impl Run {
                 state: State::Running,
                 ..Status::done(&json!({"meter": meter, "progress": progress}))
             });
-        }
-    }
-
-    /// `tickets` are by meter. That of the unit is given up only once the end is durable.
-    pub(super) async fn complete(self: Arc<Self>, mut tickets: HashMap<String, Ticket>) {
-        let own = tickets.remove("");
-        let status = self.carry_out(own.as_ref(), tickets).await.unwrap_or_else(|status| status);
-        let Queued { id, origin, received, .. } = &self.queued;
-        let is_fit = |result: &&RawValue| {
-            result.get().len() <= MAX_AUDITED_RESULT && !self.request.operation.is_secret()
-        };
-        let audit = Audit {
-            time: self.now(),
-            id,
-            origin,
-            received: *received,
-            op: Some(self.request.name),
-            command: Some(&self.request.summary),
-            state: status.state,
-            result: status.result.as_deref().filter(is_fit),
-            error: status.error.as_deref(),
-        };
-        while let Err(error) = self.store().end_command(&self.queued, &status.to_text(id), &audit.to_text()) {
-            error!("{error}");
-            sleep(STORE_RETRY).await;
-        }
-        let error = status.error.as_deref().map(text::printable);
-        info!(id, op = self.request.name, origin, state = ?status.state, error, "a command has ended");
-        self.commands.release(id);
-    }
-
-    pub(super) async fn carry_out(
-        self: &Arc<Self>,
-        own: Option<&Ticket>,
-        tickets: HashMap<String, Ticket>,
-    ) -> Result<Status, Status> {
-        self.wait_for_clock().await;
-        if self.request.concerns_meters() {
-            return meters::carry_out(self, tickets).await;
-        }
-        if let Some(ticket) = own {
-            ticket.first().await;
-        }
-        match &self.request.operation {
-            Operation::Configure(change) => configure::carry_out(self, change).await,
-            _ => unit::carry_out(self).await,
-        }
-    }
-
-    /// A clock that stands in 1970 would take a stale command for fresh.
-    async fn wait_for_clock(&self) {
-        let is_blind = || {
-            self.request.acts()
-                && self.expiry() >= Clock::EARLIEST
-                && !self.commands.around().clock.is_plausible()
-        };
-        let began = Instant::now();
-        while is_blind() && self.halt().is_none() {
-            if began.elapsed() >= WAIT_FOR_CLOCK {
-                self.cancellation.give_up_as(Status::failed(
-                    "the unit's clock is not set, so it cannot tell whether this has expired",
-                ));
-            }
-            sleep(Duration::from_secs(1)).await;
         }
     }
 }

@@ -23,19 +23,6 @@ const SHUTDOWN_TIME: Duration = Duration::from_secs(3);
 
 pub(super) async fn carry_out(run: &Arc<Run>) -> Result<Status, Status> {
     let operation = &run.request.operation;
-    if !run.commands.is_daemon()
-        && matches!(
-            operation,
-            Operation::Replay(_) | Operation::Logs { .. } | Operation::Reboot {} | Operation::Upgrade(_)
-        )
-    {
-        return Err(Status::rejected(format!("`{}` needs the running daemon", run.request.name)));
-    }
-    match operation {
-        Operation::Reboot {} => return reboot(run).await,
-        Operation::Upgrade(bundle) => return super::upgrade::carry_out(run, bundle).await,
-        _ => {}
-    }
     run.unless_halted(async {
         match operation {
             Operation::ListMeters { bus, after, limit } => {
@@ -178,7 +165,7 @@ fn cancel(run: &Run, id: &str) -> Result<Status, Status> {
 }
 
 /// It is begun only once, and the next start tells whether it worked.
-async fn reboot(run: &Run) -> Result<Status, Status> {
+pub(super) async fn reboot(run: &Run) -> Result<Status, Status> {
     let (config, store, number) = (run.commands.config(), run.store(), run.queued.number);
     let boot =
         machine::boot_id().map_err(|error| Status::failed(format!("the system has no boot id: {error}")))?;

@@ -1,17 +1,15 @@
 //! The `upgrade` operation, up to the reboot. The daemon of the new slot gives the verdict.
 
-use super::{State, Status, download, run::Run, unit, window::Window};
+use super::{State, Status, bundle::Bundle, download, run::Run, unit};
 use crate::{
-    config::{Config, MIN_RATE, Medium, hex_digits},
-    document::Bytes,
-    link::{Terms, Url},
+    config::{Config, Medium},
+    link::Terms,
     model::{Local, Utc, text},
     system::{
         create_private_directory, locked, machine,
         ota::{Attempt, Rauc, Stage, compare_versions, image_version},
     },
 };
-use serde::Deserialize;
 use serde_json::json;
 use std::{
     cmp::Ordering,
@@ -29,36 +27,6 @@ const MAX_INSTALLATIONS: u32 = 3;
 /// Meters of each bus that the new slot may try.
 const WITNESSES: usize = 5;
 const LOOK: Duration = Duration::from_millis(500);
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Bundle {
-    pub(super) url: Option<Url>,
-    pub(super) file: Option<PathBuf>,
-    sha256: Option<String>,
-    #[serde(default)]
-    force: bool,
-    rate: Option<Bytes>,
-    window: Option<Window>,
-}
-
-impl Bundle {
-    pub(super) fn check(&self) -> Result<(), String> {
-        let cause = match (&self.url, &self.file) {
-            (Some(_), Some(_)) | (None, None) => "name the bundle by either `url` or `file`",
-            (Some(_), _) if self.sha256.is_none() => "a `url` needs its `sha256`",
-            (_, Some(file)) if !file.is_absolute() => "file: give the whole path, from `/`",
-            _ if self.sha256.is_some() && self.digest().is_none() => "sha256: this takes 64 hex digits",
-            _ if self.rate.is_some_and(|rate| rate.0 < MIN_RATE) => "rate: this takes at least \"1KB\"",
-            _ => return Ok(()),
-        };
-        Err(cause.to_owned())
-    }
-
-    fn digest(&self) -> Option<Vec<u8>> {
-        hex_digits(self.sha256.as_ref()?).ok().filter(|digest| digest.len() == 32)
-    }
-}
 
 struct Upgrade<'a> {
     run: &'a Run,

@@ -88,6 +88,11 @@ impl Meter {
         }
     }
 
+    /// Whether it gives all that it has at once, with nothing to select.
+    pub(crate) fn reads_out(&self) -> bool {
+        self.bus.framing == Framing::ModeC && self.access.ciphering.is_none()
+    }
+
     pub(crate) fn with_access(&self, access: Arc<Access>) -> Self {
         Self { access, ..self.clone() }
     }

@@ -3,7 +3,7 @@
 
 use super::{Config, DEFAULT_DATA_DIR, remote};
 use crate::{
-    document::{Document, MAX_FILE_BYTES, Mistake, Mistakes, encoding, patch},
+    document::{Document, MAX_FILE_BYTES, Mistake, Mistakes, encoding, patch::Folded},
     system::{self, DataDir},
 };
 use anyhow::Context;
@@ -20,10 +20,8 @@ use std::{
 /// Rises only with a change that an older release would misread. Fields that it does not know are none.
 const FORMAT: u32 = 1;
 
-pub(crate) type Patch = Map<String, Value>;
-
 #[derive(Serialize, Deserialize)]
-struct Overlay<P = Patch> {
+struct Overlay<P = Folded> {
     format: u32,
     revision: u64,
     patch: P,
@@ -45,7 +43,7 @@ pub(crate) struct Change {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Trial {
     /// What the overlay goes back to.
-    pub(crate) previous: Patch,
+    pub(crate) previous: Folded,
     pub(crate) seconds: u64,
     /// How often the trial has begun.
     pub(crate) starts: u32,
@@ -83,7 +81,7 @@ impl Layers {
         Ok(Self { path: path.to_owned(), file, data_dir, overlay })
     }
 
-    pub(crate) fn patch(&self) -> &Patch {
+    pub(crate) fn patch(&self) -> &Folded {
         &self.overlay.patch
     }
 
@@ -104,8 +102,11 @@ impl Layers {
     }
 
     /// The meters that the overlay adds or changes.
-    pub(crate) fn meters(&self) -> impl Iterator<Item = &String> {
-        self.patch().get("meter").and_then(Value::as_object).into_iter().flat_map(Map::keys)
+    pub(crate) fn meters(&self) -> Map<String, Value> {
+        match self.patch().unfold().swap_remove("meter") {
+            Some(Value::Object(meters)) => meters,
+            _ => Map::new(),
+        }
     }
 
     /// What is in force. If the overlay is what stands in the way, the last mistake says how to get out.
@@ -113,7 +114,7 @@ impl Layers {
         self.config_with(self.patch()).map_err(|mut mistakes| {
             let overlay = DataDir::overlay_file(&self.data_dir);
             let is_named = mistakes.0.iter().any(|mistake| Path::new(&mistake.file) == overlay);
-            if is_named || (!self.patch().is_empty() && self.config_with(&Patch::new()).is_ok()) {
+            if is_named || self.config_with(&Folded::default()).is_ok() {
                 let advice = format!(
                     "the changes kept here no longer fit {}; undo the edit to that file, import a corrected \
                      list, or drop imported meters with `meterhub meters remove NAME…` (or --all)",
@@ -126,26 +127,20 @@ impl Layers {
     }
 
     /// What would be in force with `patch` in place of the overlay's own.
-    pub(crate) fn config_with(&self, patch: &Patch) -> Result<Config, Mistakes> {
-        let (mut document, fixed) = (self.file.clone(), file_only(&self.file));
-        patch::apply(&mut document.tree, patch.clone().into());
-        // Only a mistake is worth the memory that it takes to tell whose it is.
-        self.resolve(document, &fixed).or_else(|_| {
-            let mut document = self.file.clone();
-            document.patch(&DataDir::overlay_file(&self.data_dir), patch.clone().into());
-            self.resolve(document, &fixed)
-        })
+    pub(crate) fn config_with(&self, patch: &Folded) -> Result<Config, Mistakes> {
+        self.resolve(self.file.clone(), patch)
     }
 
-    /// What is in force, in a fraction of the memory, as nothing is kept by which to explain a mistake.
+    /// What is in force, without a copy of the file.
     pub(super) fn into_valid_config(mut self) -> Option<Config> {
-        let (fixed, mut document) = (file_only(&self.file), std::mem::take(&mut self.file));
-        patch::apply(&mut document.tree, std::mem::take(&mut self.overlay.patch).into());
-        self.resolve(document, &fixed).ok()
+        let file = std::mem::take(&mut self.file);
+        self.resolve(file, self.patch()).ok()
     }
 
-    fn resolve(&self, document: Document, fixed: &[Option<Value>]) -> Result<Config, Mistakes> {
-        if let Some(place) = file_only(&document).iter().zip(fixed).position(|(laid, fixed)| laid != fixed) {
+    fn resolve(&self, mut document: Document, patch: &Folded) -> Result<Config, Mistakes> {
+        let fixed = file_only(&document);
+        document.patch(&DataDir::overlay_file(&self.data_dir), patch);
+        if let Some(place) = file_only(&document).iter().zip(&fixed).position(|(laid, fixed)| laid != fixed) {
             return Err(document
                 .mistake(remote::FILE_ONLY[place], "only the configuration file can set this")
                 .into());
@@ -159,8 +154,8 @@ impl Layers {
 
     /// The file's keys that have no effect, as the overlay sets them too.
     pub(crate) fn overridden(&self) -> Vec<Mistake> {
-        let mut found = Vec::new();
-        let mut tables = vec![(Vec::new(), self.patch(), &self.file.tree)];
+        let (mut found, patch) = (Vec::new(), self.patch().unfold());
+        let mut tables = vec![(Vec::new(), &patch, &self.file.tree)];
         while let Some((path, patch, file)) = tables.pop() {
             for (key, laid, written) in patch.iter().filter_map(|(key, it)| Some((key, it, file.get(key)?))) {
                 let path = [&path[..], &[key.as_str()]].concat();
@@ -178,7 +173,7 @@ impl Layers {
     /// another process got in first, `decide` is asked again. An unchanged patch writes nothing.
     pub(crate) fn change<T>(
         &mut self,
-        decide: impl Fn(&Self) -> Result<(Patch, T), Mistakes>,
+        decide: impl Fn(&Self) -> Result<(Folded, T), Mistakes>,
     ) -> anyhow::Result<T> {
         let (mut patch, mut outcome) = decide(self)?;
         if patch == *self.patch() {
@@ -210,7 +205,7 @@ impl Layers {
     }
 
     /// For the holder of the turn. Only another patch is a new revision.
-    pub(crate) fn write(&mut self, patch: Patch, last: Option<Change>) -> anyhow::Result<()> {
+    pub(crate) fn write(&mut self, patch: Folded, last: Option<Change>) -> anyhow::Result<()> {
         let path = DataDir::overlay_file(&self.data_dir);
         let revision = self.revision().saturating_add((patch != *self.patch()).into());
         let overlay = Overlay { format: FORMAT, revision, patch, last };

@@ -1,7 +1,10 @@
 //! The configuration as it is seen and changed from afar.
 
-use super::{Layers, Patch};
-use crate::document::{Mistake, Mistakes, patch};
+use super::Layers;
+use crate::document::{
+    Mistake, Mistakes,
+    patch::{self, Folded, Patch},
+};
 use serde_json::Value;
 use std::path::{Component, Path};
 
@@ -35,9 +38,9 @@ pub(super) fn masked(mut tree: Value) -> Value {
 
 impl Layers {
     /// The overlay's patch with `change` worked in. It holds only what differs from the file.
-    pub(crate) fn with_change(&self, change: &Patch) -> Result<Patch, Mistakes> {
+    pub(crate) fn with_change(&self, change: &Patch) -> Result<Folded, Mistakes> {
         let mut tree = self.file.tree.clone();
-        patch::apply(&mut tree, self.patch().clone().into());
+        patch::apply(&mut tree, self.patch().unfold().into());
         let mut change = Value::from(change.clone());
         self.vet(&mut change, &tree, &mut Vec::new())?;
         if patch::is_idle(&tree, &change) {
@@ -59,7 +62,7 @@ impl Layers {
             }
             .into());
         }
-        Ok(patch::between(&self.file.tree, &tree))
+        Ok(patch::between(&self.file.tree, tree).into())
     }
 
     /// Takes masks out of `change`, and refuses what names a local file.

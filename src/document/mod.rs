@@ -10,6 +10,7 @@ mod toml_tree;
 pub(crate) use scalars::{Bytes, Interval, Period};
 
 use crate::model::text::{did_you_mean, printable};
+use patch::Folded;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use std::{
@@ -62,8 +63,8 @@ pub(crate) struct Document {
     pub(crate) tree: Value,
     /// The text, and once there is a mistake its lines, which take more memory than the tree.
     source: Arc<(String, OnceLock<toml_tree::Lines>)>,
-    /// A merge patch that has been applied to `tree`, and the file that holds it.
-    patched: Option<(String, Value)>,
+    /// The file of a merge patch that has been applied to `tree`, that patch, and once there is a mistake its tree.
+    patched: Option<(String, Folded, OnceLock<Value>)>,
 }
 
 impl Document {
@@ -86,9 +87,9 @@ impl Document {
     }
 
     /// Applies a merge patch. Mistakes in what it sets will name `source`.
-    pub(crate) fn patch(&mut self, source: &Path, patch: Value) {
-        patch::apply(&mut self.tree, patch.clone());
-        self.patched = Some((source.display().to_string(), patch));
+    pub(crate) fn patch(&mut self, source: &Path, patch: &Folded) {
+        patch::apply(&mut self.tree, patch.unfold().into());
+        self.patched = Some((source.display().to_string(), patch.clone(), OnceLock::new()));
     }
 
     /// Points at the key, or at the nearest table around it that the file has.
@@ -101,7 +102,9 @@ impl Document {
             settles || depth > known
         };
         let (file, line) = match &self.patched {
-            Some((source, patch)) if sets_it(patch) => (source, None),
+            Some((source, patch, tree)) if sets_it(tree.get_or_init(|| patch.unfold().into())) => {
+                (source, None)
+            }
             _ => (&self.file, lines.get(&path[..known]).copied()),
         };
         Mistake { file: file.clone(), line, key: path.join("."), cause: cause.to_string() }

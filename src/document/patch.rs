@@ -1,6 +1,40 @@
 //! JSON merge patches (RFC 7386).
 
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use std::sync::Arc;
+
+pub(crate) type Patch = Map<String, Value>;
+
+/// A patch as its text. With thousands of meters, its tree takes more memory than anything else, so
+/// that is made only while it is needed.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "Patch", into = "Patch")]
+pub(crate) struct Folded(Arc<str>);
+
+impl From<Patch> for Folded {
+    fn from(patch: Patch) -> Self {
+        Self(Value::from(patch).to_string().into())
+    }
+}
+
+impl From<Folded> for Patch {
+    fn from(folded: Folded) -> Self {
+        folded.unfold()
+    }
+}
+
+impl Default for Folded {
+    fn default() -> Self {
+        Patch::new().into()
+    }
+}
+
+impl Folded {
+    pub(crate) fn unfold(&self) -> Patch {
+        serde_json::from_str(&self.0).expect("it is nested no deeper than the text that it came from")
+    }
+}
 
 /// Tables merge, `null` removes a key, and anything else takes the place of what was there.
 pub(crate) fn apply(target: &mut Value, patch: Value) {
@@ -28,14 +62,15 @@ pub(crate) fn is_idle(target: &Value, patch: &Value) -> bool {
 }
 
 /// The smallest patch that makes the table `to` of the table `from`.
-pub(crate) fn between(from: &Value, to: &Value) -> Map<String, Value> {
-    let gone = from.as_object().into_iter().flatten().filter(|(key, _)| to.get(key).is_none());
-    let changed = to.as_object().into_iter().flatten().filter(|(key, new)| from[key] != **new);
-    let change = |(key, new): (&String, &Value)| {
-        let are_tables = new.is_object() && from[key].is_object();
-        (key.clone(), if are_tables { between(&from[key], new).into() } else { new.clone() })
-    };
-    gone.map(|(key, _)| (key.clone(), Value::Null)).chain(changed.map(change)).collect()
+pub(crate) fn between(from: &Value, to: Value) -> Patch {
+    let Value::Object(to) = to else { return Patch::new() };
+    let gone = from.as_object().into_iter().flatten().filter(|(key, _)| !to.contains_key(*key));
+    let mut patch: Patch = gone.map(|(key, _)| (key.clone(), Value::Null)).collect();
+    for (key, new) in to.into_iter().filter(|(key, new)| from[key] != *new) {
+        let old = &from[&key];
+        patch.insert(key, if new.is_object() && old.is_object() { between(old, new).into() } else { new });
+    }
+    patch
 }
 
 /// How many keys of `path` the patch follows, and whether it settles the value where it stops.
@@ -77,7 +112,7 @@ mod tests {
     fn the_patch_between_two_tables_holds_only_their_differences() {
         let from = json!({"a": {"same": 1, "gone": 2}, "b": {"x": 1}, "c": "text"});
         let to = json!({"a": {"same": 1, "new": {}}, "b": {"x": 1}, "c": {"file": "f"}});
-        let (patch, mut patched) = (Value::from(between(&from, &to)), from.clone());
+        let (patch, mut patched) = (Value::from(between(&from, to.clone())), from.clone());
         assert_eq!(patch, json!({"a": {"gone": null, "new": {}}, "c": {"file": "f"}}));
         apply(&mut patched, patch);
         assert_eq!(patched, to);

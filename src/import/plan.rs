@@ -5,8 +5,8 @@ use super::{
     site,
 };
 use crate::{
-    config::{Config, Layers, Patch},
-    document::{Mistake, Mistakes},
+    config::{Config, Layers},
+    document::{Mistake, Mistakes, patch::Folded},
     model::text::did_you_mean,
     system::DataDir,
 };
@@ -28,10 +28,10 @@ pub(crate) struct Outcome {
 }
 
 /// The overlay's patch with every row in it, validated as a whole.
-pub(crate) fn import(list: &List, layers: &Layers) -> Result<(Patch, Outcome), Mistakes> {
+pub(crate) fn import(list: &List, layers: &Layers) -> Result<(Folded, Outcome), Mistakes> {
     // Imported meters are left out, as this list may be what mends them.
     let config = layers.config_with(&with_meters(layers, Map::new()))?;
-    let (mut meters, mut outcome, mut faults) = (imported(layers), Outcome::default(), list.faults.clone());
+    let (mut meters, mut outcome, mut faults) = (layers.meters(), Outcome::default(), list.faults.clone());
     let mut laid = HashMap::new();
     for entry in &list.entries {
         let name = &entry.name;
@@ -82,8 +82,8 @@ pub(crate) fn import(list: &List, layers: &Layers) -> Result<(Patch, Outcome), M
 }
 
 /// The overlay's patch without these meters, or without any if there are no `names`, and those removed.
-pub(crate) fn remove(names: &[String], layers: &Layers) -> Result<(Patch, Vec<String>), Mistakes> {
-    let mut meters = imported(layers);
+pub(crate) fn remove(names: &[String], layers: &Layers) -> Result<(Folded, Vec<String>), Mistakes> {
+    let mut meters = layers.meters();
     let not_imported = |name: &String| {
         if layers.file.tree["meter"].get(name).is_some() {
             return layers.file.mistake(&["meter", name], "this meter was not imported; delete it here");
@@ -107,18 +107,14 @@ pub(crate) fn remove(names: &[String], layers: &Layers) -> Result<(Patch, Vec<St
     }
 }
 
-fn imported(layers: &Layers) -> Map<String, Value> {
-    layers.patch().get("meter").and_then(Value::as_object).cloned().unwrap_or_default()
-}
-
-fn with_meters(layers: &Layers, meters: Map<String, Value>) -> Patch {
-    let mut patch = layers.patch().clone();
+fn with_meters(layers: &Layers, meters: Map<String, Value>) -> Folded {
+    let mut patch = layers.patch().unfold();
     if meters.is_empty() {
         patch.shift_remove("meter");
     } else {
         patch.insert("meter".to_owned(), meters.into());
     }
-    patch
+    patch.into()
 }
 
 /// A meter of the file is the file's to change, so a row may only repeat what stands there.

@@ -53,7 +53,7 @@ impl Site {
     }
 
     fn meters(&self) -> Value {
-        self.layers().patch()["meter"].clone()
+        self.layers().patch().unfold()["meter"].clone()
     }
 }
 
@@ -180,7 +180,7 @@ fn an_import_that_comes_second_sees_the_first() {
     };
     late(&mut second, "b;riser;18;reader").unwrap();
     assert!(late(&mut third, "c;riser;17;reader").unwrap_err().to_string().contains("also that of \"a\""));
-    assert_eq!(site.layers().meters().collect::<Vec<_>>(), ["a", "b"]);
+    assert_eq!(site.layers().meters().keys().collect::<Vec<_>>(), ["a", "b"]);
 }
 
 #[test]

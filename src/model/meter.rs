@@ -67,6 +67,11 @@ impl Contact {
         self.wanted = self.read_at.keys().cloned().collect();
     }
 
+    /// For another device.
+    pub(crate) fn forget_profiles(&mut self) {
+        (self.read_at, self.wanted, self.profile_problems) = Default::default();
+    }
+
     /// When the profile was last read, unless it has been asked for since.
     pub(crate) fn current_since(&self, profile: &str) -> Option<Local> {
         self.read_at.get(profile).copied().filter(|_| !self.wanted.contains(profile))

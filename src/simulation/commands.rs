@@ -408,6 +408,30 @@ async fn a_bus_reports_each_meter_and_a_stranger_at_an_address_is_left_alone() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_stranger_that_takes_over_in_mid_command_is_left_alone() {
+    let mut refusals = 0;
+    for requests in 1..=3 {
+        let (site, meter, line) = Site::controlled(flat(17));
+        let stranger = site.meter(MeterSpec { serial: "777".to_owned(), ..flat(17) });
+        site.run_with(async |unit| {
+            sleep(10 * MINUTE).await;
+            let due = meter.stats().requests + requests;
+            let swap = async {
+                while meter.stats().requests < due {
+                    sleep(SECOND / 1000).await;
+                }
+                line.replace(&meter, stranger.clone());
+            };
+            let (status, ()) = tokio::join!(unit.command(json!({"op": "disconnect"})), swap);
+            assert!(stranger.is_relay_closed(), "after {requests} requests: {status}");
+            refusals += usize::from(status["error"].as_str().is_some_and(|it| it.contains("777 answers")));
+        })
+        .await;
+    }
+    assert!(refusals > 0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_refused_control_access_is_tried_once_and_spares_collection() {
     let (mut site, meter, _) = Site::with(flat(17), "access = \"reader\"\ncontrol = \"wrong\"");
     site.config += "[access.wrong]\nclient = 32\npassword = \"guess\"\n";

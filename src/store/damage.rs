@@ -1,14 +1,9 @@
 //! Noticing that the store is damaged, and putting what can be saved in its place.
 
-use super::{Error, Result, Sql, State, Store, blocks, salvage};
-use crate::{
-    model::{Catalogue, Contact, Layout, Position},
-    system::{Clock, create_for_owner, replace_file, sync_directory_of},
-};
+use super::{Error, Result, Sql, State, Store, blocks, salvage, soundness};
+use crate::system::{Clock, create_for_owner, replace_file, sync_directory_of};
 use nix::errno::Errno;
 use rusqlite::{Connection, ErrorCode};
-use serde::de::{DeserializeOwned, IgnoredAny};
-use sha2::{Digest, Sha256};
 use std::{
     fs, io,
     os::unix::fs::FileExt,
@@ -21,24 +16,6 @@ const ALWAYS_INSPECTED: u64 = 16 << 20;
 /// After an inspection that found nothing, so that no fault makes the daemon start over and over.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(86_400);
 const READ_ATTEMPTS: usize = 8;
-
-/// A table, a column of it, and whether a text there is sound.
-pub(super) type Text = (&'static str, &'static str, fn(&[u8]) -> bool);
-
-pub(super) const TEXTS: [Text; 8] = [
-    ("meters", "contact", parses::<Contact>),
-    ("devices", "catalogue", parses::<Catalogue>),
-    ("layouts", "layout", parses::<Layout>),
-    ("positions", "position", parses::<Position>),
-    ("notices", "body", parses::<IgnoredAny>),
-    ("commands", "status", parses::<IgnoredAny>),
-    ("alarm_memories", "memory", parses::<IgnoredAny>),
-    ("balances", "body", parses::<IgnoredAny>),
-];
-
-fn parses<T: DeserializeOwned>(text: &[u8]) -> bool {
-    super::packed::unpack::<T>(text).is_ok()
-}
 
 impl Error {
     pub(super) fn is_damage(&self) -> bool {
@@ -133,13 +110,13 @@ fn inspect(db: &Connection) -> Result<()> {
         Some((finding,)) if finding != "ok" => return Err(Error::Damaged(finding.replace('\n', " "))),
         _ => {}
     }
-    for (table, column, is_sound) in TEXTS {
+    for (table, column, is_sound) in soundness::TEXTS {
         each(db, &format!("SELECT {column} FROM {table}"), table, |row| {
             Ok(row.get_ref(0)?.as_bytes().is_ok_and(is_sound))
         })?;
     }
     each(db, "SELECT digest, layout FROM layouts", "layouts", |row| {
-        Ok(is_digest_of(&row.get::<_, Vec<u8>>(0)?, &row.get::<_, String>(1)?))
+        Ok(row.get::<_, Vec<u8>>(0)? == soundness::digest_of(&row.get::<_, String>(1)?))
     })?;
     for table in ["archive", "recent"] {
         each(db, &format!("SELECT first_seq, rows FROM {table}"), table, |row| {
@@ -147,10 +124,6 @@ fn inspect(db: &Connection) -> Result<()> {
         })?;
     }
     Ok(())
-}
-
-pub(super) fn is_digest_of(digest: &[u8], layout: &str) -> bool {
-    digest == &Sha256::digest(layout)[..16]
 }
 
 fn each(

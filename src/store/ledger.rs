@@ -1,9 +1,8 @@
 //! The collector's access to one meter's part of the store.
 
-use super::{Error, Record, Result, Source, Sql, State, Store, blocks, packed::pack, query};
+use super::{Error, Record, Result, Source, Sql, State, Store, blocks, packed::pack, query, soundness};
 use crate::model::{Catalogue, Contact, Discovered, Gap, GapCause, Kind, Layout, Position, Row, Utc};
 use rusqlite::params;
-use sha2::{Digest, Sha256};
 use std::sync::Arc;
 
 /// Lasts for one visit. After a rollback it refuses to write, as its holder's view is out of date.
@@ -119,7 +118,7 @@ impl Ledger {
     /// The number under which this device's rows of this layout are stored. Like meters share a layout.
     pub(crate) fn source(&self, device: i64, layout: &Layout) -> Result<i64> {
         let text = serde_json::to_string(layout)?;
-        let digest = &Sha256::digest(&text)[..16];
+        let digest = &soundness::digest_of(&text);
         self.write(|State { db, .. }| {
             db.run("INSERT OR IGNORE INTO layouts (digest, layout) VALUES (?, ?)", params![digest, text])?;
             let key = params![device, db.number("SELECT id FROM layouts WHERE digest = ?", [digest])?];

@@ -23,6 +23,7 @@ mod retention;
 mod salvage;
 mod schema;
 mod senders;
+mod soundness;
 #[cfg(test)]
 mod tests;
 mod watch;

@@ -3,7 +3,7 @@
 //! The new one has another id, as its numbers start again where the saved rows end. Each profile is
 //! compared with its meter afresh, which brings back what the meter still has.
 
-use super::{Result, Sql, Store, blocks, damage, ledger::stream_for, retention, schema};
+use super::{Result, Sql, Store, blocks, ledger::stream_for, retention, schema, soundness};
 use crate::{
     model::{ByEntry, Catalogue, Contact, Layout, Position, Rest, Utc, Way},
     system::machine,
@@ -154,7 +154,8 @@ fn copy_table(old: &Connection, new: &Connection, table: &str) -> Result<()> {
 }
 
 fn drop_unsound(new: &Connection) -> Result<()> {
-    for (table, column, is_sound) in damage::TEXTS.into_iter().filter(|(table, ..)| TABLES.contains(table)) {
+    for (table, column, is_sound) in soundness::TEXTS.into_iter().filter(|(table, ..)| TABLES.contains(table))
+    {
         // A meter's or a device's rows hang on its entry.
         let remedy = match table {
             "meters" | "devices" => format!("UPDATE {table} SET {column} = '{{}}' WHERE {column} = ?"),
@@ -168,7 +169,7 @@ fn drop_unsound(new: &Connection) -> Result<()> {
         })?;
     }
     let layouts: Vec<(i64, Vec<u8>, String)> = new.all("SELECT id, digest, layout FROM layouts", [])?;
-    let mut changed = layouts.iter().filter(|(_, digest, layout)| !damage::is_digest_of(digest, layout));
+    let mut changed = layouts.iter().filter(|(_, digest, layout)| *digest != soundness::digest_of(layout));
     changed.try_for_each(|(id, ..)| new.run("DELETE FROM layouts WHERE id = ?", [id]).map(drop))
 }
 

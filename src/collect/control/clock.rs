@@ -2,7 +2,7 @@
 
 use super::job::{Job, Step, fail, fail_with, method, refused, resume_in};
 use crate::{
-    collect::{iec21, plan::CLOCK_JUMP},
+    collect::plan::CLOCK_JUMP,
     command::{to_json, values},
     family::Object,
     model::{Cadence, HOUR, Local, Utc, Zone},
@@ -56,7 +56,7 @@ pub(super) async fn synchronise(
     within_band: bool,
 ) -> Step<Box<RawValue>> {
     let (config, clock) = (&job.session.collector.config, &job.session.collector.clock);
-    if iec21::reads_out(job.session.meter) {
+    if job.session.meter.reads_out() {
         return Err(fail(
             "IEC 62056-21 fixes no command for the clock; `set` takes the maker's own `address`",
         ));
@@ -95,7 +95,7 @@ pub(super) async fn synchronise(
     let mut is_shifted = false;
     if can_shift {
         let seconds = Data::I16(-found.error.unwrap_or(0) as i16);
-        match job.session.invoke(method(Object::CLOCK, SHIFT), Some(seconds)).await? {
+        match job.try_invoke(method(Object::CLOCK, SHIFT), Some(seconds)).await? {
             Err(refusal) if within_band || !refusal.is_definite() => {
                 return Err(refused("shift its clock", &refusal));
             }

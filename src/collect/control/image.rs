@@ -143,7 +143,7 @@ fn note_gap(job: &Job<'_, '_>, number: u64) -> Step<()> {
 /// Its outcome shows in the status, whatever the answer.
 async fn verify(job: &mut Job<'_, '_>, object: Object) -> Step<Stop> {
     count_try(job, "the meter does not verify the image")?;
-    let answer = job.session.invoke(method(object, VERIFY), Some(Data::I8(0))).await?;
+    let answer = job.try_invoke(method(object, VERIFY), Some(Data::I8(0))).await?;
     Ok(resume_in(if answer.is_ok() { Duration::ZERO } else { POLL }))
 }
 
@@ -154,7 +154,7 @@ async fn activate(job: &mut Job<'_, '_>, object: Object) -> Step<Stop> {
     count_try(job, "the meter does not activate the image")?;
     job.doubt_layouts()?;
     job.prepare_to_send().await?;
-    match job.session.invoke(method(object, ACTIVATE), Some(Data::I8(0))).await? {
+    match job.try_invoke(method(object, ACTIVATE), Some(Data::I8(0))).await? {
         Ok(_) => job.errand.note(|progress| progress.before = Some(ACTIVATED))?,
         Err(Refusal::Access(AccessError::TEMPORARY_FAILURE)) => {}
         Err(refusal) => return Err(refused("activate the image", &refusal)),

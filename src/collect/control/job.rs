@@ -3,9 +3,9 @@
 use crate::{
     collect::{
         diagnosis::{Failure, Refusal},
-        iec21,
         pace::Pace,
         session::{Answer, Session},
+        survey,
     },
     command::{Errand, Turn, to_json},
     family::{Family, Feature, Object},
@@ -26,6 +26,16 @@ pub(super) struct Job<'s, 'a> {
     /// The device's number and its last survey.
     pub(super) known: Option<(i64, Catalogue)>,
     pub(super) pace: &'s dyn Pace,
+    pub(super) identity: Identity,
+}
+
+/// Who is meant. Another meter at the address may be another consumer's.
+pub(super) struct Identity {
+    pub(super) serial: Option<String>,
+    /// This client has been shown the serial number before.
+    pub(super) is_shown: bool,
+    /// The session's breaks when the right meter last answered.
+    pub(super) checked_at: Option<u32>,
 }
 
 /// Why a turn ends without the command being done.
@@ -87,7 +97,7 @@ impl Job<'_, '_> {
         let lacking = || fail(format!("a meter of the family {} has no {what}", self.family.name));
         feature
             .0
-            .filter(|_| !iec21::reads_out(self.session.meter))
+            .filter(|_| !self.session.meter.reads_out())
             .map(|obis| Object { class, obis })
             .ok_or_else(lacking)
     }
@@ -130,6 +140,30 @@ impl Job<'_, '_> {
         self.read_shown([attribute]).await.map(|[value]| value)
     }
 
+    /// Asks only at first, and after a break in the association.
+    pub(super) async fn check_identity(&mut self) -> Step<()> {
+        let is_checked = self.identity.checked_at == Some(self.session.breaks);
+        let Some(expected) = self.identity.serial.clone().filter(|_| !is_checked) else { return Ok(()) };
+        let found = match self.known.as_ref().map(|(_, known)| known.serial_object.parse::<Object>()) {
+            Some(Ok(object)) if self.identity.is_shown => {
+                Some(survey::serial_number(&self.read(object.attribute(2)).await?).unwrap_or_default())
+            }
+            Some(Ok(object)) => {
+                self.read_if_shown(object.attribute(2)).await?.as_ref().and_then(survey::serial_number)
+            }
+            Some(Err(_)) => None,
+            None => Some(survey::identify(self.session, &self.family).await?.0),
+        };
+        if let Some(found) = found.filter(|found| !text::same_serial(found, &expected)) {
+            let [found, expected] = [&found, &expected].map(|serial| text::printable(serial));
+            return Err(fail(format!(
+                "serial number {found} answers in place of {expected}, so it is left alone"
+            )));
+        }
+        self.identity.checked_at = Some(self.session.breaks);
+        Ok(())
+    }
+
     pub(super) fn was_sent(&self) -> bool {
         self.errand.progress().sent.is_some()
     }
@@ -148,6 +182,7 @@ impl Job<'_, '_> {
     /// Comes before anything that changes the meter. The association is opened first, so that a
     /// meter which cannot be reached leaves no doubt.
     pub(super) async fn prepare_to_send(&mut self) -> Step<()> {
+        self.check_identity().await?;
         self.get_in().await?;
         self.check_still_wanted()?;
         Ok(self.errand.note_sending()?)
@@ -168,12 +203,22 @@ impl Job<'_, '_> {
         self.prepare_to_send().await
     }
 
+    pub(super) async fn try_write(&mut self, attribute: Attribute, value: Data) -> Step<Result<(), Refusal>> {
+        self.check_identity().await?;
+        Ok(self.session.set(attribute, value).await?)
+    }
+
+    pub(super) async fn try_invoke(&mut self, method: Method, parameter: Option<Data>) -> Step<Answer> {
+        self.check_identity().await?;
+        Ok(self.session.invoke(method, parameter).await?)
+    }
+
     pub(super) async fn write(&mut self, attribute: Attribute, value: Data, what: &str) -> Step<()> {
-        self.session.set(attribute, value).await?.map_err(|refusal| refused(what, &refusal))
+        self.try_write(attribute, value).await?.map_err(|refusal| refused(what, &refusal))
     }
 
     pub(super) async fn invoke(&mut self, method: Method, parameter: Data, what: &str) -> Step<Data> {
-        self.session.invoke(method, Some(parameter)).await?.map_err(|refusal| refused(what, &refusal))
+        self.try_invoke(method, Some(parameter)).await?.map_err(|refusal| refused(what, &refusal))
     }
 
     /// No reading is trusted until the meter has been surveyed again.

@@ -100,7 +100,7 @@ pub(super) async fn rotate(
         sharing.iter().try_for_each(|access| vault.stage(meter, access, &next)).map_err(unkept)?;
         job.prepare_to_send().await?;
         // The answer may come under either key, or not at all.
-        let answer = job.session.invoke(method(object, KEY_TRANSFER), Some(Data::Array(vec![entry]))).await;
+        let answer = job.try_invoke(method(object, KEY_TRANSFER), Some(Data::Array(vec![entry]))).await;
         if let Ok(Err(refusal @ (Refusal::Access(_) | Refusal::Said(_)))) = answer {
             let hint = if matches!(refusal, Refusal::Access(AccessError::OBJECT_UNDEFINED)) {
                 ""

@@ -11,19 +11,18 @@ mod relay;
 mod tariff;
 
 use super::{
-    diagnosis::Failure, iec21, objects, pace::Pace, rounds::Purpose, scan, session::Session, survey,
-    visit::Visit,
+    diagnosis::Failure, objects, pace::Pace, rounds::Purpose, scan, session::Session, survey, visit::Visit,
 };
 use crate::{
     command::{Errand, Operation, Turn, to_json},
     config::Meter,
     family::Object,
-    model::{Catalogue, Contact, Local, text},
+    model::{Catalogue, Contact, Local},
     report::{problem_of, replacement},
     store::Store,
 };
 use dlms::DateTime;
-use job::{Job, Step, Stop, fail};
+use job::{Identity, Job, Step, Stop, fail};
 use serde_json::{json, value::RawValue};
 use std::time::Duration;
 
@@ -188,8 +187,18 @@ async fn carry_out(
     if let Operation::Read { objects, .. } = operation {
         return Ok(to_json(&objects::read(session, &family, objects).await?));
     }
-    let job = &mut Job { session, errand, family, known, pace };
-    check_identity(job, configured, contact).await?;
+    let meter = session.meter;
+    let unconfirmed = replacement(meter, contact, session.collector.clock.now());
+    if let Some(problem) = unconfirmed.filter(|_| meter.serial.is_none()) {
+        return Err(fail(format!("the meter is left alone, as {problem}")));
+    }
+    let identity = Identity {
+        serial: meter.serial.as_ref().or(contact.serial.as_ref()).filter(|_| !meter.reads_out()).cloned(),
+        is_shown: meter.access == configured.access,
+        checked_at: None,
+    };
+    let job = &mut Job { session, errand, family, known, pace, identity };
+    job.check_identity().await?;
     match operation {
         Operation::Disconnect {} => relay::switch(job, false).await,
         Operation::Reconnect {} => relay::switch(job, true).await,
@@ -202,36 +211,4 @@ async fn carry_out(
         Operation::UpgradeMeter(upgrade) => image::transfer(job, upgrade).await,
         _ => Err(fail("this operation is not for a meter")),
     }
-}
-
-/// Another meter at the address may be another consumer's.
-async fn check_identity(job: &mut Job<'_, '_>, configured: &Meter, contact: &Contact) -> Step<()> {
-    let meter = job.session.meter;
-    let unconfirmed = replacement(meter, contact, job.session.collector.clock.now());
-    if let Some(problem) = unconfirmed.filter(|_| meter.serial.is_none()) {
-        return Err(fail(format!("the meter is left alone, as {problem}")));
-    }
-    let Some(expected) =
-        meter.serial.as_ref().or(contact.serial.as_ref()).filter(|_| !iec21::reads_out(meter))
-    else {
-        return Ok(());
-    };
-    let found = match job.known.as_ref().map(|(_, known)| known.serial_object.parse::<Object>()) {
-        // This client has been shown it before.
-        Some(Ok(object)) if meter.access == configured.access => {
-            Some(survey::serial_number(&job.read(object.attribute(2)).await?).unwrap_or_default())
-        }
-        Some(Ok(object)) => {
-            job.read_if_shown(object.attribute(2)).await?.as_ref().and_then(survey::serial_number)
-        }
-        Some(Err(_)) => None,
-        None => Some(survey::identify(job.session, &job.family).await?.0),
-    };
-    found.filter(|found| !text::same_serial(found, expected)).map_or(Ok(()), |found| {
-        Err(fail(format!(
-            "serial number {} answers in place of {}, so it is left alone",
-            text::printable(&found),
-            text::printable(expected)
-        )))
-    })
 }

@@ -73,7 +73,7 @@ pub(super) async fn set(job: &mut Job<'_, '_>, set: &Set) -> Step<Box<RawValue>>
 }
 
 async fn look_at(job: &mut Job<'_, '_>, target: Target) -> Step<Looked> {
-    if iec21::reads_out(job.session.meter) {
+    if job.session.meter.reads_out() {
         return Err(fail("a meter in plain mode C has no objects; name the maker's own `address`"));
     }
     let looked = objects::look_at(job.session, &job.family, target, &mut None).await?;
@@ -85,7 +85,7 @@ async fn look_at(job: &mut Job<'_, '_>, target: Target) -> Step<Looked> {
 
 /// An address and a value as they stand in a command.
 fn as_text<'a>(job: &Job<'_, '_>, address: Option<&'a str>, value: Option<&Json>) -> Step<(&'a str, String)> {
-    let Some(address) = address.filter(|_| iec21::reads_out(job.session.meter)) else {
+    let Some(address) = address.filter(|_| job.session.meter.reads_out()) else {
         return Err(fail("only a meter in plain mode C takes an `address`; name an `object`"));
     };
     let text = match value {
@@ -176,5 +176,5 @@ async fn send(job: &mut Job<'_, '_>, action: &Action) -> Step<Answer> {
     let class = look_at(job, Target { attribute: 1, ..target }).await?.attribute.class;
     job.prepare_to_send().await?;
     job.session.hides_frames = is_secret;
-    Ok(job.session.invoke(Method { class, obis: target.obis, index }, parameter).await?)
+    job.try_invoke(Method { class, obis: target.obis, index }, parameter).await
 }

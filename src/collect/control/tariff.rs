@@ -85,7 +85,7 @@ pub(super) async fn set(job: &mut Job<'_, '_>, tariff: &Tariff) -> Step<Box<RawV
     let activation = objects.calendar.attribute(ACTIVATION_TIME);
     if before.activate.is_some() {
         // Half a calendar must not come into force.
-        let disarmed = job.session.set(activation, DateTime::default().to_data()).await?;
+        let disarmed = job.try_write(activation, DateTime::default().to_data()).await?;
         disarmed.or_else(|refusal| {
             if refusal.is_definite() { Ok(()) } else { Err(refused("cancel an activation", &refusal)) }
         })?;

@@ -9,7 +9,6 @@ mod programming;
 mod readout;
 mod sign_on;
 
-pub(super) use advice::{after_sign_on, refused};
 pub(super) use readout::read;
 #[cfg(test)]
 pub(crate) use readout::tests::shown_readout;
@@ -19,46 +18,18 @@ use super::{
     session::{Answer, Session},
     survey::{self, Survey},
 };
-use crate::{
-    config::{Framing, Meter},
-    family::Family,
-    store::Source,
-};
+use crate::{config::Framing, family::Family};
 use dlms::{
-    AccessError, Attribute, Data, Get, Method, Obis,
-    iec21::{Client, Command, DataSet},
+    AccessError, Attribute, Data, Get, Method,
+    iec21::{Command, DataSet},
 };
-use std::{collections::HashMap, ops::Range, sync::Arc};
+use std::sync::Arc;
 
 const PLAIN_FAMILY: &str = "iec62056-21";
 const SECURED_FAMILY: &str = "faham-2";
 
-/// What a session keeps of its sign-on.
-#[derive(Default)]
-pub(super) struct Dialogue {
-    client: Option<Client>,
-    /// The speed that the latest sign-on has led to.
-    pub(super) baud: Option<u32>,
-    /// The line stays at 8N1 throughout.
-    eight_bits: bool,
-    /// The latest request got as far as a password, or a proof of the keys.
-    sent_secret: bool,
-    stage: programming::Stage,
-    /// Invocation counters that are ours to use.
-    counters: Range<u32>,
-    /// The profiles whose rows may be asked for, since text does not say what its cells are.
-    pub(super) sources: Vec<Arc<Source>>,
-    /// The rows of this visit's readout, by profile.
-    buffers: HashMap<Obis, Data>,
-}
-
-/// Whether the meter gives all that it has at once, with nothing to select.
-pub(super) fn reads_out(meter: &Meter) -> bool {
-    meter.bus.framing == Framing::ModeC && meter.access.ciphering.is_none()
-}
-
 pub(super) async fn survey(session: &mut Session<'_>) -> Result<Survey, Failure> {
-    if reads_out(session.meter) {
+    if session.meter.reads_out() {
         return readout::survey(session).await;
     }
     let mut found = survey::survey(session).await?;
@@ -73,7 +44,7 @@ impl Session<'_> {
 
     /// Text has no objects by which to recognise a family.
     pub(super) fn text_family(&self) -> Result<Arc<Family>, Failure> {
-        let usual = if reads_out(self.meter) { PLAIN_FAMILY } else { SECURED_FAMILY };
+        let usual = if self.meter.reads_out() { PLAIN_FAMILY } else { SECURED_FAMILY };
         self.family_named(self.meter.family.as_deref().unwrap_or(usual))
     }
 
@@ -85,7 +56,7 @@ impl Session<'_> {
     pub(super) async fn get_as_text(&mut self, items: Vec<Get>) -> Result<Vec<Answer>, Failure> {
         let mut answers = Vec::with_capacity(items.len());
         for item in &items {
-            answers.push(if reads_out(self.meter) {
+            answers.push(if self.meter.reads_out() {
                 self.dialogue.buffers.get(&item.attribute.obis).cloned().ok_or(lacking())
             } else {
                 faham::get(self, item).await?

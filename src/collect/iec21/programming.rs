@@ -3,6 +3,7 @@
 use super::advice;
 use crate::collect::{
     diagnosis::{Failure, Refusal},
+    dialogue::Stage,
     key_trial::KeyTrial,
     session::Session,
 };
@@ -14,15 +15,6 @@ use dlms::{
 use tracing::debug;
 
 const PRE_ESTABLISHED_CLIENT: u16 = 102;
-
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) enum Stage {
-    #[default]
-    Closed,
-    Open,
-    /// A command has failed. The meter is deaf to a sign-on until it has heard a break.
-    Broken,
-}
 
 /// A sign-on carries the title as text.
 fn printable_title(mut title: [u8; 8]) -> [u8; 8] {

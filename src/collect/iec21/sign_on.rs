@@ -125,7 +125,7 @@ impl Session<'_> {
                 // A meter that has been silent for a while costs its neighbours little.
                 retries: if self.failures >= 2 || place > 0 { bus.retries.min(1) } else { bus.retries },
                 settle: bus.sign_on.settle().unwrap_or(usual.settle),
-                max_reply: if super::reads_out(self.meter) { MAX_READOUT } else { MAX_REPLY },
+                max_reply: if self.meter.reads_out() { MAX_READOUT } else { MAX_REPLY },
                 ..usual
             }));
             self.dialogue.eight_bits = manner.eight_bits;

@@ -33,8 +33,7 @@ impl Rounds<'_, '_> {
                     && (text::same_serial(&old, &found.serial)
                         || Some(&old) == device_name(&catalogue).as_ref()) =>
             {
-                self.contact.read_at.clear();
-                self.contact.profile_problems.clear();
+                self.contact.forget_profiles();
             }
             Some(old) if old != found.serial => {
                 warn!(
@@ -50,8 +49,7 @@ impl Rounds<'_, '_> {
                 self.contact.replaced = Some((old, now));
                 (self.contact.met, self.contact.corrected, self.contact.relay) = (None, None, None);
                 self.session.habits.max_pdu = None;
-                self.contact.read_at.clear();
-                self.contact.profile_problems.clear();
+                self.contact.forget_profiles();
             }
             Some(_) => debug!(family = catalogue.family, "surveyed again"),
             None => info!(
@@ -81,7 +79,7 @@ impl Rounds<'_, '_> {
             (self.session.habits.max_info, self.session.habits.halvings) = (None, 0);
         }
         (self.known, self.identified) = (Some((device, catalogue)), true);
-        self.surveys.push(began);
+        (self.surveys, self.last_survey) = (self.surveys + 1, Some(began));
         self.load_tracks()?;
         self.tracks.iter_mut().for_each(Track::audit);
         if self.known.as_ref().is_some_and(|(_, known)| known.profiles.is_empty()) {
@@ -105,10 +103,10 @@ impl Rounds<'_, '_> {
 
     /// Whether a survey of this visit has settled a doubt. It cannot have seen a later `reprogrammed`.
     pub(super) fn has_surveyed_since(&self, reprogrammed: Option<Local>) -> bool {
-        let Some(began) = self.surveys.last() else { return false };
+        let Some(began) = self.last_survey else { return false };
         // Both clocks are read in whole seconds.
         let began = self.meter_now().plus(-began.elapsed().as_secs().cast_signed() - 2);
-        reprogrammed < Some(began) || self.surveys.len() >= MAX_SURVEYS
+        reprogrammed < Some(began) || self.surveys >= MAX_SURVEYS
     }
 
     /// By these its pushes are known.

@@ -6,7 +6,6 @@ mod identity;
 
 use super::{
     diagnosis::{Failure, Refusal},
-    iec21,
     pace::{Pace, Report},
     plan::CLOCK_JUMP,
     session::Session,
@@ -45,8 +44,9 @@ pub(super) struct Rounds<'r, 'a> {
     breaks: u32,
     /// When the meter's clock was read in this visit, by the unit's clock and by one that never jumps.
     compared: Option<(Utc, Instant)>,
-    /// When each survey of this visit began.
-    surveys: Vec<Instant>,
+    /// Those of this visit, and when the last began.
+    surveys: usize,
+    last_survey: Option<Instant>,
     has_read_registers: bool,
     progressed: bool,
     has_new_events: bool,
@@ -83,7 +83,8 @@ impl<'r, 'a> Rounds<'r, 'a> {
             identified: false,
             breaks: 0,
             compared: None,
-            surveys: Vec::new(),
+            surveys: 0,
+            last_survey: None,
             progressed: false,
             has_new_events: false,
         };
@@ -186,10 +187,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
     pub(super) async fn run(&mut self, pace: &dyn Pace) -> Result<(), Failure> {
         let collected = self.collect(pace).await;
         // Whatever switches a relay leaves an event.
-        if !self.surveys.is_empty()
-            || self.has_new_events
-            || (self.follows_up && self.contact.relay.is_none())
-        {
+        if self.surveys > 0 || self.has_new_events || (self.follows_up && self.contact.relay.is_none()) {
             self.contact.relay = if collected.is_ok() { self.read_relay().await } else { None };
         }
         collected
@@ -200,7 +198,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
         let (collector, meter) = (self.session.collector, self.session.meter);
         let obis = collector.config.families.get(&self.known.as_ref()?.1.family)?.control.relay.0;
         let is_shown = !collector.config.gateway.doors.is_empty() || collector.config.web.is_some();
-        let obis = obis.filter(|_| is_shown && !iec21::reads_out(meter))?;
+        let obis = obis.filter(|_| is_shown && !meter.reads_out())?;
         let asked = [2, 3, 4].map(|index| Attribute { class: 70, obis, index });
         let mut answers = self.session.get(asked.map(Into::into).into()).await.ok()?.into_iter();
         RelayState::of(asked.map(|_| answers.next()?.ok()), collector.clock.now())
@@ -208,7 +206,7 @@ impl<'r, 'a> Rounds<'r, 'a> {
 
     async fn collect(&mut self, pace: &dyn Pace) -> Result<(), Failure> {
         self.session.ensure_open().await?;
-        if iec21::reads_out(self.session.meter) {
+        if self.session.meter.reads_out() {
             // A readout is survey and rows in one, so all of it is taken.
             self.known = None;
             self.contact.want_all();

@@ -1,6 +1,10 @@
 //! The columns and scalers of each profile, as the meter states them.
 
-use super::{Surveyor, guess, listed, object_list};
+use super::{
+    Surveyor,
+    finding::{Finding, Later, finding},
+    guess, listed, object_list,
+};
 use crate::{
     collect::{
         diagnosis::{Failure, Refusal},
@@ -19,20 +23,6 @@ const MAX_DISCOVERED: usize = 256;
 const CAPTURE_OBJECTS: i8 = 3;
 const CAPTURE_PERIOD: i8 = 4;
 const CAPACITY: i8 = 8;
-
-/// `Err` where the meter failed for a passing reason: rows are better read later than with a wrong layout.
-pub(super) type Finding<T> = Result<Option<T>, Later>;
-
-#[derive(Clone, Copy)]
-pub(super) struct Later;
-
-pub(super) fn finding<T>(answer: &Answer, read: impl FnOnce(&Data) -> Option<T>) -> Finding<T> {
-    match answer {
-        Ok(data) => Ok(read(data)),
-        Err(refusal) if refusal.may_pass() => Err(Later),
-        Err(_) => Ok(None),
-    }
-}
 
 fn capture_objects(data: &Data) -> Option<Vec<CaptureObject>> {
     let items = data.as_items().filter(|items| (1..=MAX_COLUMNS).contains(&items.len()))?;

@@ -2,7 +2,7 @@
 
 use super::{
     Surveyor,
-    layouts::{Finding, Later, finding},
+    finding::{Finding, Later, finding},
 };
 use crate::{
     collect::diagnosis::{Failure, Refusal},

@@ -1,6 +1,7 @@
 //! Asks a meter, once, what it is and what it has.
 
 mod confirm;
+mod finding;
 mod guess;
 mod layouts;
 mod listed;

@@ -7,6 +7,7 @@ mod answer;
 mod control;
 mod device;
 mod document;
+mod door;
 mod envelope;
 mod fault;
 mod payload;
@@ -22,7 +23,7 @@ mod xml;
 
 pub(crate) use answer::{Answer, Step};
 pub(crate) use document::{Document, Syntax};
-pub(crate) use request::{Incoming, accept, turn_away};
+pub(crate) use door::{Incoming, accept, turn_away};
 pub(crate) use tree::MAX_REQUEST_BYTES;
 
 use crate::{

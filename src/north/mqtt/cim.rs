@@ -2,18 +2,18 @@
 //! like a stream, moves on only when the broker has acknowledged a message.
 
 use super::{
-    inbox::MAX_REFUSALS,
+    cargo::{Cargo, Feed},
+    cim_memory::{Subscription, keep_rest},
     messages::Message,
-    outbox::{Cargo, Feed, Next},
-    publisher::Publisher,
-    resend::Window,
+    outbox::Next,
+    publisher::{MAX_REFUSALS, Publisher},
 };
 use crate::{
     command::Commands,
     config::Config,
     north::cim::{self, Answer, Incoming, Site, Step},
-    store::{self, Store},
-    system::{Allowance, Rate},
+    store,
+    system::Rate,
 };
 use tokio::time::Instant;
 use tracing::error;
@@ -22,58 +22,6 @@ pub(super) const REQUESTS: &str = "/cim/request";
 const REPLIES: &str = "cim/reply";
 const RATE: Rate = Rate { burst: 200.0, per_second: 5.0 };
 const MAX_UNFINISHED: i64 = 500;
-
-/// What outlasts a connection.
-#[derive(Default)]
-pub(super) struct Memory {
-    pub(super) window: Window,
-    subscription: Subscription,
-    /// When the last round of `created` messages ended. `None` during one.
-    round_ended: Option<Instant>,
-    last_stream: i64,
-    last_answer: i64,
-    /// For requests that anyone with a login could send, and for signed ones.
-    allowances: [Allowance; 2],
-}
-
-#[derive(Default, PartialEq)]
-enum Subscription {
-    #[default]
-    None,
-    Asked(u16),
-    Granted,
-    Refused,
-}
-
-impl Memory {
-    /// For a new connection: makes up for what the broker may have lost.
-    pub(super) fn recover(
-        &mut self,
-        store: &Store,
-        broker_restarted: bool,
-        resumed: bool,
-    ) -> store::Result<()> {
-        if !resumed || self.subscription != Subscription::Granted {
-            self.subscription = Subscription::None;
-        }
-        for (stream, seq) in self.window.connected(broker_restarted) {
-            store.rewind_created(stream, seq)?;
-            self.round_ended = None;
-        }
-        Ok(())
-    }
-
-    pub(super) fn awaits_subscription(&self, id: u16) -> bool {
-        self.subscription == Subscription::Asked(id)
-    }
-}
-
-pub(super) fn keep_rest(store: &Store, id: i64, rest: Option<&Answer>) -> store::Result<()> {
-    match rest {
-        Some(rest) => store.change_answer(id, &serde_json::to_string(rest)?, rest.awaits()),
-        None => store.remove_answer(id),
-    }
-}
 
 impl<'a> Publisher<'a> {
     /// Follows the configuration and the schedule.

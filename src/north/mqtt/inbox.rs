@@ -1,10 +1,12 @@
 //! Commands from the broker. Each is acknowledged only once the queue has committed it.
 
-use super::{messages::Message, packets::Received, publisher::Publisher};
+use super::{
+    messages::Message,
+    packets::Received,
+    publisher::{MAX_REFUSALS, Publisher},
+};
 use crate::command::{Origin, Submission};
 
-/// Of the refusals that are not in the store.
-pub(super) const MAX_REFUSALS: usize = 1000;
 /// A longer id would not leave room for the topic of its status.
 const MAX_ANSWERED_ID: usize = 1024;
 

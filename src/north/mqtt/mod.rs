@@ -1,6 +1,8 @@
 //! The uplink. The store is its outbox, and only the broker's acknowledgement moves a cursor.
 
+mod cargo;
 mod cim;
+mod cim_memory;
 mod connection;
 mod home_assistant;
 mod inbox;

@@ -1,12 +1,11 @@
 //! What is published next. Each topic has one message in flight, so that a refused one is never overtaken.
 
 use super::{
-    home_assistant::Step,
+    cargo::{Cargo, Feed},
     messages::{self, Message},
     publisher::{Error, Publisher},
 };
 use crate::{
-    north::cim::Answer,
     report::Views,
     store::{self, Again, Batch, Class},
 };
@@ -14,68 +13,6 @@ use std::ops::RangeInclusive;
 
 /// About 20 KB of JSON.
 const VALUES_IN_A_MESSAGE: usize = 1600;
-
-/// What a message's acknowledgement settles.
-pub(super) enum Cargo {
-    Rows {
-        stream: i64,
-        seqs: RangeInclusive<i64>,
-    },
-    Replayed {
-        replay: i64,
-        seqs: RangeInclusive<i64>,
-    },
-    Notice {
-        class: Class,
-        id: i64,
-        topic: String,
-    },
-    /// Rows as a CIM `created` message.
-    Created {
-        stream: i64,
-        seqs: RangeInclusive<i64>,
-    },
-    /// Part of the answer to a CIM request, with what is left of it.
-    Answer {
-        id: i64,
-        rest: Option<Box<Answer>>,
-    },
-    Info(String),
-    HomeAssistant(Step),
-    Config,
-    Status,
-    /// It is in no store, so it is kept here until it has arrived.
-    Refusal(Message),
-}
-
-/// Where the messages of one topic come from.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) enum Feed {
-    Stream(i64),
-    Replay(i64),
-    Topic(String),
-    Created(i64),
-    Answer(i64),
-    HomeAssistant,
-}
-
-impl Cargo {
-    pub(super) fn feed(&self) -> Option<Feed> {
-        match self {
-            Self::Rows { stream, .. } => Some(Feed::Stream(*stream)),
-            Self::Replayed { replay, .. } => Some(Feed::Replay(*replay)),
-            Self::Notice { topic, .. } => Some(Feed::Topic(topic.clone())),
-            Self::Created { stream, .. } => Some(Feed::Created(*stream)),
-            Self::Answer { id, .. } => Some(Feed::Answer(*id)),
-            Self::HomeAssistant(_) => Some(Feed::HomeAssistant),
-            _ => None,
-        }
-    }
-
-    pub(super) fn is_urgent(&self) -> bool {
-        matches!(self, Self::Notice { class: Class::Alarm | Class::Status, .. } | Self::Refusal(_))
-    }
-}
 
 pub(super) type Next = Result<Option<(Cargo, Message)>, Error>;
 

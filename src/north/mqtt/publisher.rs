@@ -1,11 +1,12 @@
 //! Feeds one connection from the store, at a pace that a broker's queues can take.
 
 use super::{
-    Patience, Phase, Service, cim,
+    Patience, Phase, Service,
+    cargo::{Cargo, Feed},
+    cim_memory,
     connection::{Connection, Event, Lost},
     home_assistant::Announcer,
     messages::{self, Message},
-    outbox::{Cargo, Feed},
     resend::Window,
     retained::Retained,
 };
@@ -27,6 +28,8 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(120);
 const MAX_IN_FLIGHT: usize = 10;
 /// Urgent messages that may go at once, beyond the configured rate.
 const URGENT_BURST: f64 = 200.0;
+/// Of the refusals that are not in the store.
+pub(super) const MAX_REFUSALS: usize = 1000;
 const LEAST_MESSAGE_BYTES: usize = 512;
 /// After a broker has lost its sessions, subscribers need a moment to subscribe again.
 const SUBSCRIBER_GRACE: Duration = Duration::from_secs(3);
@@ -38,7 +41,7 @@ pub(super) struct Memory {
     pub(super) retained: Retained,
     pub(super) home_assistant: Announcer,
     window: Window,
-    pub(super) cim: cim::Memory,
+    pub(super) cim: cim_memory::Memory,
     /// The largest message that the broker has taken, and a limit that it seems to have but does not tell.
     largest_taken: usize,
     guessed_limit: usize,
@@ -61,7 +64,7 @@ impl Memory {
             retained,
             home_assistant: Announcer::default(),
             window,
-            cim: cim::Memory::default(),
+            cim: cim_memory::Memory::default(),
             largest_taken: 0,
             guessed_limit: usize::MAX,
             saw_it_down: false,
@@ -369,7 +372,7 @@ impl<'a> Publisher<'a> {
                 store.mark_created(stream, *seqs.end())?;
                 memory.cim.window.note(stream, *seqs.start(), *seqs.end()) || memory.connections <= 3
             }
-            Cargo::Answer { id, rest } => cim::keep_rest(store, id, rest.as_deref()).map(|()| true)?,
+            Cargo::Answer { id, rest } => cim_memory::keep_rest(store, id, rest.as_deref()).map(|()| true)?,
             Cargo::Info(meter) => {
                 store.note_info(&meter, !self.service.config().meters.contains_key(&meter))?;
                 memory.connections <= 3

@@ -2,6 +2,7 @@
 //! It knows nothing of how rows are collected.
 
 use super::{
+    disk::{self, disk},
     head_end::{HeadEnd, bare},
     world::{Subject, World},
 };
@@ -11,16 +12,42 @@ use crate::{
     system::DataDir,
 };
 use jiff::Timestamp;
+use serde_json::{Value, json};
 use sim::{Family, Meter, TruthRow};
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
+    hash::Hasher,
     ops::Range,
 };
 
 type Span = Range<Timestamp>;
 
+impl World {
+    /// Runs `story`, and panics unless the oracle is content. Returns the figures of the run.
+    pub(super) async fn judge(&mut self, story: impl AsyncFnOnce(&mut Self)) -> Value {
+        let (began, mut checks) = (self.now(), Vec::new());
+        self.tell(async |world| {
+            story(world).await;
+            checks = world.calm_down().await;
+        })
+        .await;
+        let digest = disk(|disk| disk.digest()) ^ self.broker.state().history.finish();
+        disk::unmount();
+        let (complaints, rows) = complaints_of(self, &checks);
+        assert!(complaints.is_empty(), "the oracle objects:\n{}", complaints.join("\n"));
+        json!({
+            "days": self.now().duration_since(began).as_hours() / 24,
+            "rows": rows,
+            "commands": self.broker.state().head_end.commands.len(),
+            "power_cuts": self.unit.power_cuts.get(),
+            "damaged_stores": self.damaged.len(),
+            "digest": format!("{digest:016x}"),
+        })
+    }
+}
+
 /// Returns what is wrong, and the number of rows that had to arrive. The commands in `checks` had to succeed.
-pub(super) fn judge(world: &World, checks: &[usize]) -> (Vec<String>, usize) {
+fn complaints_of(world: &World, checks: &[usize]) -> (Vec<String>, usize) {
     let head_end = &world.broker.state().head_end;
     let mut oracle = Oracle { world, head_end, complaints: head_end.complaints.clone(), owed: 0 };
     for (number, place) in world.places.iter().enumerate() {
@@ -227,10 +254,9 @@ impl Oracle<'_> {
 
     fn check_commands(&mut self, checks: &[usize]) {
         let tags: Vec<_> = self.meters().flat_map(|meter| meter.stats().relay_tags).collect();
-        let layers = Layers::read(&self.world.site.path().join("site.toml")).unwrap();
-        let has_mark = |number| {
-            layers.patch().get("access").is_some_and(|it| it.get(format!("mark-{number}")).is_some())
-        };
+        let patch = Layers::read(&self.world.site.path().join("site.toml")).unwrap().patch().unfold();
+        let has_mark =
+            |number| patch.get("access").is_some_and(|it| it.get(format!("mark-{number}")).is_some());
         for (number, command) in self.head_end.commands.iter().enumerate() {
             let acts = match command.body["op"].as_str() {
                 Some("action") => Some(tags.iter().filter(|tag| **tag as usize == number).count()),

@@ -5,14 +5,13 @@ use super::{
     cast::{Cast, Place},
     disk::{self, disk},
     head_end::Command,
-    oracle,
     unit::Unit,
 };
 use crate::simulation::site::{DAY, HOUR, Site};
 use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use std::{collections::BTreeMap, hash::Hasher, ops::Range, rc::Rc, time::Duration};
+use std::{collections::BTreeMap, ops::Range, rc::Rc, time::Duration};
 use tokio::time::sleep;
 
 /// What a fault puts out of order.
@@ -126,7 +125,7 @@ impl World {
     }
 
     /// Ends all faults, gives the unit time to catch up, and stops it. Returns the commands that then had to succeed.
-    async fn calm_down(&mut self) -> Vec<usize> {
+    pub(super) async fn calm_down(&mut self) -> Vec<usize> {
         disk(|disk| disk.defuse());
         self.broker.state().breaks_after = None;
         while !self.repairs.is_empty() {
@@ -147,27 +146,5 @@ impl World {
         self.unit.stop().await;
         self.pass(SAVE_INTERVAL).await;
         checks
-    }
-
-    /// Runs `story`, and panics unless the oracle is content. Returns the figures of the run.
-    pub(super) async fn judge(&mut self, story: impl AsyncFnOnce(&mut Self)) -> Value {
-        let (began, mut checks) = (self.now(), Vec::new());
-        self.tell(async |world| {
-            story(world).await;
-            checks = world.calm_down().await;
-        })
-        .await;
-        let digest = disk(|disk| disk.digest()) ^ self.broker.state().history.finish();
-        disk::unmount();
-        let (complaints, rows) = oracle::judge(self, &checks);
-        assert!(complaints.is_empty(), "the oracle objects:\n{}", complaints.join("\n"));
-        json!({
-            "days": self.now().duration_since(began).as_hours() / 24,
-            "rows": rows,
-            "commands": self.broker.state().head_end.commands.len(),
-            "power_cuts": self.unit.power_cuts.get(),
-            "damaged_stores": self.damaged.len(),
-            "digest": format!("{digest:016x}"),
-        })
     }
 }

@@ -1,6 +1,6 @@
 //! Changes of the configuration, whoever made them: when each was, and the programming journal.
 
-use super::{clock_threshold, journal::Journal, passport, tables::Table};
+use super::{clock_threshold, journal::Journal, table_codes::Table};
 use crate::{
     config::{Config, Number, Peer},
     model::Utc,
@@ -24,11 +24,6 @@ const SECRETS: [(u16, [u16; 3]); 2] = [(32, [13, 53, 69]), (48, [14, 55, 57])];
 
 /// By event code: a digest of what it is about, and since when that holds.
 type Marks = BTreeMap<u16, (String, Utc)>;
-
-/// SPODES has none for these, and leaves 128 to 255 to makers.
-pub(super) fn code_of(table: Table) -> u16 {
-    100 + table as u16
-}
 
 pub(super) fn last(store: &Store, code: u16) -> store::Result<Option<Utc>> {
     Ok(store.memo::<Marks>(MARKS)?.and_then(|marks| marks.get(&code).map(|(_, time)| *time)))
@@ -70,7 +65,7 @@ fn note(gateway: &Gateway, author: Option<Peer>) -> store::Result<()> {
 fn digests(config: &Config, store: &Store) -> store::Result<BTreeMap<u16, Sha256>> {
     let mut digests = BTreeMap::<u16, Sha256>::new();
     let mut feed = |code, bytes: &[u8]| digests.entry(code).or_default().update(bytes);
-    let [list, direct, policies, tasks] = Table::ALL.map(code_of);
+    let [list, direct, policies, tasks] = Table::ALL.map(Table::event);
     [list, direct, policies].into_iter().for_each(|code| feed(code, &[]));
     for (name, meter) in &config.meters {
         let channel = store.number(Number::Network, &meter.bus.name)?;
@@ -88,7 +83,7 @@ fn digests(config: &Config, store: &Store) -> store::Result<BTreeMap<u16, Sha256
     }
     feed(tasks, &[]);
     feed(PUSH_MODE, format!("{:?}", (&gateway.push.to, gateway.push.retry, gateway.push.mask)).as_bytes());
-    feed(FIRMWARE, passport::VERSION.as_bytes());
+    feed(FIRMWARE, env!("CARGO_PKG_VERSION").as_bytes());
     feed(CLOCK_THRESHOLD, &[clock_threshold(config)]);
     for (client, [password, encryption, authentication]) in SECRETS {
         let Some(access) = gateway.clients.get(&client).map(|client| &client.access) else { continue };

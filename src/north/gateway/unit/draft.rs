@@ -26,7 +26,7 @@ impl Draft {
             serde_json::from_str(origin.shown.get()).map_err(|_| AccessError::OTHER_REASON)?;
         let mut draft = Self(before.clone());
         edit(&mut draft, caller)?;
-        let patch = patch::between(&before, &draft.0);
+        let patch = patch::between(&before, draft.0);
         if patch.is_empty() {
             return Ok(());
         }

@@ -9,6 +9,7 @@ mod profiles;
 mod push;
 mod roster;
 mod security;
+mod table_codes;
 mod tables;
 mod wire;
 
@@ -27,7 +28,7 @@ use dlms::{AccessError, Attribute, Data, Get, Method, Obis, server::Answer};
 use draft::Draft;
 use profiles::Profile;
 use std::sync::{Arc, Mutex};
-use tables::Table;
+use table_codes::Table;
 use tokio::sync::Notify;
 
 const SAP_ASSIGNMENT: Object = Object { class: 17, obis: Obis([0, 0, 41, 0, 0, 255]) };

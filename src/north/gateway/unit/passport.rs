@@ -13,7 +13,7 @@ use crate::{
 use dlms::{Data, Obis};
 
 const NAME: &str = env!("CARGO_PKG_NAME");
-pub(super) const VERSION: &str = env!("CARGO_PKG_VERSION");
+const VERSION: &str = env!("CARGO_PKG_VERSION");
 const STANDARD: &str = "34.01-5.1-013-2023";
 
 const fn item(group_e: u8) -> Obis {

@@ -5,7 +5,7 @@ mod query;
 mod status;
 mod values;
 
-use super::{changes, journal::Journal, passport, tables::Table, wire};
+use super::{changes, journal::Journal, passport, table_codes::Table, wire};
 use crate::{
     family::Object,
     model::Zone,
@@ -151,7 +151,7 @@ impl Profile {
             Self::Exchanges => status::exchanges(caller)?,
             Self::Changes => {
                 let row = |table: Table| {
-                    let time = changes::last(store, changes::code_of(table))?;
+                    let time = changes::last(store, table.event())?;
                     Ok(vec![Cell::Plain(table.obis().to_data()), Cell::time(time, zone)])
                 };
                 Table::ALL.into_iter().map(row).collect::<Outcome<_>>()?

@@ -9,6 +9,7 @@ mod tasks;
 use super::{
     draft::{Draft, refusal},
     roster::Roster,
+    table_codes::Table,
     wire::{self, fields, items},
 };
 use crate::north::gateway::model::{Caller, Outcome};
@@ -16,15 +17,6 @@ use dlms::{AccessError, Data, Obis, server::Answer};
 use std::collections::BTreeSet;
 
 pub(super) use policies::protection_bits;
-
-/// The numbers are group E of their codes.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Table {
-    Meters = 128,
-    Direct = 129,
-    Policies = 132,
-    Tasks = 133,
-}
 
 /// What the tables are read from.
 struct Site<'a> {
@@ -45,16 +37,6 @@ impl<'a> Site<'a> {
 }
 
 impl Table {
-    pub(super) const ALL: [Self; 4] = [Self::Meters, Self::Direct, Self::Policies, Self::Tasks];
-
-    pub(super) fn obis(self) -> Obis {
-        wire::national(self as u8)
-    }
-
-    pub(super) fn at(obis: Obis) -> Option<Self> {
-        Self::ALL.into_iter().find(|table| table.obis() == obis)
-    }
-
     pub(super) fn get(self, caller: &Caller) -> Outcome<Answer> {
         self.select(caller, &[]).map(wire::array)
     }
