@@ -23,6 +23,6 @@ mod system;
 mod vault;
 
 fn main() -> std::process::ExitCode {
-    system::machine::share_one_heap();
+    system::machine::keep_heap_small();
     cli::main()
 }

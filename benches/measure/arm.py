@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from rig.head_end import LOAD
 from rig.process import Process
 
 from .bench import Bench, report
-from .growth import VIEWS, start_site
+from .growth import ONE_MORE, look, start_site
 
 GUEST = range(1 << 40, (1 << 40) + (1 << 32))
 MAPPING = re.compile(r"^([0-9a-f]+)-\S+ \S+ \S+ \S+ (\d+).*\nSize: +(\d+)[\s\S]*?^Rss: +(\d+)", re.MULTILINE)
@@ -25,7 +26,8 @@ def megabytes(daemon: Process) -> tuple[float, float]:
     return files * 1024 / 1e6, sum(held for is_file, _, held in guest if not is_file) * 1024 / 1e6
 
 
-def peak(bench: Bench, meters: int) -> tuple[float, float]:
+def peaks(bench: Bench, meters: int) -> tuple[tuple[float, float], tuple[float, float]]:
+    """Before a patch, and with it."""
     with bench.unit() as unit:
         daemon, broker, web, door = start_site(bench, unit, meters, 2)
         samples = []
@@ -38,10 +40,15 @@ def peak(bench: Bench, meters: int) -> tuple[float, float]:
         daemon.until("all is collected", lambda: overview("meters", "complete") == meters, 5)
         broker.start()
         daemon.until("the backlog's end", lambda: overview("uplink", "backlog") == 0, 2)
-        for view in VIEWS:
-            web.get(view)
+        look(web)
         door.cached(meter="flat-0").ask("profile", LOAD)
-        return max([*samples, megabytes(daemon)], key=sum)
+        before = max([*samples, megabytes(daemon)], key=sum)
+        with ThreadPoolExecutor() as pool:
+            patching = pool.submit(web.do, "configure", patch=ONE_MORE)
+            while not patching.done():
+                samples.append(megabytes(daemon))
+            patching.result()
+        return before, max([*samples, before], key=sum)
 
 
 def arm(bench: Bench) -> None:
@@ -50,8 +57,7 @@ def arm(bench: Bench) -> None:
     launcher.write_text(f'#!/bin/sh\nexec {emulator} {shlex.quote(str(bench.firmware))} "$@"\n')
     launcher.chmod(0o755)
     for meters, target in ((2000, 16), (10_000, 32)):
-        files, rest = peak(replace(bench, binary=launcher), meters)
-        measured = f"{files + rest:.1f} MB, {files:.1f} of them code"
-        report(
-            f"Peak memory with {meters:,} meters, armv7", "", measured, f"{target} MB", files + rest <= target
-        )
+        names = (f"Peak memory with {meters:,} meters, armv7", "The same through a patch that adds one")
+        for name, (files, rest) in zip(names, peaks(replace(bench, binary=launcher), meters), strict=True):
+            measured = f"{files + rest:.1f} MB, {files:.1f} of them code"
+            report(name, "", measured, f"{target} MB", files + rest <= target)

@@ -14,8 +14,13 @@ PLAIN_TABLE = """CREATE TABLE plain (
 
 
 def disk(bench: Bench) -> None:
+    for meters, days in ((20, 180), (2, 1800)):
+        room_for_values(bench, meters, days)
+
+
+def room_for_values(bench: Bench, meters: int, days: int) -> None:
     with bench.unit() as unit:
-        add_site(bench, unit, meters=20, days=180)
+        add_site(bench, unit, meters, days)
         unit.configure({"schedule": {"profiles": "off", "journals": "off", "load": "30m"}})
         unit.collect()
         numbers: dict[str, int] = defaultdict(lambda: len(numbers))
@@ -35,4 +40,10 @@ def disk(bench: Bench) -> None:
             db.execute(PLAIN_TABLE)
             db.executemany("INSERT INTO plain VALUES (?, ?, ?, ?)", values)
         own, other = (it.stat().st_size / len(values) for it in (unit.data_dir / "meterhub.db", plain))
-    report("Disk for a value", f"A plain table: {other:.1f} bytes", f"{own:.1f} bytes", "6 bytes", own <= 6)
+    report(
+        f"Disk for a value, over {days:,} days",
+        f"A plain table: {other:.1f} bytes",
+        f"{own:.1f} bytes",
+        "6 bytes",
+        own <= 6,
+    )

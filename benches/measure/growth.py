@@ -19,6 +19,7 @@ IDLE_SECONDS = 30
 # Upkeep follows a commit, and comes no more often than this.
 UPKEEP_SECONDS = 10
 VIEWS = ("/api/overview", "/api/meters", "/api/completeness")
+ONE_MORE = {"meter": {"new": {"bus": "line-0", "address": 999, "access": "reader"}}}
 PEAK, CODE, IDLE = "Peak memory, MB", "Of that, mapped code, MB", "Idle, % of a core"
 
 
@@ -35,6 +36,11 @@ def timed(work: Callable[[], object]) -> float:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began
+
+
+def look(web: Web) -> None:
+    for view in VIEWS:
+        web.get(view)
 
 
 def cpu_of_command(unit: Unit, *words: str) -> float:
@@ -71,7 +77,7 @@ def live(bench: Bench, meters: int, days: int) -> dict[str, float]:
         broker.start()
         daemon.until("the backlog's end", lambda: web.get("/api/overview")["uplink"]["backlog"] == 0, 2)
         found["Publishing it, CPU s"] = settle(daemon) - found["First collection, CPU s"]
-        found["The page's three largest views, s"] = timed(lambda: [web.get(view) for view in VIEWS])
+        look(web)
         door.cached(meter="flat-0").ask("profile", LOAD)
         found[PEAK], before = peak_megabytes(daemon), settle(daemon)
         found[CODE] = proc_figure(daemon.child.pid, "status", "RssFile") * 1024 / 1e6
@@ -79,14 +85,15 @@ def live(bench: Bench, meters: int, days: int) -> dict[str, float]:
         found[IDLE] = (cpu_so_far(daemon) - before) / IDLE_SECONDS * 100
         found["`status`, CPU s"] = cpu_of_command(unit, "status")
         found["`export`, CPU s"] = cpu_of_command(unit, "export", "readings")
-        patch = {"meter": {"new": {"bus": "line-0", "address": 999, "access": "reader"}}}
-        found["A patch that adds a meter, s"] = timed(lambda: web.do("configure", patch=patch))
+        found["A patch that adds a meter, s"] = timed(lambda: web.do("configure", patch=ONE_MORE))
         found["Peak memory with that patch, MB"] = peak_megabytes(daemon)
         web.do("configure", patch={"meter": {"new": None}})
         daemon.terminate()
 
         web.start()
         found["Start-up and planning, CPU s"] = settle(web.daemon)
+        found["The page's three largest views, at first, s"] = timed(lambda: look(web))
+        found["The same again, s"] = timed(lambda: look(web))
         found["The store, MB"] = (size := bytes_in_use(unit)) / 1e6
         time.sleep(UPKEEP_SECONDS)
         before = cpu_so_far(web.daemon)

@@ -73,8 +73,13 @@ def alarms(bench: Bench) -> None:
 
 
 def gateway(bench: Bench) -> None:
+    for days in (180, 1800):
+        month_from_cache(bench, days)
+
+
+def month_from_cache(bench: Bench, days: int) -> None:
     with bench.unit() as unit:
-        unit.configure(OutsideMeters(unit.processes, "--max-info", "1024", days=180).tables())
+        unit.configure(OutsideMeters(unit.processes, "--max-info", "1024", days=days).tables())
         unit.collect()
         door, now = Gateway(unit), datetime.now(UTC)
         door.start()
@@ -95,7 +100,7 @@ def gateway(bench: Bench) -> None:
     own, wire = statistics.median(times), sum(map(len, blocks)) * 10 / 9600
     measured = f"{own * 1000:.1f} ms, {wire / own:,.0f} times faster"
     report(
-        "A month of a load profile from the gateway",
+        f"A month from the gateway, out of {days:,} days",
         f"Its bytes at 9600 bit/s: {wire:.0f} s",
         measured,
         "1,000 times",

@@ -76,7 +76,8 @@ def decoding(bench: Bench) -> None:
         head_end, began = at_meter(meters).but("--max-info", 2030), time.process_time()
         rows = sum(len(head_end.ask("profile", obis)["rows"]) for obis in BUFFERS)
         other = rows / (time.process_time() - began)
-    measured = f"{own:,.0f}, {own / other:.0f} times; the kernel takes {kernel / seconds:.0%}"
+    ceiling = own / other * seconds / kernel
+    measured = f"{own:,.0f}, {own / other:.0f} times; {ceiling:.0f} if only the kernel took time"
     report(
         "Rows decoded and stored in a CPU second",
         f"gurux-dlms, decoding: {other:,.0f}",

@@ -48,6 +48,7 @@ use crate::{
     system::{Clock, log},
 };
 use serde::Deserialize;
+use serde_json::Value;
 use sha2::{Digest, Sha256};
 use std::{
     collections::BTreeMap,
@@ -186,8 +187,11 @@ impl Config {
     }
 
     /// Relative paths start from `directory`.
-    pub(crate) fn from_document(document: &Document, directory: &Path) -> Result<Self, Mistakes> {
+    pub(crate) fn from_document(mut document: Document, directory: &Path) -> Result<Self, Mistakes> {
         let file: File = document.deserialize_strictly()?;
+        // Each table is dropped as it is read, and its memory goes to the next meter.
+        let mut unread = document.tree.get_mut("meter").map(Value::take).unwrap_or_default();
+        let document = &document;
         let root = Table { document, directory, path: Vec::new() };
         let beside = Some(directory.join("families")).filter(|beside| beside.is_dir());
         let families_dir = file.unit.families_dir.as_ref().map(|named| directory.join(named)).or(beside);
@@ -225,7 +229,8 @@ impl Config {
             schedule: &Arc::new(file.schedule),
         };
         let mut meters = found.each(file.meter, &root.at("meter"), |_, name, table| {
-            document.deserialize_part::<meter::Keys>(&table.path)?.resolve(name, table, &site)
+            let keys: meter::Keys = document.deserialize_part(&unread[name].take(), &table.path)?;
+            keys.resolve(name, table, &site)
         });
         found.0.extend(meter::clashes(&meters, &root.at("meter")));
         found.note(spodus::check_ids(&meters, &root.at("meter")));

@@ -145,8 +145,8 @@ impl Layers {
                 .mistake(remote::FILE_ONLY[place], "only the configuration file can set this")
                 .into());
         }
-        let config = Config::from_document(&document, self.directory())?;
-        let shown = serde_json::value::to_raw_value(&remote::masked(document.tree)).unwrap_or_default();
+        let shown = serde_json::value::to_raw_value(&remote::Masked(&document.tree)).unwrap_or_default();
+        let config = Config::from_document(document, self.directory())?;
         let on_trial = self.trial().is_some();
         let origin = Origin { file: self.path.clone(), revision: self.revision(), shown, on_trial };
         Ok(Config { origin: Some(origin), ..config })

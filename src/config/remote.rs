@@ -5,6 +5,7 @@ use crate::document::{
     Mistake, Mistakes,
     patch::{self, Folded, Patch},
 };
+use serde::{Serialize, Serializer};
 use serde_json::Value;
 use std::path::{Component, Path};
 
@@ -19,21 +20,19 @@ const SERIAL_PORTS: [&str; 4] = ["/dev/tty", "/dev/serial/", "/dev/pts/", "/dev/
 pub(super) const FILE_ONLY: [&[&str]; 4] =
     [&["unit", "id"], &["unit", "data_dir"], &["unit", "families_dir"], &["commands"]];
 
-/// The name of a file that holds a secret is none itself.
-pub(super) fn masked(mut tree: Value) -> Value {
-    let mut tables = vec![&mut tree];
-    while let Some(table) = tables.pop() {
-        for (key, value) in table.as_object_mut().into_iter().flatten() {
-            if SECRETS.contains(&key.as_str())
-                && (value.is_string() || value.get("hex").is_some_and(Value::is_string))
-            {
-                *value = MASK.into();
-            } else {
-                tables.push(value);
-            }
-        }
+/// A tree without its secrets. The name of a file that holds one is none itself.
+pub(super) struct Masked<'a>(pub(super) &'a Value);
+
+impl Serialize for Masked<'_> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let Value::Object(table) = self.0 else { return self.0.serialize(out) };
+        let mask = Value::from(MASK);
+        out.collect_map(table.iter().map(|(key, value)| {
+            let is_secret =
+                SECRETS.contains(&key.as_str()) && (value.is_string() || value["hex"].is_string());
+            (key, Masked(if is_secret { &mask } else { value }))
+        }))
     }
-    tree
 }
 
 impl Layers {

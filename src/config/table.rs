@@ -65,7 +65,7 @@ impl Found {
         &mut self,
         tables: BTreeMap<String, K>,
         parent: &Table<'_>,
-        resolve: impl Fn(K, &str, &Table<'_>) -> Result<T, Mistake>,
+        mut resolve: impl FnMut(K, &str, &Table<'_>) -> Result<T, Mistake>,
     ) -> BTreeMap<String, Arc<T>> {
         let one = |(name, keys): (String, K)| {
             self.note(check_name(&name).map_err(|cause| parent.mistake(&name, cause)))?;

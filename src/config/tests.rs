@@ -20,7 +20,7 @@ access = "reader"
 
 fn load(text: &str) -> Result<Config, String> {
     let document = Document::parse("site.toml", text).map_err(|mistake| mistake.to_string())?;
-    Config::from_document(&document, Path::new("/nowhere")).map_err(|mistakes| mistakes.to_string())
+    Config::from_document(document, Path::new("/nowhere")).map_err(|mistakes| mistakes.to_string())
 }
 
 fn complaint(from: &str, to: &str) -> String {

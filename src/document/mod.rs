@@ -120,8 +120,11 @@ impl Document {
     }
 
     /// For a table of a document that has been read strictly as a whole.
-    pub(crate) fn deserialize_part<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, Mistake> {
-        let part = path.iter().fold(&self.tree, |table, key| &table[key]);
+    pub(crate) fn deserialize_part<T: DeserializeOwned>(
+        &self,
+        part: &Value,
+        path: &[&str],
+    ) -> Result<T, Mistake> {
         T::deserialize(strict::Strict(part)).map_err(|error| self.misread(path, error))
     }
 

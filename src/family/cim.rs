@@ -1,6 +1,6 @@
 //! `[cim]`: the codes of IEC 61968-9 for a family's values, qualities and events.
 
-use super::object::Place;
+use super::{in_order::InOrder, object::Place};
 use crate::{
     document::{Document, Mistake},
     model::{Cadence, Column, DAY, Layout, Scale, Scaling, deserialize_from_text},
@@ -131,8 +131,8 @@ pub(crate) struct Control {
 #[serde(deny_unknown_fields, default)]
 pub(super) struct Keys {
     units: HashMap<String, i16>,
-    readings: HashMap<String, String>,
-    archived: HashMap<String, String>,
+    readings: InOrder<String, String>,
+    archived: InOrder<String, String>,
     addresses: HashMap<String, String>,
     quality: HashMap<String, Dotted<3>>,
     events: HashMap<String, Dotted<4>>,
@@ -155,13 +155,12 @@ pub(crate) struct Codes {
 
 impl Keys {
     pub(super) fn resolve(self, document: &Document) -> Result<Codes, Mistake> {
-        let by_object = |table: &str, entries: &HashMap<String, String>| {
+        let by_object = |table: &str, entries: &InOrder<String, String>| {
             let mut found = ByObject::new();
-            // In the file's order, so that an entry replaces one that it inherits under another pattern.
-            for (key, _) in document.tree["cim"][table].as_object().into_iter().flatten() {
+            for (key, template) in &entries.0 {
                 let mistake = |cause: &str| document.mistake(&["cim", table, key], cause);
                 let Place(pattern, attribute) = key.parse().map_err(|cause: String| mistake(&cause))?;
-                for (obis, text) in pattern.named(&entries[key]) {
+                for (obis, text) in pattern.named(template) {
                     found.insert((obis, attribute), Template::parse(&text).map_err(mistake)?);
                 }
             }

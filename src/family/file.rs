@@ -5,6 +5,7 @@ use super::{
     alarms::{Alarms, Pushes},
     bits::Legend,
     cim, fits_a_topic,
+    in_order::InOrder,
     object::{Attributes, Code, Pattern, Place, Unit},
 };
 use crate::{
@@ -15,7 +16,6 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use std::{
     collections::{BTreeMap, HashMap},
-    str::FromStr,
     sync::Arc,
 };
 
@@ -50,21 +50,21 @@ struct File {
     #[serde(default)]
     journal: BTreeMap<String, JournalKeys>,
     #[serde(default)]
-    codes: BTreeMap<String, BTreeMap<i64, String>>,
+    codes: BTreeMap<String, Arc<BTreeMap<i64, String>>>,
     #[serde(default)]
-    names: BTreeMap<Pattern, String>,
+    names: InOrder<Pattern, String>,
     #[serde(default)]
     text: Vec<Pattern>,
     #[serde(default)]
     periods: BTreeMap<u8, String>,
     #[serde(default)]
-    scales: BTreeMap<Pattern, ScaleKeys>,
+    scales: InOrder<Pattern, ScaleKeys>,
     #[serde(default)]
-    bits: BTreeMap<Place, BTreeMap<u32, String>>,
+    bits: InOrder<Place, Arc<BTreeMap<u32, String>>>,
     #[serde(default)]
-    quality: BTreeMap<Place, BTreeMap<u32, String>>,
+    quality: InOrder<Place, Arc<BTreeMap<u32, String>>>,
     #[serde(default)]
-    values: BTreeMap<Place, BTreeMap<u32, String>>,
+    values: InOrder<Place, Arc<BTreeMap<u32, String>>>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -171,7 +171,7 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, Mistake> 
         })?;
     }
     for (name, keys) in &file.profile {
-        let objects: Vec<_> =
+        let objects: Arc<[_]> =
             keys.objects.iter().flat_map(|listed| &listed.0).take(MAX_COLUMNS + 1).copied().collect();
         if objects.len() > MAX_COLUMNS {
             let cause = format!("a profile takes up to {MAX_COLUMNS} objects");
@@ -207,28 +207,24 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, Mistake> 
             .mistake(&["control", "limit_attribute"], "a limiter takes its limit in attribute 3 or 4"));
     }
     let mut bits = HashMap::new();
-    let legends = [
-        ("bits", &file.bits, Legend::Flags),
-        ("quality", &file.quality, Legend::Quality),
-        ("values", &file.values, Legend::Values),
-    ];
-    for (key, table, legend) in legends {
-        for (Place(pattern, attribute), names) in in_order(document, key, table) {
-            let named = Bits { names: Arc::new(names.clone()), legend };
-            bits.extend(pattern.codes().map(|obis| ((obis, *attribute), named.clone())));
+    let legends =
+        [(file.bits, Legend::Flags), (file.quality, Legend::Quality), (file.values, Legend::Values)];
+    for (table, legend) in legends {
+        for (Place(pattern, attribute), names) in table.0 {
+            let named = Bits { names, legend };
+            bits.extend(pattern.codes().map(|obis| ((obis, attribute), named.clone())));
         }
     }
     let mut scales = HashMap::new();
-    for (pattern, keys) in in_order(document, "scales", &file.scales) {
+    for (pattern, keys) in file.scales.0 {
         let unit = keys.unit.map_or(u8::MAX, |unit| unit.0);
         let scaling = keys.scaler.map_or(Scaling::Unknown, |scaler| Scaling::Assumed(Scale { scaler, unit }));
         scales.extend(pattern.codes().map(|obis| (obis, scaling)));
     }
-    let patterns = in_order(document, "names", &file.names);
     Ok(Family {
         name: name.to_owned(),
         digest: hex::encode(&Sha256::digest(document.tree.to_string())[..8]),
-        names: patterns.flat_map(|(pattern, name)| pattern.named(name)).collect(),
+        names: file.names.0.iter().flat_map(|(pattern, name)| pattern.named(name)).collect(),
         recognise: file.recognise,
         mode_c: file.mode_c,
         control: file.control,
@@ -245,16 +241,6 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, Mistake> 
         scales,
         bits,
     })
-}
-
-/// In the file's order, so that an entry replaces one that it inherits under another pattern.
-fn in_order<'a, K: FromStr + Ord, V>(
-    document: &'a Document,
-    key: &str,
-    table: &'a BTreeMap<K, V>,
-) -> impl Iterator<Item = (&'a K, &'a V)> + use<'a, K, V> {
-    let entries = document.tree[key].as_object().into_iter().flatten();
-    entries.filter_map(|(key, _)| table.get_key_value(&key.parse().ok()?))
 }
 
 struct Profiles<'a> {

@@ -5,6 +5,7 @@ mod bits;
 pub(crate) mod cim;
 mod control;
 mod file;
+mod in_order;
 mod load;
 mod mode_c;
 mod object;
@@ -21,7 +22,10 @@ use crate::{
     model::{Kind, Layout, Scale, Scaling},
 };
 use dlms::{Attribute, Obis};
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
 #[derive(Debug)]
 pub(crate) struct Family {
@@ -64,10 +68,10 @@ pub(crate) struct Profile {
     /// The column that dates a row, where that is not the clock.
     pub(crate) time: Option<Obis>,
     /// Read one by one as a row, if the meter keeps no profile at `obis`.
-    pub(crate) objects: Vec<Attribute>,
+    pub(crate) objects: Arc<[Attribute]>,
     /// The column that holds the event code.
     pub(crate) code: Option<Obis>,
-    pub(crate) codes: BTreeMap<i64, String>,
+    pub(crate) codes: Arc<BTreeMap<i64, String>>,
     /// Events in this journal may have changed columns or scalers, except for these codes.
     pub(crate) reprograms_except: Option<Vec<i64>>,
 }
@@ -89,7 +93,7 @@ impl Family {
         let name = self.name_of(obis).filter(|name| fits_a_topic(name) && self.profile(name).is_none());
         let name = name.unwrap_or_else(|| obis.to_string());
         if let Some(like) = self.profiles.iter().find(|profile| profile.obis == on_channel_0(obis)) {
-            return Profile { name, obis, scalers: None, objects: Vec::new(), ..like.clone() };
+            return Profile { name, obis, scalers: None, objects: Arc::default(), ..like.clone() };
         }
         // DLMS keeps C = 99, D = 97 and 98 for logs of power failures and of events, and C = 24,
         // D = 5 for those of M-Bus valves.
@@ -128,7 +132,7 @@ impl Family {
 
     /// The class under which the file lists an object.
     pub(crate) fn class_of(&self, obis: Obis) -> Option<u16> {
-        let mut listed = self.profiles.iter().flat_map(|profile| &profile.objects);
+        let mut listed = self.profiles.iter().flat_map(|profile| profile.objects.iter());
         listed.find(|value| value.obis == obis).map(|value| value.class)
     }
 
@@ -157,9 +161,9 @@ impl Profile {
             every: None,
             scalers: None,
             time: None,
-            objects: Vec::new(),
+            objects: Arc::default(),
             code: None,
-            codes: BTreeMap::new(),
+            codes: Arc::default(),
             reprograms_except: None,
         }
     }

@@ -111,7 +111,7 @@ impl FromStr for Pattern {
 }
 
 /// A pattern and an attribute, which is 2 unless given: `0.0.96.3.10.255:4`.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug)]
 pub(super) struct Place(pub(super) Pattern, pub(super) i8);
 
 impl FromStr for Place {

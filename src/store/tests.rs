@@ -312,10 +312,7 @@ fn a_gateway_address_stays_with_its_meter_and_goes_to_no_other() {
             text += &format!("[meter.{name}]\nbus = \"b\"\naccess = \"a\"\nhost = \"{name}\"\n{keys}\n");
         }
         let document = crate::document::Document::parse("", &text).unwrap();
-        bench
-            .store
-            .assign_numbers(&Config::from_document(&document, Path::new("/nowhere")).unwrap())
-            .unwrap();
+        bench.store.assign_numbers(&Config::from_document(document, Path::new("/nowhere")).unwrap()).unwrap();
         Vec::from_iter(
             meters.iter().map(|(name, _)| bench.store.number(Number::Direct, name).unwrap().unwrap()),
         )

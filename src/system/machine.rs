@@ -26,13 +26,18 @@ pub(crate) fn serial_ports() -> Vec<String> {
     paths("/dev/serial/by-id").into_iter().chain(ports).map(|path| path.display().to_string()).collect()
 }
 
-/// Or glibc gives each thread a heap of its own, and what one has freed is of no use to the others.
+/// Left alone, glibc gives each thread a heap of its own, whose free memory is of no use to the others.
+/// And once it has seen a large block freed, it puts all such blocks in the heap, where they leave holes.
 #[cfg_attr(target_env = "gnu", expect(unsafe_code, reason = "mallopt has no safe wrapper"))]
-pub(crate) fn share_one_heap() {
-    // SAFETY: it takes two numbers.
+pub(crate) fn keep_heap_small() {
     #[cfg(target_env = "gnu")]
-    unsafe {
-        nix::libc::mallopt(nix::libc::M_ARENA_MAX, 1);
+    {
+        use nix::libc::{M_ARENA_MAX, M_MMAP_THRESHOLD, M_TRIM_THRESHOLD, mallopt};
+        for (option, value) in [(M_ARENA_MAX, 1), (M_MMAP_THRESHOLD, 256 << 10), (M_TRIM_THRESHOLD, 1 << 20)]
+        {
+            // SAFETY: it takes two numbers.
+            unsafe { mallopt(option, value) };
+        }
     }
 }
 

@@ -60,9 +60,13 @@ fn from_groups(text: &str) -> Option<Obis> {
         Some((head, last)) => (head, Some(group(last)?)),
         None => (text, None),
     };
-    let groups = head.split(['.', '-', ':']).map(group).collect::<Option<Vec<_>>>()?;
+    let (mut groups, mut count) = ([0; 6], 0);
+    for part in head.split(['.', '-', ':']) {
+        *groups.get_mut(count)? = group(part)?;
+        count += 1;
+    }
     let f = billing_period.unwrap_or(255);
-    match groups[..] {
+    match groups[..count] {
         [a, b, c, d, e, f] if billing_period.is_none() => Some(Obis([a, b, c, d, e, f])),
         [a, b, c, d, e] => Some(Obis([a, b, c, d, e, f])),
         [c, d, e] if !head.contains(['-', ':']) => {

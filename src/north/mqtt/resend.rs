@@ -2,10 +2,7 @@
 //!
 //! Mosquitto saves its queues every half hour, and after a crash still claims to know the client.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    time::Duration,
-};
+use std::{collections::VecDeque, time::Duration};
 use tokio::time::Instant;
 
 const STEP: Duration = Duration::from_secs(600);
@@ -18,22 +15,36 @@ const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(3600);
 #[derive(Default)]
 pub(super) struct Window {
     /// For each step of time, newest last: the first `seq` of each stream that was delivered in it.
-    steps: VecDeque<HashMap<i64, i64>>,
+    steps: VecDeque<Seqs>,
     into_step: Duration,
     counted_to: Option<Instant>,
-    highest: HashMap<i64, i64>,
+    highest: Seqs,
     resent: Option<Instant>,
+}
+
+/// Streams in order, each with a `seq`. A hash table would take twice the memory.
+#[derive(Default)]
+struct Seqs(Vec<(i64, i64)>);
+
+impl Seqs {
+    fn or_insert(&mut self, stream: i64, seq: i64) -> &mut i64 {
+        let place = self.0.binary_search_by_key(&stream, |(known, _)| *known).unwrap_or_else(|place| {
+            self.0.insert(place, (stream, seq));
+            place
+        });
+        &mut self.0[place].1
+    }
 }
 
 impl Window {
     /// Returns whether any of the rows got through for the first time.
     pub(super) fn note(&mut self, stream: i64, first: i64, last: i64) -> bool {
         self.advance();
-        let highest = self.highest.entry(stream).or_insert(0);
+        let highest = self.highest.or_insert(stream, 0);
         let first_new = first.max(*highest + 1);
         *highest = last.max(*highest);
         if let Some(step) = self.steps.back_mut().filter(|_| first_new <= last) {
-            step.entry(stream).or_insert(first_new);
+            step.or_insert(stream, first_new);
         }
         first_new <= last
     }
@@ -49,7 +60,7 @@ impl Window {
         if !broker_restarted && self.resent.is_some_and(|resent| resent.elapsed() < BENEFIT_OF_DOUBT) {
             return Vec::new();
         }
-        let again: Vec<_> = self.steps.iter().flatten().map(|(stream, seq)| (*stream, *seq)).collect();
+        let again: Vec<_> = self.steps.iter().flat_map(|step| &step.0).copied().collect();
         self.resent = self.resent.filter(|_| again.is_empty()).or((!again.is_empty()).then(Instant::now));
         again
     }
@@ -59,7 +70,7 @@ impl Window {
         self.into_step += passed.min(STEP * STEPS as u32);
         while self.into_step >= STEP || self.steps.is_empty() {
             self.into_step = self.into_step.saturating_sub(STEP);
-            self.steps.push_back(HashMap::new());
+            self.steps.push_back(Seqs::default());
         }
         self.steps.drain(..self.steps.len().saturating_sub(STEPS));
     }
@@ -87,5 +98,14 @@ mod tests {
         assert_eq!((window.connected(false), window.connected(true)), (vec![], vec![(7, 11)]));
         advance(STEP).await;
         assert_eq!(window.connected(true), []);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn streams_are_kept_apart_in_whatever_order_they_come() {
+        let mut window = Window::default();
+        let notes = [(9, 5, 6), (-1, 3, 3), (4, 1, 2), (9, 7, 8), (4, 1, 2)];
+        let are_new = notes.map(|(stream, first, last)| window.note(stream, first, last));
+        assert_eq!(are_new, [true, true, true, true, false]);
+        assert_eq!(window.connected(true), [(-1, 3), (4, 1), (9, 5)]);
     }
 }
