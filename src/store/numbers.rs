@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 
 const KINDS: [Number; 3] = [Number::Cache, Number::Direct, Number::Network];
 
-type Owner = (Number, String);
+type Owner<'a> = (Number, &'a str);
 
 impl Store {
     pub(crate) fn number(&self, kind: Number, name: &str) -> Result<Option<u16>> {
@@ -25,10 +25,13 @@ impl Store {
     pub(crate) fn assign_numbers(&self, config: &Config) -> Result<()> {
         let stored: Vec<(i64, String, u16)> =
             self.read(|state| state.db.all("SELECT kind, name, number FROM numbers", []))?;
-        let known =
-            |(kind, name, number)| Some(((KINDS.into_iter().find(|it| *it as i64 == kind)?, name), number));
-        let before: BTreeMap<Owner, u16> = stored.into_iter().filter_map(known).collect();
-        let after = assign(&before, config);
+        let known = stored.iter().filter_map(|(kind, name, number)| {
+            Some(((KINDS.into_iter().find(|it| *it as i64 == *kind)?, name.as_str()), *number))
+        });
+        let before: BTreeMap<Owner<'_>, u16> = known.collect();
+        let given: BTreeMap<Owner<'_>, u16> =
+            config.gateway.numbers.iter().map(|((kind, name), it)| ((*kind, name.as_str()), *it)).collect();
+        let after = assign(&before, given.clone(), config);
         if after == before {
             return Ok(());
         }
@@ -41,7 +44,7 @@ impl Store {
             for (owner @ (kind, name), number) in
                 after.iter().filter(|(owner, it)| before.get(owner) != Some(it))
             {
-                if let Some(old) = before.get(owner).filter(|_| !config.gateway.numbers.contains_key(owner)) {
+                if let Some(old) = before.get(owner).filter(|_| !given.contains_key(owner)) {
                     tracing::warn!(
                         "the {} of \"{name}\" is now {number}, as {old} has been given away",
                         kind.key()
@@ -51,11 +54,12 @@ impl Store {
                     "INSERT OR REPLACE INTO numbers (kind, name, number) VALUES (?, ?, ?)",
                     params![*kind as i64, name, number],
                 )?;
-                let is_concerned =
-                    |meter: &&String| *kind != Number::Network || config.meters[*meter].bus.name == *name;
-                let meters: Vec<&String> =
-                    if *kind == Number::Network { config.meters.keys().collect() } else { vec![name] };
-                state.changing_meters.extend(meters.into_iter().filter(is_concerned).cloned());
+                if *kind == Number::Network {
+                    let on_it = config.meters.values().filter(|meter| meter.bus.name == *name);
+                    state.changing_meters.extend(on_it.map(|meter| meter.name.clone()));
+                } else {
+                    state.changing_meters.insert((*name).to_owned());
+                }
             }
             Ok(())
         })?;
@@ -63,21 +67,24 @@ impl Store {
     }
 }
 
-fn assign(before: &BTreeMap<Owner, u16>, config: &Config) -> BTreeMap<Owner, u16> {
-    let is_present = |(kind, name): &Owner| match kind {
+/// `after` starts with the numbers that the configuration gives.
+fn assign<'a>(
+    before: &BTreeMap<Owner<'a>, u16>,
+    mut after: BTreeMap<Owner<'a>, u16>,
+    config: &'a Config,
+) -> BTreeMap<Owner<'a>, u16> {
+    let is_present = |&(kind, name): &Owner<'_>| match kind {
         Number::Network => config.buses.contains_key(name),
         Number::Cache | Number::Direct => config.meters.contains_key(name),
     };
     let place = |kind: Number, number: u16| (kind == Number::Network, number);
-    let mut after = config.gateway.numbers.clone();
-    let mut taken: HashMap<_, _> =
-        after.iter().map(|(owner, it)| (place(owner.0, *it), owner.clone())).collect();
+    let mut taken: HashMap<_, _> = after.iter().map(|(owner, it)| (place(owner.0, *it), *owner)).collect();
     for (owner, &number) in before {
         let is_free = !taken.contains_key(&place(owner.0, number))
             && place(owner.0, number) != place(Number::Cache, config.gateway.address);
         if is_free && !after.contains_key(owner) {
-            taken.insert(place(owner.0, number), owner.clone());
-            after.insert(owner.clone(), number);
+            taken.insert(place(owner.0, number), *owner);
+            after.insert(*owner, number);
         }
     }
     for (kind, first, lowest) in
@@ -93,9 +100,10 @@ fn assign(before: &BTreeMap<Owner, u16>, config: &Config) -> BTreeMap<Owner, u16
         let unused = order().filter(|number| !taken.contains_key(&place(kind, *number)));
         let left =
             order().filter(|number| taken.get(&place(kind, *number)).is_some_and(|it| !is_present(it)));
-        let lacking = names.into_iter().map(|name| (kind, name.clone())).filter(|it| !after.contains_key(it));
+        let lacking =
+            names.into_iter().map(|name| (kind, name.as_str())).filter(|it| !after.contains_key(it));
         for (owner, number) in lacking.zip(unused.chain(left)).collect::<Vec<_>>() {
-            taken.insert(place(kind, number), owner.clone()).and_then(|departed| after.remove(&departed));
+            taken.insert(place(kind, number), owner).and_then(|departed| after.remove(&departed));
             after.insert(owner, number);
         }
     }

@@ -199,6 +199,10 @@ impl Connection {
                 written = write, if !self.unsent.is_empty() || !self.is_flushed => {
                     let count = written?;
                     self.unsent.advance(count);
+                    if self.unsent.is_empty() {
+                        // Or it would keep the size of the largest message, such as a long `config`.
+                        self.unsent = BytesMut::new();
+                    }
                     (self.is_flushed, self.sent) = (count == 0, Instant::now());
                 }
                 read = input.read_buf(&mut self.reader.unread), if self.unsent.len() < MAX_UNSENT => {

@@ -11,7 +11,7 @@ use crate::{
 };
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
-    hash::{DefaultHasher, Hash, Hasher},
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash, Hasher},
     sync::Arc,
     time::Duration,
 };
@@ -27,7 +27,8 @@ pub(super) struct Retained {
     pending: BTreeSet<String>,
     /// Meters whose `info` lacks only fresh times and counts.
     behind: BTreeSet<String>,
-    published: HashMap<String, (u64, Instant)>,
+    /// By a hash of the meter's name, which takes half the memory: the gist of its `info`, and when that went.
+    published: HashMap<u64, (u64, Instant)>,
     troubled: HashSet<String>,
     status: Option<(Status, Instant)>,
     is_status_behind: bool,
@@ -76,7 +77,7 @@ impl Retained {
     }
 
     pub(super) fn forget_info(&mut self, meter: String) {
-        self.published.remove(&meter);
+        self.published.remove(&hash_of(&meter));
         self.pending.insert(meter);
     }
 
@@ -118,14 +119,14 @@ impl Retained {
             if !exact
                 && self
                     .published
-                    .get(&name)
+                    .get(&hash_of(&name))
                     .is_some_and(|(known, at)| *known == gist && at.elapsed() < INFO_REFRESH)
             {
                 self.behind.insert(name);
                 continue;
             }
             self.behind.remove(&name);
-            self.published.insert(name.clone(), (gist, Instant::now()));
+            self.published.insert(hash_of(&name), (gist, Instant::now()));
             return Ok(Some((name, messages::info(mqtt, &service.store, &report))));
         }
         Ok(None)
@@ -190,6 +191,10 @@ impl Retained {
         self.status = Some((status, Instant::now()));
         Ok(Some(messages::status(mqtt, &service.store, status, service.clock.now())))
     }
+}
+
+fn hash_of(name: &str) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(name)
 }
 
 /// What a subscriber wants to hear of at once.
