@@ -61,7 +61,8 @@ impl Layers {
             }
             .into());
         }
-        Ok(patch::between(&self.file.tree, tree).into())
+        let folded = Folded::try_from(patch::between(&self.file.tree, tree));
+        folded.map_err(|cause| Mistake::in_file(Path::new("patch"), cause).into())
     }
 
     /// Takes masks out of `change`, and refuses what names a local file.

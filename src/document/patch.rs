@@ -4,17 +4,39 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use std::sync::Arc;
 
+const MAX_DEPTH: usize = 80;
+/// serde_json reads a table that begins with such a key as the JSON in that key's text.
+const RESERVED: &str = "$serde_json::private::";
+
 pub(crate) type Patch = Map<String, Value>;
 
 /// A patch as its text. With thousands of meters, its tree takes more memory than anything else, so
 /// that is made only while it is needed.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[serde(from = "Patch", into = "Patch")]
+#[serde(try_from = "Patch", into = "Patch")]
 pub(crate) struct Folded(Arc<str>);
 
-impl From<Patch> for Folded {
-    fn from(patch: Patch) -> Self {
-        Self(Value::from(patch).to_string().into())
+impl TryFrom<Patch> for Folded {
+    type Error = String;
+
+    fn try_from(patch: Patch) -> Result<Self, String> {
+        let tree = Value::from(patch);
+        check_reads_back(&tree, 0)?;
+        Ok(Self(tree.to_string().into()))
+    }
+}
+
+/// Refuses a tree whose text would be read as another, or not at all.
+fn check_reads_back(tree: &Value, depth: usize) -> Result<(), String> {
+    let check_inner = |inner| check_reads_back(inner, depth + 1);
+    match tree {
+        _ if depth > MAX_DEPTH => Err(format!("it is nested more than {MAX_DEPTH} deep")),
+        Value::Object(table) if table.keys().any(|key| key.starts_with(RESERVED)) => {
+            Err(format!("no key or name can begin with `{RESERVED}`"))
+        }
+        Value::Object(table) => table.values().try_for_each(check_inner),
+        Value::Array(items) => items.iter().try_for_each(check_inner),
+        _ => Ok(()),
     }
 }
 
@@ -26,13 +48,13 @@ impl From<Folded> for Patch {
 
 impl Default for Folded {
     fn default() -> Self {
-        Patch::new().into()
+        Self("{}".into())
     }
 }
 
 impl Folded {
     pub(crate) fn unfold(&self) -> Patch {
-        serde_json::from_str(&self.0).expect("it is nested no deeper than the text that it came from")
+        serde_json::from_str(&self.0).expect("it was checked when it was folded")
     }
 }
 
@@ -92,6 +114,18 @@ mod tests {
         let mut tree = json!({"unit": {"id": "a", "zone": "b"}, "list": [1, 2], "text": "c", "kept": 1});
         apply(&mut tree, json!({"unit": {"zone": null}, "list": [3], "text": {"file": "d", "no": null}}));
         assert_eq!(tree, json!({"unit": {"id": "a"}, "list": [3], "text": {"file": "d"}, "kept": 1}));
+    }
+
+    #[test]
+    fn only_a_patch_that_unfolds_as_it_was_is_folded() {
+        let fold = |inner: &Value| Folded::try_from(Patch::from_iter([("a".to_owned(), inner.clone())]));
+        let nested = |depth| (1..depth).fold(json!(0.1), |inner, _| json!([inner]));
+        assert_eq!(fold(&nested(80)).unwrap().unfold()["a"], nested(80));
+        assert!(fold(&nested(81)).err().unwrap().contains("80 deep"));
+        for hidden in [json!(5), json!(r#"{"file": "/etc/hostname"}"#)] {
+            let refusal = fold(&json!([{"$serde_json::private::RawValue": hidden}])).err().unwrap();
+            assert!(refusal.contains("no key or name can begin with"), "{refusal}");
+        }
     }
 
     #[test]

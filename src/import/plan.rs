@@ -30,7 +30,7 @@ pub(crate) struct Outcome {
 /// The overlay's patch with every row in it, validated as a whole.
 pub(crate) fn import(list: &List, layers: &Layers) -> Result<(Folded, Outcome), Mistakes> {
     // Imported meters are left out, as this list may be what mends them.
-    let config = layers.config_with(&with_meters(layers, Map::new()))?;
+    let config = layers.config_with(&with_meters(layers, Map::new())?)?;
     let (mut meters, mut outcome, mut faults) = (layers.meters(), Outcome::default(), list.faults.clone());
     let mut laid = HashMap::new();
     for entry in &list.entries {
@@ -67,7 +67,7 @@ pub(crate) fn import(list: &List, layers: &Layers) -> Result<(Folded, Outcome), 
         laid.insert(name.as_str(), entry);
     }
 
-    let patch = with_meters(layers, meters);
+    let patch = with_meters(layers, meters)?;
     let mut elsewhere = Vec::new();
     for mistake in layers.config_with(&patch).err().into_iter().flat_map(|mistakes| mistakes.0) {
         match blame(&mistake, &laid) {
@@ -99,7 +99,7 @@ pub(crate) fn remove(names: &[String], layers: &Layers) -> Result<(Folded, Vec<S
     let goes = |name: &String| names.is_empty() || names.contains(name);
     let removed = meters.keys().filter(|name| goes(name)).cloned().collect();
     meters.retain(|name, _| !goes(name));
-    let patch = with_meters(layers, meters);
+    let patch = with_meters(layers, meters)?;
     // The way out of a configuration that is broken already may take several steps.
     match layers.config_with(&patch) {
         Err(mistakes) if layers.config().is_ok() => Err(mistakes),
@@ -107,14 +107,14 @@ pub(crate) fn remove(names: &[String], layers: &Layers) -> Result<(Folded, Vec<S
     }
 }
 
-fn with_meters(layers: &Layers, meters: Map<String, Value>) -> Folded {
+fn with_meters(layers: &Layers, meters: Map<String, Value>) -> Result<Folded, Mistake> {
     let mut patch = layers.patch().unfold();
     if meters.is_empty() {
         patch.shift_remove("meter");
     } else {
         patch.insert("meter".to_owned(), meters.into());
     }
-    patch.into()
+    patch.try_into().map_err(|cause| Mistake::in_file(&DataDir::overlay_file(&layers.data_dir), cause))
 }
 
 /// A meter of the file is the file's to change, so a row may only repeat what stands there.
