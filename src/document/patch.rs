@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use std::sync::Arc;
 
-const MAX_DEPTH: usize = 80;
+/// Tables and lists, one within the other, that serde_json reads.
+const MAX_DEPTH: usize = 127;
 /// serde_json reads a table that begins with such a key as the JSON in that key's text.
 const RESERVED: &str = "$serde_json::private::";
 
@@ -30,7 +31,9 @@ impl TryFrom<Patch> for Folded {
 fn check_reads_back(tree: &Value, depth: usize) -> Result<(), String> {
     let check_inner = |inner| check_reads_back(inner, depth + 1);
     match tree {
-        _ if depth > MAX_DEPTH => Err(format!("it is nested more than {MAX_DEPTH} deep")),
+        Value::Object(_) | Value::Array(_) if depth == MAX_DEPTH => {
+            Err(format!("it is nested more than {MAX_DEPTH} deep"))
+        }
         Value::Object(table) if table.keys().any(|key| key.starts_with(RESERVED)) => {
             Err(format!("no key or name can begin with `{RESERVED}`"))
         }
@@ -120,8 +123,8 @@ mod tests {
     fn only_a_patch_that_unfolds_as_it_was_is_folded() {
         let fold = |inner: &Value| Folded::try_from(Patch::from_iter([("a".to_owned(), inner.clone())]));
         let nested = |depth| (1..depth).fold(json!(0.1), |inner, _| json!([inner]));
-        assert_eq!(fold(&nested(80)).unwrap().unfold()["a"], nested(80));
-        assert!(fold(&nested(81)).err().unwrap().contains("80 deep"));
+        assert_eq!(fold(&nested(127)).unwrap().unfold()["a"], nested(127));
+        assert!(fold(&nested(128)).err().unwrap().contains("127 deep"));
         for hidden in [json!(5), json!(r#"{"file": "/etc/hostname"}"#)] {
             let refusal = fold(&json!([{"$serde_json::private::RawValue": hidden}])).err().unwrap();
             assert!(refusal.contains("no key or name can begin with"), "{refusal}");
