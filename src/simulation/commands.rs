@@ -409,8 +409,16 @@ async fn a_bus_reports_each_meter_and_a_stranger_at_an_address_is_left_alone() {
 
 #[tokio::test(start_paused = true)]
 async fn a_stranger_that_takes_over_in_mid_command_is_left_alone() {
-    let mut refusals = 0;
-    for requests in 1..=3 {
+    let (mut refusals, mut undisturbed) = (0, 0);
+    let (site, meter, _) = Site::controlled(flat(17));
+    site.run_with(async |unit| {
+        sleep(10 * MINUTE).await;
+        let before = meter.stats().requests;
+        unit.done(json!({"op": "disconnect"})).await;
+        undisturbed = meter.stats().requests - before;
+    })
+    .await;
+    for requests in 1..undisturbed {
         let (site, meter, line) = Site::controlled(flat(17));
         let stranger = site.meter(MeterSpec { serial: "777".to_owned(), ..flat(17) });
         site.run_with(async |unit| {
