@@ -115,6 +115,11 @@ impl MeterCommand {
         &self.run.request.operation
     }
 
+    /// The name of the operation.
+    pub(crate) fn name(&self) -> &'static str {
+        self.run.request.name
+    }
+
     pub(crate) fn id(&self) -> &str {
         &self.run.queued.id
     }

@@ -176,7 +176,18 @@ impl Request {
         if let Some(meter) = self.selection.meter.as_ref().filter(|meter| self.spares(meter, config)) {
             return Err(format!("\"{meter}\": {PROTECTED}"));
         }
-        self.selection.resolve(config, store, self.name == "collect")
+        let meters = self.selection.resolve(config, store, self.name == "collect")?;
+        // If only some of the meters lack the operation, each of those fails by itself.
+        let lacking = |name: &String| {
+            let protocol = config.meters.get(name)?.bus.protocol;
+            (!protocol.has_operation(self.name)).then_some(protocol)
+        };
+        match meters.first().and_then(|first| Some((first, lacking(first)?))) {
+            Some((first, protocol)) if meters.iter().all(|name| lacking(name).is_some()) => {
+                Err(format!("\"{first}\": {}", protocol.lacks(self.name)))
+            }
+            _ => Ok(meters),
+        }
     }
 
     fn hide_secrets(&mut self) {

@@ -1,18 +1,22 @@
 //! `[bus.NAME]`: a line and its communication settings.
 
-use super::{Table, sign_on::SignOn};
-use crate::document::{ConfigError, Period};
+use super::{Table, protocol, sign_on::SignOn};
+use crate::{
+    document::{ConfigError, Period},
+    model::Protocol,
+};
 use serde::Deserialize;
 use std::{
     collections::BTreeMap, fmt, net::SocketAddr, path::PathBuf, str::FromStr, sync::Arc, time::Duration,
 };
 
-const DLMS_PORT: u16 = 4059;
+pub(super) const DLMS_PORT: u16 = 4059;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Bus {
     pub name: String,
     pub(crate) medium: Medium,
+    pub(crate) protocol: Protocol,
     pub(crate) framing: Framing,
     pub(crate) sign_on: SignOn,
     /// The speed of the serial line to the meters, even if that line is behind a converter.
@@ -83,6 +87,10 @@ pub(crate) enum Framing {
     ModeE,
     /// The text protocol of IEC 62056-21, in modes A to C.
     ModeC,
+    /// The frames that a native protocol has on a serial line.
+    #[serde(rename = "rtu")]
+    Native,
+    ModbusTcp,
 }
 
 impl Framing {
@@ -119,11 +127,23 @@ pub(crate) enum Parity {
 
 impl Format {
     pub(crate) const EIGHT_NONE: Self = Self { data_bits: 8, parity: Parity::None, stop_bits: 1 };
+    pub(crate) const EIGHT_EVEN: Self = Self { data_bits: 8, parity: Parity::Even, stop_bits: 1 };
     pub(crate) const SEVEN_EVEN: Self = Self { data_bits: 7, parity: Parity::Even, stop_bits: 1 };
 
     /// Checks that the format suits the framing. A sign-on sets its own format, but 7E1 is accepted because
     /// users often write it.
-    pub(super) fn fitting(self, framing: Framing, table: &Table<'_>) -> Result<Self, ConfigError> {
+    pub(super) fn fitting(
+        self,
+        protocol: Protocol,
+        framing: Framing,
+        table: &Table<'_>,
+    ) -> Result<Self, ConfigError> {
+        if protocol.is_native() && !framing.signs_on() {
+            let fits = self.data_bits == 8 || protocol == Protocol::P1;
+            return table
+                .forbid(&[("format", !fits)], &format!("{protocol} needs 8 data bits"))
+                .map(|()| self);
+        }
         let fits = self.data_bits == 8 || (framing.signs_on() && self == Self::SEVEN_EVEN);
         table.forbid(&[("format", !fits)], "DLMS needs 8 data bits, and a sign-on 7E1 or 8N1").map(|()| self)
     }
@@ -208,6 +228,8 @@ pub(super) struct Keys {
     baud: Option<u32>,
     format: Option<Format>,
     rs485: Option<Rs485>,
+    #[serde(default)]
+    protocol: Protocol,
     framing: Option<Framing>,
     sign_on: Option<SignOn>,
     timeout: Option<Period>,
@@ -229,23 +251,28 @@ enum Transport {
 
 impl Keys {
     pub(super) fn resolve(self, name: &str, table: &Table<'_>) -> Result<Bus, ConfigError> {
-        let medium = self.medium(table)?;
-        let (framing, timeout, in_flight) = match medium {
-            Medium::Serial(_) => (Framing::Hdlc, 2, 1),
-            Medium::Converter(_) => (Framing::Hdlc, 3, 1),
-            Medium::Tcp | Medium::CallIn(_) => (Framing::Wrapper, 10, 8),
-            Medium::Udp | Medium::Prime(_) => (Framing::Wrapper, 15, 8),
+        let (medium, protocol, usual) = (self.medium(table)?, self.protocol, protocol::usual(self.protocol));
+        let (timeout, in_flight) = match medium {
+            Medium::Serial(_) => (2, 1),
+            Medium::Converter(_) => (3, 1),
+            Medium::Tcp | Medium::CallIn(_) => (10, 8),
+            Medium::Udp | Medium::Prime(_) => (15, 8),
         };
-        let framing = self.framing.unwrap_or(framing);
+        let framing = protocol::framing(protocol, &medium, self.framing, table)?;
+        if let Medium::Serial(port) = &medium {
+            port.format.fitting(protocol, framing, table)?;
+        }
+        let may_push = !protocol.is_native() && !framing.signs_on();
         let bus = Bus {
             pushes: self
                 .pushes
-                .unwrap_or(!framing.signs_on() && matches!(medium, Medium::Serial(_) | Medium::Converter(_))),
+                .unwrap_or(may_push && matches!(medium, Medium::Serial(_) | Medium::Converter(_))),
             name: name.to_owned(),
             medium,
+            protocol,
             framing,
             sign_on: self.sign_on.clone().unwrap_or_default().checked(table)?,
-            baud: table.within("baud", self.baud.unwrap_or(9600), 300, 4_000_000)?,
+            baud: table.within("baud", self.baud.unwrap_or(usual.baud), 300, 4_000_000)?,
             timeout: table.period(
                 "timeout",
                 self.timeout.unwrap_or(Period::seconds(timeout)),
@@ -257,7 +284,7 @@ impl Keys {
             max_info: table.within("max_info", self.max_info.unwrap_or(1024), 32, 2030)?,
             window: table.within("window", self.window.unwrap_or(1), 1, 7)?,
             in_flight: table.within("in_flight", self.in_flight.unwrap_or(in_flight), 1, 256)?,
-            port: table.within("port", self.port.unwrap_or(DLMS_PORT), 1, u16::MAX)?,
+            port: table.within("port", self.port.unwrap_or(usual.port), 1, u16::MAX)?,
             local_port: self.local_port.unwrap_or(0),
         };
         table.forbid(&[("port", self.port.is_some() && self.ip.is_none())], "only an `ip` bus has this")?;
@@ -305,10 +332,7 @@ impl Keys {
         Ok(match self {
             Self { serial: Some(path), .. } => Medium::Serial(SerialPort {
                 path: table.directory.join(path),
-                format: self
-                    .format
-                    .unwrap_or(Format::EIGHT_NONE)
-                    .fitting(self.framing.unwrap_or(Framing::Hdlc), table)?,
+                format: self.format.unwrap_or(protocol::usual(self.protocol).format),
                 rs485: self.rs485.unwrap_or_default(),
             }),
             Self { tcp: Some(text), .. } => Medium::Converter(host("tcp", text, None)?),

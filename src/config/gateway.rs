@@ -209,7 +209,11 @@ impl Keys {
         {
             return Err(table.error("serial", format!("this is also the line of bus \"{}\"", bus.name)));
         }
-        let format = self.format.unwrap_or(Format::EIGHT_NONE).fitting(Framing::Hdlc, table)?;
+        let format = self.format.unwrap_or(Format::EIGHT_NONE).fitting(
+            crate::model::Protocol::Dlms,
+            Framing::Hdlc,
+            table,
+        )?;
         let baud = table.within("baud", self.baud.unwrap_or(9600), 300, 4_000_000)?;
         listeners.push(GatewayListener::Serial(
             SerialPort { path, format, rs485: self.rs485.unwrap_or_default() },

@@ -4,6 +4,7 @@ use super::{
     Access, Bus, Format, Framing, Host, Medium, Table, Unit, look_up,
     overrides::{Overrides, check_access},
     own_secrets::OwnSecrets,
+    protocol::{self, AddressKeys},
     schedule::Schedule,
     secret::{Source, hex_bytes},
     sign_on::{Address, SignOn},
@@ -11,7 +12,7 @@ use super::{
 use crate::{
     document::{ConfigError, Period},
     family::Families,
-    model::{Labels, MeterRecord, Zone, text::did_you_mean, typed},
+    model::{Labels, MeterRecord, Protocol, Zone, text::did_you_mean, typed},
 };
 use serde::Deserialize;
 use serde_json::Value;
@@ -31,8 +32,10 @@ pub struct Meter {
     pub(crate) host: Option<Host>,
     /// The meter's name or EUI-48 on a PRIME network.
     pub(crate) node: Option<String>,
-    /// The HDLC physical address, or the wrapper port.
+    /// The HDLC physical address, the wrapper port, or the address in a native protocol.
     pub(crate) address: u16,
+    /// It takes the place of `address` in a protocol whose addresses are longer.
+    pub(crate) long_address: Option<u64>,
     /// If it is `None`, the unit tries each width.
     pub(crate) address_width: Option<u8>,
     pub(crate) logical_device: u16,
@@ -80,6 +83,7 @@ impl Meter {
             host: None,
             node: None,
             address,
+            long_address: None,
             address_width,
             logical_device: 1,
             control: access.clone(),
@@ -103,7 +107,9 @@ impl Meter {
 
     /// Whether the meter only sends a complete readout, and has no selective access.
     pub(crate) fn reads_out(&self) -> bool {
-        self.bus.framing == Framing::ModeC && self.access.ciphering.is_none()
+        !self.bus.protocol.is_native()
+            && self.bus.framing == Framing::ModeC
+            && self.access.ciphering.is_none()
     }
 
     /// Changes with every setting that decides whether the meter can be read. It is short and salted, so that
@@ -112,8 +118,8 @@ impl Meter {
         let Self { bus, host, node, address, address_width, logical_device, family, serial, quiet, .. } =
             self;
         let settings = (bus, host, node, address, address_width, logical_device, family, serial, quiet);
-        let text =
-            format!("{salt} {settings:?} {} {} {:?}", self.zone, self.access.release, self.system_title);
+        let others = (&self.zone.to_string(), self.access.release, self.system_title, self.long_address);
+        let text = format!("{salt} {settings:?} {others:?}");
         hex::encode(&Sha256::new_with_prefix(text).chain_update(self.access.digest).finalize()[..3])
     }
 
@@ -126,7 +132,9 @@ impl Meter {
 #[serde(deny_unknown_fields)]
 pub(super) struct Keys {
     bus: String,
+    protocol: Option<Protocol>,
     address: Option<Address>,
+    secondary: Option<Address>,
     access: Option<String>,
     password: Option<Source>,
     control_password: Option<Source>,
@@ -195,19 +203,25 @@ impl Keys {
         site: &Site<'_>,
     ) -> Result<Meter, ConfigError> {
         let bus = look_up(site.buses, "bus", &self.bus).map_err(|cause| table.error("bus", cause))?;
-        let Self { framing, baud, format, .. } = self;
+        let Self { protocol, framing, baud, format, .. } = self;
         let (sign_on, address) = (self.sign_on.clone(), self.address.clone());
-        let bus = &Overrides { framing, baud, format, sign_on, address }.apply(bus, table)?;
+        let bus = &Overrides { protocol, framing, baud, format, sign_on, address }.apply(bus, table)?;
         let access =
             |key, name| look_up(site.accesses, "access", name).map_err(|cause| table.error(key, cause));
         let shared_access = match &self.access {
             Some(name) => access("access", name)?.clone(),
-            None if bus.framing == Framing::ModeC => Arc::new(Access::for_readout(self.password.is_some())),
+            None if bus.framing == Framing::ModeC || bus.protocol.is_native() => {
+                Arc::new(Access::for_readout(self.password.is_some()))
+            }
             None => return Err(table.error("access", "a meter needs the name of an [access.NAME]")),
         };
         check_access(bus, &shared_access, table)?;
         let control = self.control.as_ref().filter(|_| self.control != self.access);
         let control = control.map(|name| access("control", name)).transpose()?;
+        // A native protocol has levels and no clients, so a password is all that its `control` needs.
+        let by_password = bus.protocol.is_native() && self.control_password.is_some();
+        let by_password = by_password.then(|| Arc::new(Access::for_readout(true)));
+        let control = control.or(by_password.as_ref());
         let push = self.push.as_ref().map(|name| access("push", name)).transpose()?;
         table
             .forbid(&[("push", push.is_some_and(|it| it.ciphering.is_none()))], "this access has no keys")?;
@@ -226,6 +240,14 @@ impl Keys {
             let hint = did_you_mean(family, known.iter().copied());
             return Err(table.error("family", format!("`{family}` is not one of {}{hint}", known.join(", "))));
         }
+        if let Some(family) = self.family.as_ref().and_then(|name| site.families.get(name)) {
+            let cause = format!(
+                "this family is for protocol = \"{}\", and the meter has \"{}\"",
+                family.protocol, bus.protocol
+            );
+            table.forbid(&[("family", family.protocol != bus.protocol)], &cause)?;
+        }
+        let (address, long_address) = self.addresses(bus, table)?;
         let on_battery = bus.framing == Framing::ModeC && bus.sign_on.wake_up().is_some();
         let usual = if on_battery { Arc::new(site.schedule.for_battery()) } else { site.schedule.clone() };
         let schedule = match &self.schedule {
@@ -243,11 +265,12 @@ impl Keys {
             system_title: self
                 .system_title(control.filter(|it| it.pre_established).unwrap_or(&shared_access), table)?,
             access_name: self.access.clone().unwrap_or_default(),
-            address: self.address(bus, table)?,
+            address,
+            long_address,
             address_width: self.address_width(bus),
             logical_device: self.logical_device.unwrap_or(1),
             control: own_control,
-            has_control: self.control.is_some(),
+            has_control: self.control.is_some() || by_password.is_some(),
             push: push.cloned(),
             access: own_access,
             zone: zone
@@ -317,11 +340,23 @@ impl Keys {
         self.address_width.or((bus.framing == Framing::ModeE && self.address.is_none()).then_some(1))
     }
 
+    fn hdlc_only(&self) -> [(&'static str, bool); 2] {
+        [("address_width", self.address_width.is_some()), ("logical_device", self.logical_device.is_some())]
+    }
+
+    fn addresses(&self, bus: &Bus, table: &Table<'_>) -> Result<(u16, Option<u64>), ConfigError> {
+        let (address, serial, secondary) =
+            (self.address.as_ref(), self.serial.as_deref(), self.secondary.as_ref());
+        let native = protocol::address(bus.protocol, &AddressKeys { address, serial, secondary }, table)?;
+        if bus.protocol.is_native() {
+            table.forbid(&self.hdlc_only(), "only a DLMS meter has this").map(|()| native)
+        } else {
+            Ok((self.address(bus, table)?, None))
+        }
+    }
+
     fn address(&self, bus: &Bus, table: &Table<'_>) -> Result<u16, ConfigError> {
-        let hdlc_only = [
-            ("address_width", self.address_width.is_some()),
-            ("logical_device", self.logical_device.is_some()),
-        ];
+        let hdlc_only = self.hdlc_only();
         if bus.framing == Framing::ModeC {
             return table.forbid(&hdlc_only, "mode C has no HDLC address").map(|()| 0);
         }
@@ -350,6 +385,7 @@ pub(super) fn clashes(meters: &BTreeMap<String, Arc<Meter>>, table: &Table<'_>) 
     let mut found = Vec::new();
     for meter in meters.values() {
         let address = if meter.address_width == Some(1) { 0 } else { meter.address };
+        let address = (protocol::address_space(meter.bus.protocol), address, meter.long_address);
         let caller = meter.serial.as_ref().filter(|_| matches!(meter.bus.medium, Medium::CallIn(_)));
         let called = meter.bus.sign_on.address().filter(|_| meter.bus.framing.signs_on());
         if let Some(owner) = owners.insert(

@@ -15,6 +15,7 @@ mod new_keys;
 mod overlay;
 mod overrides;
 mod own_secrets;
+mod protocol;
 pub(crate) mod references;
 mod remote;
 mod report;

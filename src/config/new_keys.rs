@@ -5,7 +5,11 @@ use crate::document::patch::PatchText;
 use serde_json::Value;
 
 /// `*` stands for any name.
-const NEW_KEYS: [&str; 18] = [
+const NEW_KEYS: &[&str] = &[
+    "bus.*.protocol",
+    "meter.*.protocol",
+    "meter.*.secondary",
+    "meter.*.listen_only",
     "access.*.suite",
     "access.*.referencing",
     "gateway.client.*.suite",
@@ -29,7 +33,7 @@ const NEW_KEYS: [&str; 18] = [
 /// The first of the new keys that `next` has and `present` lacks.
 pub(super) fn first_added(present: &PatchText, next: &PatchText) -> Option<&'static str> {
     let [present, next] = [present, next].map(|patch| Value::from(patch.to_patch()));
-    NEW_KEYS.into_iter().find(|key| {
+    NEW_KEYS.iter().copied().find(|key| {
         let path: Vec<&str> = key.split('.').collect();
         has(&next, &path) && !has(&present, &path)
     })

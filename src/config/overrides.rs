@@ -3,9 +3,10 @@
 use super::{
     Access, Bus, Framing, Medium, Referencing, Table,
     bus::Format,
+    protocol,
     sign_on::{Address, SignOn},
 };
-use crate::document::ConfigError;
+use crate::{document::ConfigError, model::Protocol};
 use dlms::security::{Authentication, Keys};
 use std::sync::Arc;
 
@@ -29,6 +30,7 @@ pub(super) fn check_access(bus: &Bus, access: &Access, table: &Table<'_>) -> Res
 
 /// The keys of a meter that override those of its bus.
 pub(super) struct Overrides {
+    pub(super) protocol: Option<Protocol>,
     pub(super) framing: Option<Framing>,
     pub(super) baud: Option<u32>,
     pub(super) format: Option<Format>,
@@ -40,13 +42,22 @@ impl Overrides {
     /// Returns the bus with this meter's overrides.
     pub(super) fn apply(self, shared: &Arc<Bus>, table: &Table<'_>) -> Result<Arc<Bus>, ConfigError> {
         let mut bus = Bus::clone(shared);
-        bus.framing = self.framing.unwrap_or(bus.framing);
+        bus.protocol = self.protocol.unwrap_or(shared.protocol);
+        // The bus's framing, format and port are those of its own protocol.
+        let (is_same, usual) = (bus.protocol == shared.protocol, protocol::usual(bus.protocol));
+        let framing = self.framing.or(is_same.then_some(shared.framing));
+        bus.framing = protocol::framing(bus.protocol, &bus.medium, framing, table)?;
+        if !is_same && bus.port == protocol::usual(shared.protocol).port {
+            bus.port = usual.port;
+        }
+        let is_mixed = (bus.framing == Framing::Wrapper) != (shared.framing == Framing::Wrapper);
         table.forbid(
-            &[("framing", (bus.framing == Framing::Wrapper) != (shared.framing == Framing::Wrapper))],
+            &[("framing", is_mixed && (is_same || bus.is_shared()))],
             "the wrapper does not share a bus with another framing",
         )?;
         if let Medium::Serial(port) = &mut bus.medium {
-            port.format = self.format.unwrap_or(port.format).fitting(bus.framing, table)?;
+            let format = self.format.unwrap_or(if is_same { port.format } else { usual.format });
+            port.format = format.fitting(bus.protocol, bus.framing, table)?;
             bus.baud = table.within("baud", self.baud.unwrap_or(bus.baud), 300, 4_000_000)?;
         } else {
             let serial_only = [("baud", self.baud.is_some()), ("format", self.format.is_some())];

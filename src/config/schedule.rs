@@ -57,6 +57,12 @@ impl Schedule {
         task_intervals.into_iter().flatten().copied().chain(own).min()
     }
 
+    /// Seconds between the unit's own readings of a meter without a load profile. They divide a day.
+    pub(crate) fn own_load_period(&self, load: &Profile) -> u32 {
+        let wanted = self.interval(load, CapturePeriod::Every(1800)).unwrap_or(DAY).clamp(1, DAY);
+        (1..=wanted).rev().find(|period| DAY % period == 0).unwrap_or(DAY) as u32
+    }
+
     /// Whether present values are wanted even from a meter that has no profile of them.
     pub(crate) fn asks_for_present_values(&self) -> bool {
         self.0.get(Layout::INSTANT).map_or(self.1.has_home_assistant, |every| every.0.is_some())

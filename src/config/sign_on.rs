@@ -73,15 +73,19 @@ impl<'de> Deserialize<'de> for Address {
 }
 
 impl Address {
+    pub(super) fn text(&self) -> &str {
+        &self.0
+    }
+
     pub(super) fn number(&self, table: &Table<'_>) -> Result<u16, ConfigError> {
-        let cause = || format!("`{}` is not a number up to 65535, as DLMS needs it", self.0);
+        let cause = || format!("`{}` is not a number up to 65535, as this protocol needs it", self.0);
         self.0.parse().map_err(|_| table.error("address", cause()))
     }
 }
 
 impl SignOn {
     pub(crate) fn address(&self) -> Option<&str> {
-        self.address.as_ref().map(|address| address.0.as_str())
+        self.address.as_ref().map(Address::text)
     }
 
     pub(crate) fn check(&self) -> Option<Check> {

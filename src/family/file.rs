@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     document::{ConfigError, Document, Interval},
-    model::{Kind, Layout, Scale, Scaling, cosem::limiter, text::did_you_mean},
+    model::{Kind, Layout, Protocol, Scale, Scaling, cosem::limiter, text::did_you_mean},
 };
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
@@ -28,6 +28,8 @@ pub(crate) const MAX_COLUMNS: usize = 512;
 struct File {
     #[serde(rename = "extends")]
     _extends: Option<String>,
+    #[serde(default)]
+    protocol: Protocol,
     recognise: Option<Recognise>,
     #[serde(default)]
     discover: bool,
@@ -250,7 +252,8 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, ConfigErr
         digest: hex::encode(&Sha256::digest(document.tree.to_string())[..8]),
         names: file.names.0.iter().flat_map(|(pattern, name)| pattern.named(name)).collect(),
         catalogue: Catalogue::new(file.objects, document)?,
-        recognise: file.recognise,
+        protocol: file.protocol,
+        recognise: file.recognise.filter(|_| !file.protocol.is_native()),
         mode_c: file.mode_c,
         control: file.control,
         alarms: file.alarms,

@@ -14,7 +14,7 @@ use std::{
 };
 
 /// Each family comes after the family that it extends.
-const SHIPPED: [(&str, &str); 9] = [
+const SHIPPED: &[(&str, &str)] = &[
     ("generic", include_str!("../../config/families/generic.toml")),
     ("iec62056-21", include_str!("../../config/families/iec62056-21.toml")),
     ("spodes", include_str!("../../config/families/spodes.toml")),
@@ -24,6 +24,16 @@ const SHIPPED: [(&str, &str); 9] = [
     ("idis", include_str!("../../config/families/idis.toml")),
     ("dsmr", include_str!("../../config/families/dsmr.toml")),
     ("is15959", include_str!("../../config/families/is15959.toml")),
+    ("native", include_str!("../../config/families/native.toml")),
+    // Mercury.
+
+    // Energomera.
+
+    // M-Bus.
+
+    // Modbus.
+
+    // P1 and SML.
 ];
 
 /// The keys that a family does not inherit from the family that it extends.
@@ -43,7 +53,7 @@ impl Families {
 
     fn with(mut waiting: Vec<(String, Document)>) -> Result<Self, ConfigError> {
         let mut loader = Loader::default();
-        for (name, text) in SHIPPED {
+        for &(name, text) in SHIPPED {
             loader.add(name, Document::parse(&format!("{name}.toml (built in)"), text)?)?;
         }
         while !waiting.is_empty() {

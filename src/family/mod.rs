@@ -26,7 +26,7 @@ pub(crate) use reports::{Events, Role};
 
 use crate::{
     document::Interval,
-    model::{Kind, Layout, Scale, Scaling, cosem},
+    model::{Kind, Layout, Protocol, Scale, Scaling, cosem},
 };
 use dlms::{Attribute, Obis};
 use std::{
@@ -39,6 +39,7 @@ pub struct Family {
     pub(crate) name: String,
     /// A hash of the file's keys and values. When it changes, the family's meters are discovered again.
     pub(crate) digest: String,
+    pub(crate) protocol: Protocol,
     pub(crate) recognise: Option<Recognise>,
     /// For each item, the objects that may contain it, best first. `serial` identifies the device.
     pub(crate) passport: BTreeMap<String, Vec<Object>>,

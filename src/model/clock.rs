@@ -87,6 +87,11 @@ pub(crate) struct ClockReading {
 }
 
 impl ClockReading {
+    /// What the unit's clock shows at the same moment.
+    pub(crate) fn unit_now(self) -> Utc {
+        Utc(self.now.0 - self.offset)
+    }
+
     /// Whether either clock has jumped since the profile's fresh rows were last read.
     pub(crate) fn has_jumped_since(self, position: &Position) -> bool {
         position.undone_jump.is_some()

@@ -38,6 +38,9 @@ pub(crate) struct DeviceModel {
     /// The M-Bus channels of which the profiles hold values.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) channels: Vec<Channel>,
+    /// What a driver needs to know of the device at every visit, such as the size of its memory.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) details: BTreeMap<String, i64>,
     /// The family also gives their meaning to the rows that were stored while the device was `generic`.
     #[serde(skip_serializing_if = "super::is_default")]
     pub(crate) succeeds_generic: bool,

@@ -76,6 +76,11 @@ impl Layout {
         self.obis.0[0] == NO_MEDIUM
     }
 
+    /// Whether the rows are the unit's own readings of a meter that has no such archive.
+    pub(crate) fn is_read_by_unit(&self) -> bool {
+        self.columns.last().is_some_and(|last| last.address() == Some(Column::READING_DELAY))
+    }
+
     /// Whether the rows come at a known period, but carry no time.
     pub(crate) fn is_undated(&self) -> bool {
         self.clock.is_none() && self.capture_period.period().is_some()
@@ -164,6 +169,29 @@ pub(crate) struct Printed {
 }
 
 impl Column {
+    /// The name of the last column of the unit's own readings.
+    const READING_DELAY: &str = "reading_delay";
+
+    /// The value of a register. `unit` is a code of DLMS, and a value is its integer times 10^`scaler`.
+    pub(crate) fn register(obis: Obis, scaler: i8, unit: u8) -> Self {
+        let scaling = Scaling::Known(Scale { scaler, unit });
+        Self { class: register::CLASS, scaling, ..Self::data(obis) }
+    }
+
+    /// A code, a count or a text.
+    pub(crate) fn data(obis: Obis) -> Self {
+        Self::new(CaptureObject {
+            attribute: Attribute { class: data::CLASS, obis, index: VALUE },
+            element: 0,
+        })
+    }
+
+    /// The seconds from the time of a row until the unit has read its values.
+    pub(crate) fn reading_delay() -> Self {
+        let printed = Printed { address: Some(Self::READING_DELAY.to_owned()), unit: Some("s".to_owned()) };
+        Self { printed: Some(printed), ..Self::data(Obis([0; 6])) }
+    }
+
     pub(crate) fn new(object: CaptureObject) -> Self {
         let Attribute { class, obis, index } = object.attribute;
         let (scaling, printed, contradicts_register) = Default::default();

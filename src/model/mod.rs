@@ -13,6 +13,7 @@ mod meter;
 pub(crate) mod operations;
 mod position;
 mod problem;
+mod protocol;
 mod replacement;
 mod row;
 mod sub_meter;
@@ -43,6 +44,7 @@ pub(crate) use position::{
 pub use problem::Cause;
 pub use problem::Reason;
 pub(crate) use problem::{ErrorClass, Problem};
+pub(crate) use protocol::Protocol;
 pub(crate) use replacement::{ActReadings, Replacement};
 pub(crate) use row::{Quality, Row, Stamp};
 pub(crate) use sub_meter::{Channel, SubMeter, SubMeters};

@@ -37,6 +37,7 @@ impl Row {
             (quality.has(Quality::TIME_INFERRED), "time_inferred"),
             (quality.has(Quality::VALUES_IMPLIED), "values_implied"),
             (quality.has(Quality::UNAUTHENTICATED), "unauthenticated"),
+            (quality.has(Quality::READ_BY_UNIT), "read_by_unit"),
         ]
         .into_iter()
         .filter_map(|(holds, name)| holds.then_some(name))
@@ -77,6 +78,8 @@ impl Quality {
     pub(crate) const TIME_INFERRED: Self = Self(32);
     /// The meter gave the time in UTC, so it does not depend on the zone. Users do not see this flag.
     pub(crate) const IN_UTC: Self = Self(64);
+    /// The meter has no archive. The unit has read its registers soon after the row's time.
+    pub(crate) const READ_BY_UNIT: Self = Self(128);
 
     pub(crate) fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0

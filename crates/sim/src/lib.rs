@@ -19,6 +19,7 @@ mod meter;
 mod model;
 mod oddity;
 mod plc;
+mod protocol;
 mod quirks;
 mod session;
 mod sign_on;
@@ -33,6 +34,7 @@ pub use meter::{Meter, MeterStats};
 pub use model::Number;
 pub use oddity::Oddity;
 pub use plc::{Segment, SegmentSpec, SegmentStats};
+pub use protocol::Protocol;
 pub use quirks::{
     DiscReply, Garble, Quirks, Rejection, Release, ScalerProfiles, StaleCounter, Text, UaParameters,
 };

@@ -32,14 +32,16 @@ impl Refusal {
 impl Failure {
     pub(crate) fn problem(&self, meter: &Meter, now: Utc) -> Problem {
         let line = link::describe(&meter.bus, meter.host.as_ref());
+        let is_native = meter.bus.protocol.is_native();
         let (cause, advice) = match self {
             Self::NoLine(error) => (Cause::NoLine, no_line(meter, &line, error)),
             Self::LineLost(_) => (
                 Cause::NoLine,
                 format!("Check the cable and power of {line}, and that no other program uses it."),
             ),
+            Self::Protocol(error) if is_native => super::native::advice(meter, error),
             Self::Protocol(error) => protocol(meter, error),
-            Self::Refused { .. } if meter.bus.framing == Framing::ModeC => {
+            Self::Refused { .. } if is_native || meter.bus.framing == Framing::ModeC => {
                 (Cause::Refused, refused_sign_on(meter))
             }
             Self::StaleCounter => (

@@ -4,17 +4,20 @@
 
 use super::error::{Failure, Refusal};
 use crate::{
-    collect::context::BusDemand,
+    collect::context::{BusDemand, Collector},
     command::{AttemptOutcome, MeterCommand, Reading, to_json},
     config::Meter,
     family::Family,
-    model::{DeviceModel, RelayState, Value, text},
+    model::{DeviceModel, Local, RelayState, Value, Zone, text},
     store,
 };
+use dlms::DateTime;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use std::time::Duration;
 
+/// After this long, someone else may have undone what was sent, so it is not sent again.
+const RESEND_SECONDS: i64 = 15 * 60;
 pub(super) const UNCERTAIN: &str =
     "it was sent and may have taken effect, but its answer was lost; it is not sent again";
 
@@ -92,6 +95,48 @@ pub(super) fn conclude_action(
 /// Stops a command that has expired or has been cancelled.
 pub(super) fn check_still_wanted(command: &MeterCommand) -> Step<()> {
     if command.may_act() { Ok(()) } else { Err(Stop::Outcome(AttemptOutcome::Halted)) }
+}
+
+/// Another meter at the same address may belong to another consumer.
+pub(super) fn check_serial(found: &str, expected: &str) -> Step<()> {
+    if text::same_serial(found, expected) {
+        return Ok(());
+    }
+    let [found, expected] = [found, expected].map(text::printable);
+    Err(fail(format!("serial number {found} answers in place of {expected}, so it is left alone")))
+}
+
+/// A slow clock in the unit makes an old command look fresh. So unless that clock is trusted, the meter's
+/// clock must agree that the time has not passed.
+pub(super) fn needs_meter_clock(command: &MeterCommand, collector: &Collector) -> bool {
+    command.expires().is_some() && !collector.config.trusts(&collector.clock)
+}
+
+/// Stops a command that has expired by the meter's clock, which shows `shown`.
+pub(super) fn check_expiry(command: &MeterCommand, shown: Option<DateTime>, zone: &Zone) -> Step<()> {
+    let time = shown.and_then(|fields| Some(zone.to_utc(Local::from_fields(&fields)?, &fields)));
+    let Some((time, expires)) = time.zip(command.expires()).filter(|(time, expires)| time > expires) else {
+        return Ok(());
+    };
+    let why = format!(
+        "it expired at {expires}: the meter's clock shows {time}, and the unit's own is not known to be right"
+    );
+    Err(if command.was_sent() {
+        fail(format!("{why}; it is not sent again"))
+    } else {
+        Stop::Outcome(AttemptOutcome::Expired(why))
+    })
+}
+
+/// Stops a change that must not be repeated long after it was first sent.
+pub(super) fn check_not_stale(command: &MeterCommand, read_back: &impl Serialize) -> Step<()> {
+    let Some(seconds) = command.sent_ago().filter(|seconds| !(0..RESEND_SECONDS).contains(seconds)) else {
+        return Ok(());
+    };
+    let ago = text::rough_duration(seconds);
+    let why =
+        format!("it was sent {ago} ago, and has not taken effect or has been undone; it is not sent again");
+    Err(fail_with(why, read_back))
 }
 
 pub(super) fn fail(why: impl ToString) -> Stop {

@@ -1,5 +1,6 @@
 //! What a driver finds out about a meter, and how long that can be trusted.
 
+use super::own_readings;
 use crate::{
     config::Meter,
     family::{Family, Profile},
@@ -18,7 +19,12 @@ pub(crate) struct Discovery {
 pub(crate) fn config_fingerprint(meter: &Meter, family: &Family) -> String {
     let lists: String = wanted_lists(family, meter).flat_map(|profile| [" ", &profile.name]).collect();
     let present = if meter.schedule.asks_for_present_values() { " +" } else { "" };
-    format!("{} {} {} {:?}{lists}{present}", family.digest, meter.zone, meter.access.client, meter.family)
+    let load = family.profile(own_readings::LOAD).filter(|_| family.protocol.is_native());
+    let load = load.map(|load| format!(" {}", meter.schedule.own_load_period(load))).unwrap_or_default();
+    format!(
+        "{} {} {} {:?}{lists}{present}{load}",
+        family.digest, meter.zone, meter.access.client, meter.family
+    )
 }
 
 /// The profiles that the family makes from single objects. Finding a long list costs as much as

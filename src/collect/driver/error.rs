@@ -144,6 +144,11 @@ impl Refusal {
             || matches!(self, Self::Request(Error::Malformed(_) | Error::Stalled) | Self::UnexpectedData(_))
     }
 
+    /// Whether the meter says that it does not have the item.
+    pub(crate) fn is_missing(&self) -> bool {
+        matches!(self, Self::Access(AccessError::OBJECT_UNDEFINED))
+    }
+
     /// Whether the answer was longer than its query allows.
     pub(crate) fn is_too_large(&self) -> bool {
         matches!(self, Self::Request(Error::TooLarge))

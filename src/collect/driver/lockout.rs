@@ -129,6 +129,9 @@ impl Lockout<'_> {
         if meter.bus.framing.signs_on() {
             salt += &format!(" {:?}", meter.bus.sign_on);
         }
+        if meter.bus.protocol.is_native() {
+            salt += &format!(" {} {:?}", meter.bus.protocol, meter.long_address);
+        }
         hex::encode(&Sha256::new_with_prefix(salt).chain_update(access.digest).finalize()[..3])
     }
 }

@@ -14,12 +14,15 @@ mod error;
 mod iec21;
 mod keys;
 mod lockout;
+mod native;
+mod own_readings;
 mod push;
 mod push_decoding;
 mod push_frames;
 mod readout;
 mod round_trip;
 mod session;
+mod sync_clock;
 
 pub(super) use batch::{BufferQuery, ProfileData, ProfileQuery, ReadBatch, ReadReply};
 pub(super) use channel::{open_line, tap};
@@ -43,6 +46,7 @@ use crate::{
 use capabilities::Capabilities;
 use cosem::CosemDriver;
 use dlms::Data;
+use native::NativeDriver;
 use readout::ReadoutDriver;
 
 /// The drivers' parsers that the fuzzer calls directly.
@@ -56,6 +60,8 @@ pub(super) enum Driver<'a> {
     Cosem(Box<CosemDriver<'a>>),
     /// The plain readout of IEC 62056-21.
     Readout(Box<ReadoutDriver<'a>>),
+    /// The protocols that have fixed requests, and no objects.
+    Native(Box<NativeDriver<'a>>),
 }
 
 /// Calls the same method on whichever driver it is.
@@ -64,6 +70,7 @@ macro_rules! each {
         match $self {
             Self::Cosem($driver) => $call,
             Self::Readout($driver) => $call,
+            Self::Native($driver) => $call,
         }
     };
 }
@@ -71,7 +78,9 @@ macro_rules! each {
 impl<'a> Driver<'a> {
     /// Picks the driver for the session's meter. Nothing is sent yet.
     pub(super) fn new(session: Session<'a>) -> Self {
-        if session.meter.reads_out() {
+        if session.meter.bus.protocol.is_native() {
+            Self::Native(Box::new(NativeDriver::new(session)))
+        } else if session.meter.reads_out() {
             Self::Readout(Box::new(ReadoutDriver::new(session)))
         } else {
             Self::Cosem(Box::new(CosemDriver::new(session)))
@@ -87,6 +96,7 @@ impl<'a> Driver<'a> {
         match self {
             Self::Cosem(driver) => driver.connect().await,
             Self::Readout(_) => Ok(()),
+            Self::Native(driver) => driver.connect().await,
         }
     }
 
@@ -97,6 +107,7 @@ impl<'a> Driver<'a> {
         match self {
             Self::Cosem(driver) => driver.discover(last_serial).await,
             Self::Readout(driver) => driver.discover().await,
+            Self::Native(driver) => driver.discover().await,
         }
     }
 
@@ -105,6 +116,7 @@ impl<'a> Driver<'a> {
         match self {
             Self::Cosem(driver) => driver.read(batch).await,
             Self::Readout(driver) => Ok(driver.read(batch)),
+            Self::Native(driver) => driver.read(batch).await,
         }
     }
 
@@ -113,6 +125,7 @@ impl<'a> Driver<'a> {
         match self {
             Self::Cosem(driver) => driver.read_relay(family).await,
             Self::Readout(_) => None,
+            Self::Native(driver) => driver.read_relay().await,
         }
     }
 
@@ -124,7 +137,7 @@ impl<'a> Driver<'a> {
     ) -> Result<Result<(), Refusal>, Failure> {
         match self {
             Self::Cosem(driver) => driver.clear_alarm_word(clearing, word).await,
-            Self::Readout(_) => Ok(Err(Refusal::MISSING)),
+            Self::Readout(_) | Self::Native(_) => Ok(Err(Refusal::MISSING)),
         }
     }
 
@@ -139,6 +152,7 @@ impl<'a> Driver<'a> {
         match self {
             Self::Cosem(driver) => driver.close(failure, before).await,
             Self::Readout(driver) => driver.close(failure).await,
+            Self::Native(driver) => driver.close(failure).await,
         }
     }
 

@@ -11,6 +11,7 @@ mod histories;
 mod identity;
 mod model_update;
 mod new_rows;
+mod own_readings;
 mod plan;
 mod profile_poll;
 mod redate;
@@ -171,7 +172,7 @@ impl<'r, 'a> Poll<'r, 'a> {
     fn plan(&mut self) {
         let clock = self.meter_clock();
         for profile in self.profiles.iter_mut().filter(|profile| !profile.started) {
-            let due = profile.plan(self.meter_state).due_in(clock, self.reads_all) == 0;
+            let due = profile.due_in(self.meter_state, clock, self.reads_all) == 0;
             profile.reader.wants_fresh |= due || profile.has_backlog(self.meter_state);
         }
         if self.profiles.iter().any(|profile| profile.reader.wants_fresh && profile.kind() == Kind::Readings)
@@ -196,7 +197,7 @@ impl<'r, 'a> Poll<'r, 'a> {
 
     fn report(&self) -> VisitReport {
         let clock = self.meter_clock();
-        let due = self.profiles.iter().map(|profile| profile.plan(self.meter_state).due_in(clock, false));
+        let due = self.profiles.iter().map(|profile| profile.due_in(self.meter_state, clock, false));
         let next_discovery =
             self.known.as_ref().map_or(0, |(_, known)| driver::valid_for(known, self.collector.clock.now()));
         let is_open = |profile: &ProfilePoll| {

@@ -2,6 +2,7 @@
 
 use super::{
     new_rows::{self, Notable},
+    own_readings,
     plan::Plan,
     watch::{self, Watched},
 };
@@ -9,6 +10,7 @@ use crate::{
     collect::{
         driver::{BufferQuery, Failure, ProfileData, Refusal},
         profile::{
+            own_readings::Slot,
             reader::{ReadContext, Reader, Taken},
             rows,
         },
@@ -129,6 +131,16 @@ impl ProfilePoll {
             && (self.started || !meter_state.profile_problems.contains_key(self.name()))
     }
 
+    /// Seconds until the profile is due, or 0 if it is due. With `reads_all`, the schedule is ignored.
+    pub(super) fn due_in(&self, meter_state: &MeterState, clock: ClockReading, reads_all: bool) -> i64 {
+        let (plan, layout) = (self.plan(meter_state), &self.source.layout);
+        if layout.is_read_by_unit() {
+            own_readings::due_in(&plan, layout, clock)
+        } else {
+            plan.due_in(clock, reads_all)
+        }
+    }
+
     pub(super) fn plan<'p>(&'p self, meter_state: &'p MeterState) -> Plan<'p> {
         Plan {
             position: &self.reader.position,
@@ -176,7 +188,11 @@ impl ProfilePoll {
         let row_bytes = self.source.layout.row_bytes();
         let slice = self.reader.within_limit((slice_bytes / row_bytes).max(MIN_SLICE_ROWS) as u32);
         let context = self.context(meter_state, clock, slice, can_select);
-        let query = if self.source.layout.is_undated() {
+        let query = if self.source.layout.is_read_by_unit() {
+            let now = clock.unit_now();
+            let is_open = Slot::at(now, &self.source.layout).is_open(now, &self.reader.position);
+            Some(if is_open { BufferQuery::Whole } else { BufferQuery::Count })
+        } else if self.source.layout.is_undated() {
             self.reader.undated_query(&context)
         } else {
             self.reader.next_query(&context)
@@ -215,6 +231,9 @@ impl ProfilePoll {
         let mut outcome = Outcome::default();
         let is_update = self.reader.wants_fresh && self.stored.clock_offset.is_some();
         let taken = match answer {
+            _ if self.source.layout.is_read_by_unit() => {
+                own_readings::take(&mut self.reader, &self.source.layout, context, answer, now)
+            }
             Ok(ProfileData::Count(count)) => self.reader.take_count(count, context),
             Ok(ProfileData::Rows(buffer)) => {
                 let after = self.stored.newest.filter(|_| self.reader.wants_fresh);
@@ -255,7 +274,9 @@ impl ProfilePoll {
             (self.failed, outcome.refusal) = (true, Some(refusal));
             Taken::default()
         });
-        if self.doubts_unit_clock && self.source.layout.clock.is_none() && !self.source.layout.is_undated() {
+        let layout = &self.source.layout;
+        let is_dated_by_unit = layout.is_read_by_unit() || (layout.clock.is_none() && !layout.is_undated());
+        if self.doubts_unit_clock && is_dated_by_unit {
             rows.iter_mut().for_each(|row| row.stamp.quality.set(Quality::AMBIGUOUS));
         }
         debug!(profile = self.name(), ?query, new = rows.len());

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dlms::hdlc::{Address, Control, Event, Frame, Parameters, Station};
+use dlms::iec21::{Format, add_parity};
 use tokio::time::Instant;
 
 use super::iec21::{Iec21Port, Outgoing};
-use super::port::Setting;
+use super::port::{Setting, Signal};
 use crate::meter::State;
+use crate::meter::native::{self, Responder};
 use crate::session::{LOGICAL_DEVICE, LastActivity, Reply, Session};
 use crate::{DiscReply, Meter, Quirks, UaParameters};
 
@@ -22,6 +24,7 @@ pub(super) struct BusMeter {
     links: BTreeMap<u16, Link>,
     missed_a_frame: bool,
     iec21: Option<Iec21Port>,
+    native: Option<Box<dyn Responder>>,
 }
 
 /// The frames that a meter sends in reply, and its delay before them.
@@ -75,6 +78,40 @@ impl Bus {
         turns
     }
 
+    pub(super) fn has_native_meters(&self) -> bool {
+        self.meters.iter().any(|node| node.native.is_some())
+    }
+
+    /// Returns the meters that answer in a native protocol, with their answers as they go on the wire.
+    pub(super) fn hear_native(
+        &mut self,
+        client: Setting,
+        line_baud: u32,
+        bytes: &[u8],
+    ) -> Vec<(Meter, Signal, Vec<u8>)> {
+        let answer = |node: &mut BusMeter| {
+            let (responder, mut meter) = (node.native.as_mut()?, node.meter.state());
+            let baud = meter.baud.unwrap_or(if line_baud == 0 { client.baud } else { line_baud });
+            let format = if responder.is_text() { Format::SevenEven } else { Format::EightNone };
+            let has_parity = || bytes.iter().all(|byte| byte.count_ones() % 2 == 0);
+            let request = match (client.format.unwrap_or(format), format) {
+                _ if baud != client.baud || !meter.is_listening() => return None,
+                (Format::EightNone, Format::SevenEven) if has_parity() => {
+                    bytes.iter().map(|it| it & 0x7F).collect()
+                }
+                (sent, _) if sent == format => bytes.to_vec(),
+                _ => return None,
+            };
+            let mut answer = responder.answer(&mut meter, &request)?;
+            meter.stats.requests += 1;
+            if responder.is_text() {
+                add_parity(&mut answer);
+            }
+            Some((node.meter.clone(), Signal { baud, format }, answer))
+        };
+        self.meters.iter_mut().filter_map(answer).collect()
+    }
+
     /// Returns the addressed meters that can receive a frame at this speed and time. An all-station address
     /// works only if exactly one meter can receive the frame.
     pub(super) fn addressed(
@@ -89,8 +126,10 @@ impl Bus {
             2 => address.physical() >= 0x7E,
             _ => address.physical() >= 0x3FFE,
         };
-        let hears =
-            |node: &BusMeter| node.iec21.as_ref().map_or(is_line_speed, |it| it.hears_frames(baud, start));
+        let hears = |node: &BusMeter| {
+            node.native.is_none()
+                && node.iec21.as_ref().map_or(is_line_speed, |it| it.hears_frames(baud, start))
+        };
         let is_alone = is_anyone && self.meters.iter().filter(|node| hears(node)).count() == 1;
         let is_meant = |node: &&mut BusMeter| {
             if is_anyone { is_alone } else { node.meter.address() == address.physical() }
@@ -107,7 +146,8 @@ impl Bus {
 impl BusMeter {
     fn new(meter: Meter) -> Self {
         let iec21 = Iec21Port::new(&meter.stale_state());
-        Self { meter, links: BTreeMap::new(), missed_a_frame: false, iec21 }
+        let native = meter.protocol().map(native::responder);
+        Self { meter, links: BTreeMap::new(), missed_a_frame: false, iec21, native }
     }
 
     /// `silence` is how long the bus was quiet before this frame.

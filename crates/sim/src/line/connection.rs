@@ -137,6 +137,7 @@ impl Connection {
     fn deliver(&mut self, line: &mut Shared, burst: Burst) -> ControlFlow<()> {
         match line.framing {
             Framing::Hdlc => {
+                self.take_native(line, &burst);
                 self.take_text(line, &burst);
                 if burst.setting.format != Some(Format::SevenEven) {
                     self.frames.push(&burst.bytes);
@@ -153,6 +154,27 @@ impl Connection {
             }
         }
         ControlFlow::Continue(())
+    }
+
+    fn take_native(&mut self, Shared { wire, bus, .. }: &mut Shared, burst: &Burst) {
+        if !bus.has_native_meters() || !wire.delivers(Framing::Hdlc, burst.bytes.len()) {
+            return;
+        }
+        let mut turns = bus.hear_native(burst.setting, wire.spec.baud, &burst.bytes).into_iter();
+        let Some((meter, signal, mut bytes)) = turns.next() else { return };
+        // Answers that are sent at once mix, and a 0 bit overrides a 1 bit.
+        for (_, _, other) in turns {
+            bytes.resize(bytes.len().max(other.len()), 0xFF);
+            bytes.iter_mut().zip(other).for_each(|(byte, other)| *byte &= other);
+        }
+        let (babbles, delay) = {
+            let quirks = &meter.state().spec.quirks;
+            (quirks.babbles, quirks.reply_delay)
+        };
+        wire.stats.turns += 1;
+        wire.turn_around(meter.address(), delay);
+        let bytes = if babbles { wire.babble(bytes.len()) } else { bytes };
+        wire.reply(Framing::Hdlc, bytes, Some(signal), &mut self.outbox);
     }
 
     fn take_text(&mut self, Shared { wire, bus, .. }: &mut Shared, burst: &Burst) {

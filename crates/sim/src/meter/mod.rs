@@ -8,6 +8,7 @@ mod iec21;
 mod image;
 mod keys;
 mod limiters;
+pub(crate) mod native;
 mod parameters;
 mod recorder;
 mod short_names;
@@ -27,7 +28,7 @@ pub(crate) use self::recorder::State;
 use crate::calendar::timestamp;
 use crate::model::attribute::VALUE;
 use crate::model::{ALARMS, EventKind};
-use crate::{Clock, Condition, MeterSpec, Oddity, Quirks, Sealed, TruthRow, lock};
+use crate::{Clock, Condition, MeterSpec, Oddity, Protocol, Quirks, Sealed, TruthRow, lock};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct MeterStats {
@@ -73,9 +74,29 @@ impl PartialEq for Meter {
 
 impl Meter {
     pub fn new(spec: MeterSpec, clock: &Clock) -> Self {
+        Self::of(None, spec, clock)
+    }
+
+    /// A meter that speaks a native protocol, and no DLMS. It takes its address, serial number, phases, history
+    /// and depths from `spec`.
+    pub fn speaking(protocol: Protocol, spec: MeterSpec, clock: &Clock) -> Self {
+        Self::of(Some(protocol), spec, clock)
+    }
+
+    fn of(protocol: Option<Protocol>, spec: MeterSpec, clock: &Clock) -> Self {
         let address = spec.address;
-        let state = State::new(spec, clock.now().as_second());
+        let state = State::new(protocol, spec, clock.now().as_second());
         Self { state: Arc::new(Mutex::new(state)), clock: clock.clone(), address }
+    }
+
+    /// It is `None` for a meter that speaks DLMS or plain IEC 62056-21.
+    pub fn protocol(&self) -> Option<Protocol> {
+        self.stale_state().protocol
+    }
+
+    /// Gives a meter of a native protocol another speed than its line has.
+    pub fn set_baud(&self, baud: u32) {
+        self.stale_state().baud = Some(baud);
     }
 
     /// A meter whose history holds a power cut, from and to so long ago.

@@ -11,7 +11,7 @@ use super::{MeterStats, SecurityState};
 use crate::calendar::{Calendar, DAY, Period, timestamp};
 use crate::household::{Household, Quantity};
 use crate::model::{Capture, EventKind, Model, Reading, Source};
-use crate::{Condition, MeterSpec, Oddity, seeded_rng};
+use crate::{Condition, MeterSpec, Oddity, Protocol, seeded_rng};
 
 /// The bits of a profile's status column.
 pub(super) const POWER_DOWN: u8 = 0x80;
@@ -28,6 +28,9 @@ pub(super) struct Details {
 
 pub(crate) struct State {
     pub(crate) spec: MeterSpec,
+    pub(crate) protocol: Option<Protocol>,
+    /// The speed of a native protocol, if it is not the line's.
+    pub(crate) baud: Option<u32>,
     pub(crate) stats: MeterStats,
     pub(crate) security: SecurityState,
     pub(super) key_changes: KeyChanges,
@@ -67,11 +70,14 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub(super) fn new(spec: MeterSpec, now: i64) -> Self {
+    pub(super) fn new(protocol: Option<Protocol>, spec: MeterSpec, now: i64) -> Self {
         let installed = now - spec.history.as_secs().cast_signed();
         let seed = spec.serial_hash() ^ spec.seed;
-        let (model, calendar, clock_error) = (Model::of(&spec), Calendar::of(&spec), spec.quirks.clock_error);
+        let (model, calendar, clock_error) =
+            (Model::of(protocol, &spec), Calendar::of(&spec), spec.quirks.clock_error);
         let mut state = Self {
+            protocol,
+            baud: None,
             parameters: BTreeMap::new(),
             stats: MeterStats::default(),
             security: SecurityState::new(&spec, seed),

@@ -31,7 +31,7 @@ pub(crate) use self::reading::{Reading, Scale, Source};
 pub(crate) use self::tariffs::{ACTIVITY_CALENDAR, PASSIVE_SPECIAL_DAYS, SPECIAL_DAYS, TARIFF_SCRIPTS};
 use crate::calendar::Period;
 use crate::clients::Role;
-use crate::{Family, MeterSpec, Text};
+use crate::{Family, MeterSpec, Protocol, Text};
 
 pub(crate) const CLOCK: Obis = Obis([0, 0, 1, 0, 0, 255]);
 pub(crate) const READER_ASSOCIATION: Obis = Obis([0, 0, 40, 0, 2, 255]);
@@ -70,11 +70,11 @@ impl Object {
         Self { class, fields: fields.into(), public: false, withheld_from_reader: false }
     }
 
-    fn data(field: Field) -> Self {
+    pub(crate) fn data(field: Field) -> Self {
         Self::new(class::DATA, [field])
     }
 
-    fn register(reading: Reading) -> Self {
+    pub(crate) fn register(reading: Reading) -> Self {
         Self::new(class::REGISTER, [Field::Live(reading), Field::Scale])
     }
 
@@ -178,7 +178,7 @@ pub(crate) struct Episode {
 }
 
 impl Episode {
-    fn new(journal: Obis, start: &'static [u16], end: &'static [u16], days_between: f64) -> Self {
+    pub(crate) fn new(journal: Obis, start: &'static [u16], end: &'static [u16], days_between: f64) -> Self {
         Self { journal, start, end, days_between, parameter: 0 }
     }
 }
@@ -203,9 +203,13 @@ pub(crate) struct Model {
 }
 
 impl Model {
-    pub(crate) fn of(spec: &MeterSpec) -> Self {
+    pub(crate) fn of(protocol: Option<Protocol>, spec: &MeterSpec) -> Self {
         let mut model = Self::default();
         model.add_common(spec);
+        if let Some(protocol) = protocol {
+            crate::meter::native::build(protocol, &mut model, spec);
+            return model;
+        }
         match spec.family {
             Family::Spodes => spodes::build(&mut model, spec),
             Family::Mercury => mercury::build(&mut model, spec),
@@ -243,16 +247,16 @@ impl Model {
         }
     }
 
-    fn add(&mut self, pattern: &str, object: Object) {
+    pub(crate) fn add(&mut self, pattern: &str, object: Object) {
         self.objects.extend(codes::expand(pattern).into_iter().map(|obis| (obis, object.clone())));
     }
 
-    fn add_value(&mut self, pattern: &str, value: Data) {
+    pub(crate) fn add_value(&mut self, pattern: &str, value: Data) {
         self.add(pattern, Object::data(Field::Fixed(value)));
     }
 
     /// Adds the electricity objects that `list` names, in the notation of [`codes::list`].
-    fn add_registers(&mut self, spec: &MeterSpec, list: &str) -> Vec<Column> {
+    pub(crate) fn add_registers(&mut self, spec: &MeterSpec, list: &str) -> Vec<Column> {
         let build_object =
             if spec.family == Family::Faham { faham_objects::object } else { electricity::object };
         let mut columns = Vec::new();
@@ -269,7 +273,7 @@ impl Model {
         columns
     }
 
-    fn add_profile(&mut self, obis: Obis, capture: Capture, depth: usize, columns: Vec<Column>) {
+    pub(crate) fn add_profile(&mut self, obis: Obis, capture: Capture, depth: usize, columns: Vec<Column>) {
         self.objects.insert(obis, Object::new(class::PROFILE, []));
         self.profiles.push(Profile {
             obis,

@@ -34,7 +34,7 @@ impl<'a> Client<'a> {
     pub(super) fn new(session: Session<'a>) -> Self {
         let form = match session.meter.bus.framing {
             Framing::ModeC => Form::Text(Box::default()),
-            Framing::Hdlc | Framing::Wrapper | Framing::ModeE => Form::LogicalNames(Box::default()),
+            _ => Form::LogicalNames(Box::default()),
         };
         Self { session, form, max_list: None }
     }

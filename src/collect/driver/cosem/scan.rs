@@ -54,7 +54,7 @@ pub(crate) async fn identify(
     line: &mut Option<Line>,
 ) -> Result<Identity, Failure> {
     // A meter that gives only a readout has no objects to ask for.
-    if placeholder.reads_out() {
+    if placeholder.reads_out() || placeholder.bus.protocol.is_native() {
         return Ok(Identity::default());
     }
     let mut client = Client::new(Session::new(collector, placeholder, line, History::default()));

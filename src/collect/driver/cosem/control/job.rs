@@ -4,7 +4,10 @@ use crate::{
     collect::{
         context::{BusDemand, Collector},
         driver::{
-            command::{Step, Stop, check_still_wanted, fail, fail_with, lacks, refused},
+            command::{
+                Step, Stop, check_expiry, check_not_stale, check_serial, check_still_wanted, lacks,
+                needs_meter_clock, refused,
+            },
             cosem::{Answer, client::Client, discovery},
             error::Refusal,
         },
@@ -13,17 +16,13 @@ use crate::{
     config::Meter,
     family::{Family, Feature, Object},
     model::{
-        DeviceModel, Local, RelayState,
+        DeviceModel, RelayState,
         cosem::{VALUE, clock::TIME},
-        text,
     },
 };
 use dlms::{Attribute, Data, DateTime, Method};
 use serde::Serialize;
 use std::sync::Arc;
-
-/// After this long, someone else may have undone what was sent, so it is not sent again.
-const RESEND_SECONDS: i64 = 15 * 60;
 
 pub(super) struct Job<'j, 'a> {
     pub(super) client: &'j mut Client<'a>,
@@ -137,12 +136,7 @@ impl<'a> Job<'_, 'a> {
             Some(Err(_)) => None,
             None => Some(discovery::identify(self.client, &self.family).await?.0),
         };
-        if let Some(found) = found.filter(|found| !text::same_serial(found, &expected)) {
-            let [found, expected] = [&found, &expected].map(|serial| text::printable(serial));
-            return Err(fail(format!(
-                "serial number {found} answers in place of {expected}, so it is left alone"
-            )));
-        }
+        found.map_or(Ok(()), |found| check_serial(&found, &expected))?;
         (self.expected.is_checked, self.client.session.losses.was_interrupted) = (true, false);
         Ok(())
     }
@@ -164,28 +158,11 @@ impl<'a> Job<'_, 'a> {
         self.check_identity().await?;
         self.client.log_in().await?;
         check_still_wanted(self.command)?;
-        self.check_expiry_by_meter().await?;
+        if needs_meter_clock(self.command, self.collector()) {
+            let shown = self.read_one_optional(Object::CLOCK.attribute(TIME)).await?;
+            check_expiry(self.command, shown.as_ref().and_then(DateTime::from_data), &self.meter().zone)?;
+        }
         Ok(self.command.note_sending()?)
-    }
-
-    /// A slow clock in the unit makes an old command look fresh. So unless that clock is trusted, the meter's
-    /// clock must agree that the time has not passed.
-    async fn check_expiry_by_meter(&mut self) -> Step<()> {
-        let Collector { config, clock, .. } = self.collector();
-        let Some(expires) = self.command.expires().filter(|_| !config.trusts(clock)) else { return Ok(()) };
-        let shown = self.read_one_optional(Object::CLOCK.attribute(TIME)).await?;
-        let time = shown.as_ref().and_then(DateTime::from_data);
-        let time =
-            time.and_then(|fields| Some(self.meter().zone.to_utc(Local::from_fields(&fields)?, &fields)));
-        let Some(time) = time.filter(|time| *time > expires) else { return Ok(()) };
-        let why = format!(
-            "it expired at {expires}: the meter's clock shows {time}, and the unit's own is not known to be right"
-        );
-        Err(if self.was_sent() {
-            fail(format!("{why}; it is not sent again"))
-        } else {
-            Stop::Outcome(AttemptOutcome::Expired(why))
-        })
     }
 
     /// Like `prepare_to_send`, for a change that must not be repeated long after it was first sent.
@@ -193,17 +170,7 @@ impl<'a> Job<'_, 'a> {
         &mut self,
         read_back: &(impl Serialize + Sync),
     ) -> Step<()> {
-        if let Some(seconds) =
-            self.command.sent_ago().filter(|seconds| !(0..RESEND_SECONDS).contains(seconds))
-        {
-            let ago = text::rough_duration(seconds);
-            return Err(fail_with(
-                format!(
-                    "it was sent {ago} ago, and has not taken effect or has been undone; it is not sent again"
-                ),
-                read_back,
-            ));
-        }
+        check_not_stale(self.command, read_back)?;
         self.prepare_to_send().await
     }
 

@@ -1,0 +1,20 @@
+//! The codecs of the native protocols: those of meters that speak neither DLMS nor plain IEC 62056-21.
+//!
+//! They turn requests into bytes and bytes into exact values. They have no sockets and no clock.
+//!
+//! This crate is a part of the daemon, and is unstable: any release may change it.
+
+#![doc(hidden)]
+
+pub mod bcd;
+pub mod crc16;
+
+// Mercury.
+
+// Energomera.
+
+// M-Bus.
+
+// Modbus.
+
+// P1 and SML.
