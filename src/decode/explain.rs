@@ -4,7 +4,7 @@
 use dlms::iec21::DataSet;
 use dlms::{Attribute, CaptureObject, Data, DateTime, Obis, unit_symbol};
 
-use super::report::{Report, json, text};
+use super::report::{NamedValue, Report, json, text};
 
 pub(super) const MASK: &str = "********";
 
@@ -29,6 +29,7 @@ pub(super) fn report(report: &Report, names: Names) -> String {
 
     let mut lines = vec![report.kind.clone()];
     lines.extend(rows.iter().map(|(name, words)| format!("  {name:width$}  {words}")));
+    lines.extend(report.values.iter().filter(|_| !report.is_secret).map(named_value));
     match &report.data {
         None => {}
         Some(_) if report.is_secret => lines.push(format!("  {MASK}")),
@@ -60,6 +61,16 @@ pub(super) fn summary(report: &Report, names: Names) -> String {
             .filter_map(|field| Some(format!("{} {}", field.name.replace('_', " "), field.words.as_ref()?))),
     );
     format!("{} {}", report.kind, parts.join(", ")).trim_end().replace(char::is_control, "\u{FFFD}")
+}
+
+fn named_value(NamedValue { name, value, unit, details }: &NamedValue) -> String {
+    let unit = unit.as_ref().map(|unit| format!(" {unit}")).unwrap_or_default();
+    let words = |(key, value): (&String, &serde_json::Value)| format!("{key} {value}").replace('"', "");
+    let details = Vec::from_iter(details.iter().map(words)).join(", ");
+    format!(
+        "  {name:24}  {value}{unit}{}",
+        if details.is_empty() { details } else { format!("  ({details})") }
+    )
 }
 
 fn data_set(set: &DataSet, names: Names) -> String {

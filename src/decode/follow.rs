@@ -1,6 +1,6 @@
 //! Explains the frames of a live conversation, and masks its secrets.
 
-use super::{explain, iec21, messages, report::Report};
+use super::{explain, iec21, messages, native, report::Report};
 use crate::model::cosem::{association_ln, security_setup};
 use crate::{config::Framing, link::monitor::Piece};
 use dlms::{
@@ -84,7 +84,7 @@ impl FrameExplainer {
     fn split_frames(&mut self, mut piece: Piece, is_whole: bool, names: Names) -> Vec<ExplainedFrame> {
         let (mut shown, mut start, mut at) = (Vec::new(), 0, 0);
         while at < piece.bytes.len() {
-            match parse_prefix(piece.framing, &piece.bytes[at..]) {
+            match self.parse_prefix(&piece, &piece.bytes[at..]) {
                 Ok((found, length)) => {
                     shown.extend(self.noise(&piece, &piece.bytes[start..at]));
                     // A closing flag may open the next frame.
@@ -103,6 +103,28 @@ impl FrameExplainer {
             self.waiting = Some(piece);
         }
         shown
+    }
+
+    /// Decodes the frame or message at the start of `bytes`, and returns it with its length.
+    fn parse_prefix(&self, piece: &Piece, bytes: &[u8]) -> Result<(Parsed, usize), Option<DecodeError>> {
+        if !piece.protocol.is_native() {
+            return parse_dlms_prefix(piece.framing, bytes);
+        }
+        let keys = piece.access.keys();
+        let keys = Some(keys.expose().split_at(keys.expose().len() / 2)).filter(|(key, _)| !key.is_empty());
+        let is_echo = !self.sent.is_empty() && bytes.starts_with(&self.sent);
+        let context = native::Context {
+            request: &self.sent,
+            is_sent: Some(piece.is_sent || is_echo),
+            framing: Some(piece.framing),
+            encryption_key: keys.map(|keys| keys.0),
+            authentication_key: keys.map(|keys| keys.1),
+        };
+        match native::first(piece.protocol, bytes, context) {
+            Ok((report, length)) => Ok((Parsed::Text(report), length.clamp(1, bytes.len()))),
+            Err(native::Unreadable::Truncated) => Err(Some(DecodeError::Truncated)),
+            Err(native::Unreadable::Wrong(_)) => Err(None),
+        }
     }
 
     fn noise(&self, piece: &Piece, bytes: &[u8]) -> Option<ExplainedFrame> {
@@ -193,8 +215,7 @@ impl ExplainedFrame {
     }
 }
 
-/// Decodes the frame or message at the start of `bytes`, and returns it with its length.
-fn parse_prefix(framing: Framing, bytes: &[u8]) -> Result<(Parsed, usize), Option<DecodeError>> {
+fn parse_dlms_prefix(framing: Framing, bytes: &[u8]) -> Result<(Parsed, usize), Option<DecodeError>> {
     match (framing, bytes) {
         (Framing::Wrapper, _) => Packet::decode_prefix(bytes)
             .map(|(packet, rest)| (Parsed::Wrapper(packet), bytes.len() - rest.len()))

@@ -22,6 +22,13 @@ pub(super) struct KeyArgs {
     dedicated_key: Option<Bytes>,
 }
 
+impl KeyArgs {
+    /// The encryption key and the authentication key.
+    pub(super) fn both(&self) -> [Option<&[u8]>; 2] {
+        [&self.encryption_key, &self.authentication_key].map(|key| key.as_ref().map(|key| key.0.as_slice()))
+    }
+}
+
 pub(super) struct Keyring<'a> {
     args: &'a KeyArgs,
     /// The dedicated key from an AARQ among the messages.

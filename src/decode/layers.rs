@@ -10,7 +10,8 @@ use dlms::wrapper::Packet;
 use super::input::Bytes;
 use super::keys::{KeyArgs, Keyring};
 use super::report::Report;
-use super::{iec21, messages};
+use super::{iec21, messages, native};
+use crate::model::Protocol;
 
 const FLAG: u8 = 0x7E;
 const MAX_MESSAGE: usize = 8 << 20;
@@ -27,6 +28,23 @@ pub(super) enum Layer {
     Data,
     /// IEC 62056-21 characters
     Iec21,
+    /// Wired M-Bus
+    Mbus,
+    /// Modbus RTU or TCP; give each request before its answer
+    Modbus,
+    /// DSMR P1 telegrams
+    P1,
+    /// SML frames
+    Sml,
+    /// Mercury 230, 234 and 236; give each request before its answer
+    #[value(name = "mercury-230")]
+    Mercury230,
+    /// Mercury 200 and 206
+    #[value(name = "mercury-200")]
+    Mercury200,
+    /// Energomera's text protocol, and its binary one
+    #[value(alias = "energomera-iec", alias = "energomera-ce")]
+    Energomera,
 }
 
 #[derive(Default)]
@@ -71,8 +89,8 @@ fn likely_layers(bytes: &[u8]) -> Vec<Layer> {
 }
 
 fn attempt(layer: Layer, pieces: &[&[u8]], keys: &KeyArgs) -> Decoded {
-    let mut run =
-        Run { decoder: Decoder::new(MAX_MESSAGE), keyring: Keyring::new(keys), decoded: Decoded::default() };
+    let (decoder, keyring) = (Decoder::new(MAX_MESSAGE), Keyring::new(keys));
+    let mut run = Run { decoder, keyring, keys, request: Vec::new(), decoded: Decoded::default() };
     for (number, piece) in (1..).zip(pieces) {
         if let Err(error) = run.piece(layer, piece) {
             let error = if pieces.len() > 1 {
@@ -96,6 +114,9 @@ fn attempt(layer: Layer, pieces: &[&[u8]], keys: &KeyArgs) -> Decoded {
 struct Run<'a> {
     decoder: Decoder,
     keyring: Keyring<'a>,
+    keys: &'a KeyArgs,
+    /// The last request in a native protocol.
+    request: Vec<u8>,
     decoded: Decoded,
 }
 
@@ -116,7 +137,21 @@ impl Run<'_> {
             }
             Layer::Iec21 => iec21::decode(bytes, &mut self.decoded.reports)
                 .context("cannot decode the IEC 62056-21 message"),
+            Layer::Mbus => self.native(Protocol::MBus, bytes),
+            Layer::Modbus => self.native(Protocol::Modbus, bytes),
+            Layer::P1 => self.native(Protocol::P1, bytes),
+            Layer::Sml => self.native(Protocol::Sml, bytes),
+            Layer::Mercury230 => self.native(Protocol::Mercury230, bytes),
+            Layer::Mercury200 => self.native(Protocol::Mercury200, bytes),
+            Layer::Energomera if bytes.starts_with(&[0xC0]) => self.native(Protocol::EnergomeraCe, bytes),
+            Layer::Energomera => self.native(Protocol::Energomera, bytes),
         }
+    }
+
+    fn native(&mut self, protocol: Protocol, bytes: &[u8]) -> anyhow::Result<()> {
+        let [encryption_key, authentication_key] = self.keys.both();
+        let keys = native::Context { encryption_key, authentication_key, ..Default::default() };
+        native::decode(protocol, bytes, (&mut self.request, keys), &mut self.decoded.reports)
     }
 
     fn frames(&mut self, mut bytes: &[u8]) -> anyhow::Result<()> {

@@ -7,6 +7,7 @@ mod input;
 mod keys;
 mod layers;
 mod messages;
+mod native;
 mod report;
 mod short_names;
 

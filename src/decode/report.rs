@@ -12,6 +12,8 @@ pub(super) struct Report {
     pub(super) data: Option<Data>,
     /// The text for a person shows these data sets in place of `data`.
     pub(super) sets: Vec<DataSet>,
+    /// What a frame of a native protocol says.
+    pub(super) values: Vec<NamedValue>,
     /// The data may be a password or a key.
     pub(super) is_secret: bool,
 }
@@ -23,6 +25,16 @@ pub(super) struct Field {
     pub(super) words: Option<String>,
 }
 
+#[derive(Default)]
+pub(super) struct NamedValue {
+    pub(super) name: String,
+    /// An exact decimal, a date or time in the form of ISO 8601, or a text.
+    pub(super) value: String,
+    pub(super) unit: Option<String>,
+    /// Further fields, such as `obis` or `tariff`.
+    pub(super) details: Map<String, Value>,
+}
+
 impl Report {
     pub(super) fn new(kind: impl Into<String>) -> Self {
         Self {
@@ -31,6 +43,7 @@ impl Report {
             targets: Vec::new(),
             data: None,
             sets: Vec::new(),
+            values: Vec::new(),
             is_secret: false,
         }
     }
@@ -62,6 +75,22 @@ impl Report {
         let mut object = Map::from_iter([("kind".to_owned(), self.kind.as_str().into())]);
         object.extend(self.fields.iter().map(|field| (field.name.to_owned(), field.value.clone())));
         object.extend(self.data.iter().map(|data| ("data".to_owned(), json(data))));
+        let named = |it: &NamedValue| {
+            let own = [
+                ("name", it.name.as_str().into()),
+                ("value", it.value.as_str().into()),
+                ("unit", it.unit.clone().into()),
+            ];
+            Value::Object(
+                own.into_iter()
+                    .map(|(key, value)| (key.to_owned(), value))
+                    .chain(it.details.clone())
+                    .collect(),
+            )
+        };
+        if !self.values.is_empty() {
+            object.insert("values".to_owned(), self.values.iter().map(named).collect());
+        }
         object.into()
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::{
     config::{Access, Framing, Meter},
+    model::Protocol,
     system::locked,
 };
 use std::{
@@ -32,6 +33,7 @@ pub(crate) struct Piece {
     pub(crate) time: jiff::Timestamp,
     pub(crate) bus: String,
     pub(crate) meter: String,
+    pub(crate) protocol: Protocol,
     pub(crate) framing: Framing,
     pub(crate) access: Arc<Access>,
     pub(crate) is_sent: bool,
@@ -52,6 +54,7 @@ pub(crate) fn note(meter: &Meter, access: &Arc<Access>, is_sent: bool, is_secret
         time: jiff::Timestamp::now(),
         bus: meter.bus.name.clone(),
         meter: meter.name.clone(),
+        protocol: meter.bus.protocol,
         framing: meter.bus.framing,
         access: access.clone(),
         is_sent,

@@ -14,3 +14,8 @@ pub enum Protocol {
 
     Modbus,
 }
+
+impl Protocol {
+    pub const ALL: &[Self] =
+        &[Self::Mercury230, Self::Mercury200, Self::Energomera, Self::EnergomeraCe, Self::MBus, Self::Modbus];
+}

@@ -22,7 +22,7 @@ struct Target {
     run: fn(&Fixture, &[u8]) -> bool,
 }
 
-const TARGETS: [Target; 9] = [
+const TARGETS: &[Target] = &[
     Target { name: "axdr", seeds: codecs::axdr_seeds, run: codecs::axdr },
     Target { name: "apdu", seeds: codecs::apdu_seeds, run: codecs::apdu },
     Target { name: "hdlc", seeds: codecs::hdlc_seeds, run: codecs::hdlc },
@@ -32,6 +32,15 @@ const TARGETS: [Target; 9] = [
     Target { name: "command", seeds: inbound::command_seeds, run: inbound::command },
     Target { name: "cim", seeds: inbound::cim_seeds, run: inbound::cim },
     Target { name: "import", seeds: lists::seeds, run: lists::import },
+    // Mercury.
+
+    // Energomera.
+
+    // M-Bus.
+
+    // Modbus.
+
+    // P1 and SML.
 ];
 
 fn messages(mut input: &[u8]) -> Vec<&[u8]> {
