@@ -1,6 +1,9 @@
-//! Compresses the files in `web`, and lists them for `north::web::assets`.
+//! Compresses the page and the shipped families, and lists them for `north::web::assets` and `family::load`.
 
-use flate2::{Compression, write::GzEncoder};
+use flate2::{
+    Compression,
+    write::{DeflateEncoder, GzEncoder},
+};
 use std::{
     env, fs,
     io::{self, Write},
@@ -8,13 +11,31 @@ use std::{
 };
 
 fn main() -> io::Result<()> {
-    println!("cargo::rerun-if-changed=web");
     let out = PathBuf::from(env::var_os("OUT_DIR").ok_or(io::ErrorKind::NotFound)?);
-    let mut files = Vec::new();
-    find(Path::new("web"), &mut files)?;
-    files.sort();
+    pack_page(&out)?;
+    pack_families(&out)
+}
+
+fn pack_families(out: &Path) -> io::Result<()> {
     let mut list = String::from("&[");
-    for (number, file) in files.iter().enumerate() {
+    for file in find("config/families", &["toml"])? {
+        let (name, text) =
+            (file.file_stem().unwrap_or_default().to_string_lossy(), fs::read_to_string(&file)?);
+        let mut packed = DeflateEncoder::new(Vec::new(), Compression::best());
+        packed.write_all(text.as_bytes())?;
+        fs::write(out.join(format!("{name}.deflate")), packed.finish()?)?;
+        let is_recognisable = text.lines().any(|line| line == "[recognise]");
+        let deflated = format!("include_bytes!(concat!(env!(\"OUT_DIR\"), \"/{name}.deflate\"))");
+        list += &format!(
+            "Shipped {{ name: {name:?}, is_recognisable: {is_recognisable}, deflated: {deflated} }},"
+        );
+    }
+    fs::write(out.join("families.rs"), list + "]")
+}
+
+fn pack_page(out: &Path) -> io::Result<()> {
+    let mut list = String::from("&[");
+    for (number, file) in find("web", &["html", "css", "js", "svg", "json"])?.iter().enumerate() {
         let mut packed = GzEncoder::new(Vec::new(), Compression::best());
         packed.write_all(without_comments(&fs::read_to_string(file)?).as_bytes())?;
         fs::write(out.join(format!("{number}.gz")), packed.finish()?)?;
@@ -33,17 +54,20 @@ fn without_comments(text: &str) -> String {
     text.lines().map(str::trim).flat_map(|line| [if is_comment(line) { "" } else { line }, "\n"]).collect()
 }
 
-fn find(directory: &Path, files: &mut Vec<PathBuf>) -> io::Result<()> {
-    for entry in fs::read_dir(directory)? {
-        let path = entry?.path();
-        if path.is_dir() {
-            find(&path, files)?;
-        } else if path
-            .extension()
-            .is_some_and(|it| ["html", "css", "js", "svg", "json"].iter().any(|known| it == *known))
-        {
-            files.push(path);
+/// The files in a folder and below it, in order. A change among them has them packed again.
+fn find(folder: &str, extensions: &[&str]) -> io::Result<Vec<PathBuf>> {
+    println!("cargo::rerun-if-changed={folder}");
+    let (mut folders, mut files) = (vec![PathBuf::from(folder)], Vec::new());
+    while let Some(folder) = folders.pop() {
+        for entry in fs::read_dir(folder)? {
+            let path = entry?.path();
+            if path.is_dir() {
+                folders.push(path);
+            } else if path.extension().is_some_and(|it| extensions.iter().any(|known| it == *known)) {
+                files.push(path);
+            }
         }
     }
-    Ok(())
+    files.sort();
+    Ok(files)
 }

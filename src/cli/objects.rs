@@ -39,7 +39,7 @@ struct Line {
 
 pub(super) fn run(args: &Args, families: &Families) -> anyhow::Result<()> {
     let family = families.get(&args.family).ok_or_else(|| {
-        let hint = did_you_mean(&args.family, families.iter().map(|family| family.name.as_str()));
+        let hint = did_you_mean(&args.family, families.names());
         Usage(format!("there is no family `{}`{hint}", args.family))
     })?;
     let lines = family.attributes().into_iter().map(|(attribute, entry)| Line {

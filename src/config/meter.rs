@@ -236,7 +236,7 @@ impl Keys {
         };
         let ratios = [ratio("ct_ratio", &self.ct_ratio)?, ratio("vt_ratio", &self.vt_ratio)?];
         if let Some(family) = self.family.as_ref().filter(|family| site.families.get(family).is_none()) {
-            let known: Vec<&str> = site.families.iter().map(|family| family.name.as_str()).collect();
+            let known: Vec<&str> = site.families.names().collect();
             let hint = did_you_mean(family, known.iter().copied());
             return Err(table.error("family", format!("`{family}` is not one of {}{hint}", known.join(", "))));
         }

@@ -4,8 +4,8 @@ pub(crate) mod encoding;
 pub(crate) mod json;
 pub(crate) mod patch;
 mod scalars;
-mod strict;
 mod toml_tree;
+mod tree_reader;
 
 pub(crate) use scalars::{Bytes, Interval, Period};
 
@@ -18,6 +18,7 @@ use std::{
     path::Path,
     sync::{Arc, OnceLock},
 };
+use tree_reader::{FailedKeys, TreeReader};
 
 /// Room for about 50,000 meters.
 pub(crate) const MAX_FILE_BYTES: u64 = 8 << 20;
@@ -130,12 +131,12 @@ impl Document {
     }
 
     pub(crate) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
-        self.read_from(&self.tree)
+        self.read_from::<T, false>(&self.tree, &[])
     }
 
     /// For a document that contains secrets. It refuses a list in place of a table, so every value has a key.
     pub(crate) fn deserialize_strictly<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
-        self.read_from(strict::Strict(&self.tree))
+        self.deserialize_part(&self.tree, &[])
     }
 
     /// Deserializes one table of a document that has already been read strictly as a whole.
@@ -144,28 +145,28 @@ impl Document {
         part: &Value,
         path: &[&str],
     ) -> Result<T, ConfigError> {
-        T::deserialize(strict::Strict(part)).map_err(|error| self.deserialize_error(path, error))
+        self.read_from::<T, true>(part, path)
     }
 
-    fn deserialize_error(&self, path: &[&str], error: impl ToString) -> ConfigError {
-        self.error(path, in_plain_words(&error.to_string()))
-    }
-
-    fn read_from<'de, T: DeserializeOwned>(
+    fn read_from<T: DeserializeOwned, const STRICT: bool>(
         &self,
-        tree: impl serde::Deserializer<'de>,
+        part: &Value,
+        path: &[&str],
     ) -> Result<T, ConfigError> {
-        serde_path_to_error::deserialize(tree).map_err(|error| {
-            let path: Vec<&str> = error
-                .path()
-                .iter()
-                .filter_map(|segment| match segment {
-                    serde_path_to_error::Segment::Map { key } => Some(key.as_str()),
-                    _ => None,
-                })
-                .collect();
-            self.deserialize_error(&path, error.inner())
-        })
+        let failed = FailedKeys::default();
+        T::deserialize(TreeReader::<STRICT>(part, &failed))
+            .map_err(|error| self.deserialize_error(path, &failed, &error))
+    }
+
+    fn deserialize_error(
+        &self,
+        path: &[&str],
+        failed: &FailedKeys,
+        error: &serde_json::Error,
+    ) -> ConfigError {
+        let failed = failed.borrow();
+        let path = Vec::from_iter(path.iter().copied().chain(failed.iter().rev().map(String::as_str)));
+        self.error(&path, in_plain_words(&error.to_string()))
     }
 
     /// Merges this document into `base`, table by table. This document's values win.

@@ -1,61 +1,47 @@
-//! Loads the shipped family files, and then the user's files, which may extend or replace them.
+//! Loads the user's family files, which may extend or replace the shipped ones. A shipped family is parsed only
+//! when it is first needed, because a site uses few of them.
 
 use super::{Family, file};
 use crate::{
     document::{ConfigError, Document},
     model::{Kind, Layout, text::did_you_mean},
+    system,
 };
 use serde_json::Value;
 use std::{
     collections::BTreeMap,
     io,
     path::Path,
-    sync::{Arc, LazyLock},
+    sync::{Arc, OnceLock},
 };
 
-/// Each family comes after the family that it extends.
-const SHIPPED: &[(&str, &str)] = &[
-    ("generic", include_str!("../../config/families/generic.toml")),
-    ("iec62056-21", include_str!("../../config/families/iec62056-21.toml")),
-    ("spodes", include_str!("../../config/families/spodes.toml")),
-    ("mercury", include_str!("../../config/families/mercury.toml")),
-    ("faham-2", include_str!("../../config/families/faham-2.toml")),
-    ("argo-heat", include_str!("../../config/families/argo-heat.toml")),
-    ("idis", include_str!("../../config/families/idis.toml")),
-    ("dsmr", include_str!("../../config/families/dsmr.toml")),
-    ("is15959", include_str!("../../config/families/is15959.toml")),
-    ("native", include_str!("../../config/families/native.toml")),
-    // Mercury.
+/// A file of `config/families`, as `build.rs` lists it.
+struct Shipped {
+    name: &'static str,
+    /// The file has a table `[recognise]`.
+    is_recognisable: bool,
+    deflated: &'static [u8],
+}
 
-    // Energomera.
-
-    // M-Bus.
-
-    // Modbus.
-
-    // P1 and SML.
-];
+const SHIPPED: &[Shipped] = include!(concat!(env!("OUT_DIR"), "/families.rs"));
+/// A test builds each of them, so none is `None`.
+static BUILT: [OnceLock<Option<Arc<Family>>>; SHIPPED.len()] = [const { OnceLock::new() }; SHIPPED.len()];
 
 /// The keys that a family does not inherit from the family that it extends.
 const NOT_INHERITED: [&str; 2] = ["recognise", "discover"];
 
+/// The user's own families, by name. They hide the shipped families of the same names.
 #[derive(Clone, Debug)]
 pub struct Families(BTreeMap<String, Arc<Family>>);
 
 impl Families {
     /// The shipped families, and those of every `NAME.toml` in `directory`.
     pub(crate) fn load(directory: Option<&Path>) -> Result<Self, ConfigError> {
-        static BUILT_IN: LazyLock<Result<Families, ConfigError>> =
-            LazyLock::new(|| Families::with(Vec::new()));
-        let own = directory.map_or(Ok(Vec::new()), read_directory)?;
-        if own.is_empty() { BUILT_IN.clone() } else { Self::with(own) }
+        Self::with(directory.map_or(Ok(Vec::new()), read_directory)?)
     }
 
     fn with(mut waiting: Vec<(String, Document)>) -> Result<Self, ConfigError> {
-        let mut loader = Loader::default();
-        for &(name, text) in SHIPPED {
-            loader.add(name, Document::parse(&format!("{name}.toml (built in)"), text)?)?;
-        }
+        let (mut trees, mut families) = (BTreeMap::new(), BTreeMap::new());
         while !waiting.is_empty() {
             // A file is loaded after the file that it extends. In a cycle, the first file is loaded anyway,
             // and its error names the missing family.
@@ -64,31 +50,74 @@ impl Families {
                     .is_none_or(|parent| parent == name || waiting.iter().all(|other| other.0 != parent))
             };
             let (name, document) = waiting.remove(waiting.iter().position(is_ready).unwrap_or(0));
-            loader.add(&name, document)?;
+            let document = with_inherited_keys(&name, document, &trees)?;
+            families.insert(name.clone(), Arc::new(file::build(&name, &document)?));
+            trees.insert(name, document.tree);
         }
-        Ok(Self(loader.families))
+        Ok(Self(families))
     }
 
     pub fn get(&self, name: &str) -> Option<&Arc<Family>> {
-        self.0.get(name)
+        self.0.get(name).or_else(|| {
+            let place = SHIPPED.iter().position(|it| it.name == name)?;
+            BUILT[place].get_or_init(|| SHIPPED[place].build().ok().map(Arc::new)).as_ref()
+        })
     }
 
+    /// The names are in alphabetical order.
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> + Clone {
+        let shipped = SHIPPED.iter().map(|it| it.name).filter(|name| !self.0.contains_key(*name));
+        let mut names = Vec::from_iter(self.0.keys().map(String::as_str).chain(shipped));
+        names.sort();
+        names.into_iter()
+    }
+
+    /// Parses each family as it is reached.
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<Family>> {
-        self.0.values()
+        self.names().filter_map(|name| self.get(name))
+    }
+
+    /// The families that may say how their meters are recognised.
+    pub(crate) fn recognisable(&self) -> impl Iterator<Item = &Arc<Family>> {
+        let is_shipped = |name: &str| SHIPPED.iter().any(|it| it.name == name && it.is_recognisable);
+        self.names()
+            .filter(move |name| self.0.contains_key(*name) || is_shipped(name))
+            .filter_map(|name| self.get(name))
+    }
+
+    pub(crate) fn are_same_as(&self, other: &Self) -> bool {
+        let [own, others] =
+            [self, other].map(|it| it.0.values().map(|family| (&family.name, &family.digest)));
+        own.eq(others)
     }
 
     /// Refuses a name that no profile or journal of this kind can have. Any OBIS code is accepted.
     pub(crate) fn check_profile(&self, kind: Kind, name: &str) -> Result<(), String> {
-        let profiles = self.iter().flat_map(|family| &family.profiles).filter(|profile| profile.kind == kind);
-        let known: Vec<&str> = profiles.map(|profile| profile.name.as_str()).collect();
-        let is_known = known.contains(&name)
-            || name.parse::<dlms::Obis>().is_ok()
+        let known = || {
+            let profiles = self.iter().flat_map(|family| &family.profiles);
+            profiles.filter(|profile| profile.kind == kind).map(|profile| profile.name.as_str())
+        };
+        let is_known = name.parse::<dlms::Obis>().is_ok()
             || (kind == Kind::Readings && Layout::is_pushed(name))
+            || known().any(|known| known == name)
             || self.iter().any(|family| family.profile(name).is_none() && family.may_discover(name));
         let noun = if kind == Kind::Events { "journal" } else { "profile" };
         is_known
             .then_some(())
-            .ok_or_else(|| format!("no family has a {noun} `{name}`{}", did_you_mean(name, known)))
+            .ok_or_else(|| format!("no family has a {noun} `{name}`{}", did_you_mean(name, known())))
+    }
+}
+
+impl Shipped {
+    fn document(&self) -> Result<Document, ConfigError> {
+        let text =
+            String::from_utf8(system::inflate(&[], self.deflated).unwrap_or_default()).unwrap_or_default();
+        let document = Document::parse(&format!("{}.toml (built in)", self.name), &text)?;
+        with_inherited_keys(self.name, document, &BTreeMap::new())
+    }
+
+    fn build(&self) -> Result<Family, ConfigError> {
+        file::build(self.name, &self.document()?)
     }
 }
 
@@ -113,34 +142,47 @@ fn read_directory(directory: &Path) -> Result<Vec<(String, Document)>, ConfigErr
     Ok(documents)
 }
 
-#[derive(Default)]
-struct Loader {
-    trees: BTreeMap<String, Value>,
-    families: BTreeMap<String, Arc<Family>>,
+/// `own` has the trees of the user's families that have been loaded so far.
+fn with_inherited_keys(
+    name: &str,
+    mut document: Document,
+    own: &BTreeMap<String, Value>,
+) -> Result<Document, ConfigError> {
+    let Some(parent) = parent(&document) else { return Ok(document) };
+    let mut base = match (own.get(parent), SHIPPED.iter().find(|it| it.name == parent)) {
+        (Some(tree), _) => tree.clone(),
+        (None, Some(shipped)) => shipped.document()?.tree,
+        (None, None) => {
+            let hint =
+                did_you_mean(parent, own.keys().map(String::as_str).chain(SHIPPED.iter().map(|it| it.name)));
+            return Err(
+                document.error(&["extends"], format!("there is no family `{parent}` to extend{hint}"))
+            );
+        }
+    };
+    if parent != name
+        && let Some(base) = base.as_object_mut()
+    {
+        base.retain(|key, _| !NOT_INHERITED.contains(&key.as_str()));
+        // The generic family's profiles are guesses; a named family lists its own.
+        if parent == "generic" {
+            base.retain(|key, _| key != "profile" && key != "journal");
+        }
+    }
+    document.lay_over(&base);
+    Ok(document)
 }
 
-impl Loader {
-    fn add(&mut self, name: &str, mut document: Document) -> Result<(), ConfigError> {
-        if let Some(parent) = parent(&document) {
-            let Some(mut base) = self.trees.get(parent).cloned() else {
-                let hint = did_you_mean(parent, self.trees.keys().map(String::as_str));
-                return Err(
-                    document.error(&["extends"], format!("there is no family `{parent}` to extend{hint}"))
-                );
-            };
-            if parent != name
-                && let Some(base) = base.as_object_mut()
-            {
-                base.retain(|key, _| !NOT_INHERITED.contains(&key.as_str()));
-                // The generic family's profiles are guesses; a named family lists its own.
-                if parent == "generic" {
-                    base.retain(|key, _| key != "profile" && key != "journal");
-                }
-            }
-            document.lay_over(&base);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_shipped_family_builds() {
+        for shipped in SHIPPED {
+            let family = shipped.build().unwrap();
+            assert_eq!(family.recognise.is_some(), shipped.is_recognisable, "{}", shipped.name);
         }
-        self.families.insert(name.to_owned(), Arc::new(file::build(name, &document)?));
-        self.trees.insert(name.to_owned(), document.tree);
-        Ok(())
+        assert!(SHIPPED.iter().any(|it| it.is_recognisable));
     }
 }

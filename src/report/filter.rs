@@ -113,7 +113,7 @@ impl MeterFilter {
     pub(crate) fn check(&self, config: &Config) -> Result<(), String> {
         let labels =
             || config.meters.values().flat_map(|meter| meter.record.labels.iter()).map(|(name, _)| name);
-        let families = || config.families.iter().map(|family| family.name.as_str());
+        let families = || config.families.names();
         for (property, values) in &self.0 {
             match (property, values.iter().find(|name| families().all(|it| comparable(it) != **name))) {
                 (Property::Label(name), _) if labels().all(|known| known != name) => {

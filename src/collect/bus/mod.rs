@@ -214,8 +214,7 @@ impl Worker {
         let next = Arc::new(self.collector.refreshed());
         let before = std::mem::replace(&mut self.collector, next).config.clone();
         let config = self.collector.config.clone();
-        let [old, new] = [&before, &config].map(|it| it.families.iter().map(|family| &family.digest));
-        let same_families = old.eq(new);
+        let same_families = before.families.are_same_as(&config.families);
         self.slots.retain(|name, slot| {
             let same = config.meters.get(name).filter(|meter| same_families && **meter == slot.meter);
             if same.is_none() {

@@ -33,7 +33,7 @@ pub(super) async fn config(call: Call) -> Answer {
     reply::json(&InForce {
         revision: origin.map_or(0, |origin| origin.revision),
         config: origin.map(|origin| &*origin.shown),
-        families: call.config.families.iter().map(|family| family.name.as_str()).collect(),
+        families: call.config.families.names().collect(),
         ports: machine::serial_ports(),
         forbidden: operations::all().filter(|name| rules.allow(name).is_err()).collect(),
         signed: operations::all().filter(|name| rules.needs_signature(name)).collect(),

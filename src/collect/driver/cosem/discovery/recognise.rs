@@ -18,7 +18,7 @@ pub(crate) async fn family(client: &mut Client<'_>) -> Result<Arc<Family>, Failu
         return Ok(family.clone());
     }
     let mut candidates: Vec<_> =
-        families.iter().filter_map(|family| Some((family, family.recognise.as_ref()?))).collect();
+        families.recognisable().filter_map(|family| Some((family, family.recognise.as_ref()?))).collect();
     candidates.sort_by_key(|(_, signs)| Reverse(signs.rank));
     let mut probes = Probes { client, answers: HashMap::new() };
     for (family, signs) in candidates {
