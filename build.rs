@@ -25,9 +25,11 @@ fn pack_families(out: &Path) -> io::Result<()> {
         packed.write_all(text.as_bytes())?;
         fs::write(out.join(format!("{name}.deflate")), packed.finish()?)?;
         let is_recognisable = text.lines().any(|line| line == "[recognise]");
+        let has_register_map = text.lines().any(|line| line == "[modbus]");
         let deflated = format!("include_bytes!(concat!(env!(\"OUT_DIR\"), \"/{name}.deflate\"))");
         list += &format!(
-            "Shipped {{ name: {name:?}, is_recognisable: {is_recognisable}, deflated: {deflated} }},"
+            "Shipped {{ name: {name:?}, is_recognisable: {is_recognisable}, has_register_map: {has_register_map}, \
+             deflated: {deflated} }},"
         );
     }
     fs::write(out.join("families.rs"), list + "]")

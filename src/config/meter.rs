@@ -235,6 +235,7 @@ impl Keys {
             value.as_ref().map(typed::ratio_in).transpose().map_err(|cause| table.error(key, cause))
         };
         let ratios = [ratio("ct_ratio", &self.ct_ratio)?, ratio("vt_ratio", &self.vt_ratio)?];
+        protocol::check_family(bus.protocol, self.family.as_deref(), site.families, table)?;
         if let Some(family) = self.family.as_ref().filter(|family| site.families.get(family).is_none()) {
             let known: Vec<&str> = site.families.names().collect();
             let hint = did_you_mean(family, known.iter().copied());
@@ -347,7 +348,8 @@ impl Keys {
     fn addresses(&self, bus: &Bus, table: &Table<'_>) -> Result<(u16, Option<u64>), ConfigError> {
         let (address, serial, secondary) =
             (self.address.as_ref(), self.serial.as_deref(), self.secondary.as_ref());
-        let native = protocol::address(bus.protocol, &AddressKeys { address, serial, secondary }, table)?;
+        let native =
+            protocol::address(bus.protocol, &AddressKeys { address, serial, secondary, bus }, table)?;
         if bus.protocol.is_native() {
             table.forbid(&self.hdlc_only(), "only a DLMS meter has this").map(|()| native)
         } else {

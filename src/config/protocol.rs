@@ -55,6 +55,7 @@ pub(super) struct AddressKeys<'k> {
     pub(super) address: Option<&'k Address>,
     pub(super) serial: Option<&'k str>,
     pub(super) secondary: Option<&'k Address>,
+    pub(super) bus: &'k super::Bus,
 }
 
 /// Returns `Meter::address` and `Meter::long_address`.
@@ -85,6 +86,9 @@ pub(super) fn address(
 
         Protocol::MBus => short(0, 250),
 
+        // A meter with a host of its own often ignores the unit.
+        Protocol::Modbus if keys.address.is_none() && !keys.bus.is_shared() => Ok((1, None)),
+        Protocol::Modbus if keys.bus.framing == Framing::ModbusTcp => short(0, 255),
         Protocol::Modbus => short(1, 247),
 
         Protocol::P1 | Protocol::Sml => {
@@ -92,6 +96,23 @@ pub(super) fn address(
             table.forbid(&[("address", keys.address.is_some())], &cause).map(|()| (0, None))
         }
     }
+}
+
+/// Modbus does not say what a meter is, so its `family` has to.
+pub(super) fn check_family(
+    protocol: Protocol,
+    family: Option<&str>,
+    families: &crate::family::Families,
+    table: &Table<'_>,
+) -> Result<(), ConfigError> {
+    let maps = || families.register_maps();
+    if protocol != Protocol::Modbus || maps().any(|name| Some(name) == family) {
+        return Ok(());
+    }
+    let hint = family.map(|typed| crate::model::text::did_you_mean(typed, maps())).unwrap_or_default();
+    let names = Vec::from_iter(maps()).join(", ");
+    Err(table
+        .error("family", format!("a Modbus meter needs the `family` with its register map: {names}{hint}")))
 }
 
 /// Protocols that are given the same value here cannot use one address twice on a line.

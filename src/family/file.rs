@@ -42,6 +42,7 @@ struct File {
     ratios_applied: Vec<Switch>,
     #[serde(default)]
     mode_c: ModeC,
+    modbus: Option<super::modbus::Keys>,
     #[serde(default)]
     control: Control,
     #[serde(default)]
@@ -232,6 +233,9 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, ConfigErr
         let cause = "this takes two different days of the year, and 1 to 120 minutes";
         return Err(document.error(&["control", "summer_time"], cause));
     }
+    if file.modbus.is_some() && file.protocol != Protocol::Modbus {
+        return Err(document.error(&["modbus"], "a register map needs extends = \"modbus\""));
+    }
     let mut bits = HashMap::new();
     let legends =
         [(file.bits, Legend::Flags), (file.quality, Legend::Quality), (file.values, Legend::Values)];
@@ -255,6 +259,7 @@ pub(super) fn build(name: &str, document: &Document) -> Result<Family, ConfigErr
         protocol: file.protocol,
         recognise: file.recognise.filter(|_| !file.protocol.is_native()),
         mode_c: file.mode_c,
+        modbus: file.modbus.map(|keys| keys.resolve(document)).transpose()?,
         control: file.control,
         alarms: file.alarms,
         pushes: file.push,

@@ -20,6 +20,8 @@ struct Shipped {
     name: &'static str,
     /// The file has a table `[recognise]`.
     is_recognisable: bool,
+    /// The file has a table `[modbus]`.
+    has_register_map: bool,
     deflated: &'static [u8],
 }
 
@@ -83,6 +85,13 @@ impl Families {
         self.names()
             .filter(move |name| self.0.contains_key(*name) || is_shipped(name))
             .filter_map(|name| self.get(name))
+    }
+
+    /// The names of the families that have a register map.
+    pub(crate) fn register_maps(&self) -> impl Iterator<Item = &str> + Clone {
+        let is_shipped = |name: &str| SHIPPED.iter().any(|it| it.name == name && it.has_register_map);
+        self.names()
+            .filter(move |name| self.0.get(*name).map_or(is_shipped(name), |own| own.modbus.is_some()))
     }
 
     pub(crate) fn are_same_as(&self, other: &Self) -> bool {
@@ -182,6 +191,7 @@ mod tests {
         for shipped in SHIPPED {
             let family = shipped.build().unwrap();
             assert_eq!(family.recognise.is_some(), shipped.is_recognisable, "{}", shipped.name);
+            assert_eq!(family.modbus.is_some(), shipped.has_register_map, "{}", shipped.name);
         }
         assert!(SHIPPED.iter().any(|it| it.is_recognisable));
     }

@@ -9,6 +9,7 @@ mod file;
 mod in_order;
 mod load;
 mod lookup;
+mod modbus;
 mod mode_c;
 mod object;
 mod reports;
@@ -20,6 +21,7 @@ pub(crate) use control::{CalendarSizes, Control, Feature, LimiterScripts};
 pub(crate) use file::{MAX_COLUMNS, Recognise, Rows, Switch};
 pub(crate) use load::Families;
 pub(crate) use lookup::NameError;
+pub(crate) use modbus::{Register, RegisterMap};
 pub(crate) use mode_c::{Format, ModeC, Query};
 pub(crate) use object::{Object, ObjectGroup};
 pub(crate) use reports::{Events, Role};
@@ -57,6 +59,7 @@ pub struct Family {
     /// The columns whose octet strings are text.
     pub(crate) text: Vec<Obis>,
     pub mode_c: ModeC,
+    pub(crate) modbus: Option<RegisterMap>,
     pub(crate) control: Control,
     pub(crate) alarms: alarms::Alarms,
     pub(crate) pushes: alarms::Pushes,

@@ -19,6 +19,7 @@ mod faults;
 mod fuzz;
 mod health;
 mod mixed;
+mod modbus;
 mod names;
 mod oddities;
 mod plc;

@@ -15,6 +15,6 @@ pub mod crc16;
 
 // M-Bus.
 
-// Modbus.
+pub mod modbus;
 
 // P1 and SML.

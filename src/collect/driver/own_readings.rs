@@ -43,7 +43,7 @@ pub(super) fn layouts(
 }
 
 /// Whether the column is a register that counts on, and not its value at some earlier time.
-fn is_total(column: &Column) -> bool {
+pub(super) fn is_total(column: &Column) -> bool {
     let unit = column.unit().and_then(Scale::of_symbol).and_then(|scale| dlms::unit_symbol(scale.unit));
     let is_counted = matches!(unit, Some("Wh" | "varh" | "VAh" | "J" | "m3" | "kg"));
     column.address().is_none()

@@ -6,7 +6,7 @@
 
 // M-Bus.
 
-// Modbus.
+mod modbus;
 
 // P1 and SML.
 
@@ -47,7 +47,7 @@ pub(super) fn first(
 
         Protocol::MBus => Err(Unreadable::Truncated),
 
-        Protocol::Modbus => Err(Unreadable::Truncated),
+        Protocol::Modbus => modbus::first(bytes, context),
 
         Protocol::P1 | Protocol::Sml => Err(Unreadable::Truncated),
 

@@ -8,6 +8,7 @@ mod fixture;
 mod guided;
 mod inbound;
 mod lists;
+mod modbus;
 
 use fixture::Fixture;
 
@@ -37,9 +38,7 @@ const TARGETS: &[Target] = &[
     // Energomera.
 
     // M-Bus.
-
-    // Modbus.
-
+    Target { name: "modbus", seeds: modbus::seeds, run: modbus::dialogue },
     // P1 and SML.
 ];
 

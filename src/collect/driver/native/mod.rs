@@ -14,7 +14,7 @@ mod link;
 
 // M-Bus.
 
-// Modbus.
+mod modbus;
 
 // P1 and SML.
 
@@ -50,7 +50,7 @@ fn client_for(protocol: Protocol) -> Box<dyn Client> {
 
         Protocol::MBus => Box::new(Unwritten),
 
-        Protocol::Modbus | Protocol::Dlms => Box::new(Unwritten),
+        Protocol::Modbus | Protocol::Dlms => Box::<modbus::Modbus>::default(),
 
         Protocol::P1 | Protocol::Sml => Box::new(Unwritten),
     }

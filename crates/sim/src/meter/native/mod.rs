@@ -7,7 +7,7 @@
 
 // M-Bus.
 
-// Modbus.
+mod modbus;
 
 use super::State;
 use crate::model::Model;
@@ -35,7 +35,7 @@ pub(crate) fn build(protocol: Protocol, model: &mut Model, spec: &MeterSpec) {
 
         Protocol::MBus => unimplemented!(),
 
-        Protocol::Modbus => unimplemented!(),
+        Protocol::Modbus => modbus::build(model),
     }
 }
 
@@ -47,6 +47,6 @@ pub(crate) fn responder(protocol: Protocol) -> Box<dyn Responder> {
 
         Protocol::MBus => unimplemented!(),
 
-        Protocol::Modbus => unimplemented!(),
+        Protocol::Modbus => Box::new(modbus::Sdm630),
     }
 }
