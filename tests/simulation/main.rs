@@ -22,6 +22,7 @@ mod mixed;
 mod modbus;
 mod names;
 mod oddities;
+mod own_readings;
 mod plc;
 mod present;
 mod procedures;

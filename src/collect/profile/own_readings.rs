@@ -55,7 +55,10 @@ impl Slot {
         cells.push(Decimal::printed((now.0 - self.time.0).into(), 0).unwrap_or(Data::Null));
         let mut stamp = Stamp { offset: self.offset, quality: Quality::READ_BY_UNIT, ..Stamp::default() };
         stamp.quality.set(Quality::IN_UTC);
-        let after = position.newest.filter(|newest| Gap::lies_between(*newest, self.time, self.period));
+        // If the unit's clock has once been ahead, the newest row is not the one that was taken last.
+        let last = position.latest.map(|latest| Utc(latest.0 - i64::from(self.offset)));
+        let before = if position.newest > Some(self.time) { last } else { position.newest };
+        let after = before.filter(|before| Gap::lies_between(*before, self.time, self.period));
         position.access_mode = SelectiveAccess::Time(ByTime::default());
         position.rows += 1;
         position.oldest = Some(position.oldest.map_or(self.time, |oldest| oldest.min(self.time)));
