@@ -17,4 +17,6 @@ pub mod crc16;
 
 // Modbus.
 
-// P1 and SML.
+pub mod p1;
+pub mod sml;
+pub mod unasked;

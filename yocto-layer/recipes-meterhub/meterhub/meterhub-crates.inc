@@ -320,6 +320,7 @@ SRC_URI += "\
     crate://crates.io/sketches-ddsketch/0.2.2 \
     crate://crates.io/slab/0.4.12 \
     crate://crates.io/smallvec/1.16.6 \
+    crate://crates.io/sml-rs/0.4.0 \
     crate://crates.io/socket2/0.5.10 \
     crate://crates.io/socket2/0.6.7 \
     crate://crates.io/spin/0.9.9 \
@@ -760,6 +761,7 @@ SRC_URI[simdutf8-0.1.5.sha256sum] = "e3a9fe34e3e7a50316060351f37187a3f546bce9549
 SRC_URI[sketches-ddsketch-0.2.2.sha256sum] = "85636c14b73d81f541e525f585c0a2109e6744e1565b5c1668e31c70c10ed65c"
 SRC_URI[slab-0.4.12.sha256sum] = "0c790de23124f9ab44544d7ac05d60440adc586479ce501c1d6d7da3cd8c9cf5"
 SRC_URI[smallvec-1.16.6.sha256sum] = "3244542535d5de959d90ec55d1b5ff0fd2bb7b1310223907d5f11932847f7b59"
+SRC_URI[sml-rs-0.4.0.sha256sum] = "2a43d0c83aa541201e50b2a6b3996a85992904af3484cd2c3542c0a8980329d6"
 SRC_URI[socket2-0.5.10.sha256sum] = "e22376abed350d73dd1cd119b57ffccad95b4e585a7cda43e286245ce23c0678"
 SRC_URI[socket2-0.6.7.sha256sum] = "6c82ecb6d3ec0fdcb95f7888314ae961077031c05fb6977ed0f27dab5433f17b"
 SRC_URI[spin-0.9.9.sha256sum] = "3763264f6b73151db08c50ff20d7d8a0b8796e021cdea7ceedad07b80155fa0e"
