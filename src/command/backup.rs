@@ -9,8 +9,7 @@ use crate::{
 };
 use serde::Deserialize;
 use serde_json::json;
-use sha2::{Digest, Sha256};
-use std::{fs::File, io::Read, path::Path};
+use std::path::Path;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -52,9 +51,5 @@ pub(super) async fn carry_out(run: &Run, Backup { recipient, upload }: &Backup) 
 
 /// The file's size, and its SHA-256 in hex.
 fn digest(file: &Path) -> std::io::Result<(u64, String)> {
-    let (mut input, mut digest, mut piece) = (File::open(file)?, Sha256::new(), vec![0; 64 << 10]);
-    while let count @ 1.. = input.read(&mut piece)? {
-        digest.update(&piece[..count]);
-    }
-    Ok((input.metadata()?.len(), hex::encode(digest.finalize())))
+    Ok((file.metadata()?.len(), hex::encode(super::download::digest(file)?)))
 }

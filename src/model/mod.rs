@@ -51,7 +51,7 @@ pub(crate) use sub_meter::{Channel, SubMeter, SubMeters};
 pub(crate) use summer_time::{SummerRule, SummerTime};
 pub use time::Local;
 pub use time::Utc;
-pub(crate) use time::{DAY, HOUR};
+pub(crate) use time::{DAY, HOUR, STAMP_SLACK};
 pub(crate) use units::{contradicts_code, has_usual_unit};
 pub use value::Value;
 pub(crate) use workarounds::{Feature as RiskyFeature, Workarounds};

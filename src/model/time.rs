@@ -6,6 +6,8 @@ use std::{fmt, str::FromStr};
 
 pub(crate) const HOUR: i64 = 3600;
 pub(crate) const DAY: i64 = 24 * HOUR;
+/// Seconds by which a stamp may miss its time. Some meters close the day at 23:59:59.
+pub(crate) const STAMP_SLACK: i64 = 59;
 
 /// Seconds since 1970 in UTC; RFC 3339 as text.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

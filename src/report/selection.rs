@@ -3,7 +3,7 @@
 use super::{Sink, Subject, View, Views};
 use crate::{
     config::Config,
-    model::{Dates, Kind, Labels, Layout, Moment, Row, Utc, Zone, text::did_you_mean},
+    model::{Dates, Kind, Labels, Layout, Moment, Row, STAMP_SLACK, Utc, Zone, text::did_you_mean},
     store::{self, Store},
 };
 use std::{
@@ -21,9 +21,6 @@ pub(crate) struct Selection {
     /// If this is set, it takes the place of `times`.
     pub(crate) dates: Option<Dates>,
 }
-
-/// Seconds by which a stamp may miss its time. Some meters close the day at 23:59:59.
-const SLACK: i64 = 59;
 
 /// How much of a row belongs to a selection.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -75,7 +72,7 @@ impl Selection {
         match self.dates.map(|dates| dates.in_zone(zone)) {
             None => self.times.clone(),
             Some(period) if self.kind == Kind::Events => period.start..=Utc(period.end.0 - 1),
-            Some(period) => Utc(period.start.0 - SLACK)..=Utc(period.end.0 + SLACK),
+            Some(period) => Utc(period.start.0 - STAMP_SLACK)..=Utc(period.end.0 + STAMP_SLACK),
         }
     }
 
@@ -86,7 +83,7 @@ impl Selection {
         let any = |test: fn(&View, usize) -> bool| (0..layout.columns.len()).any(|index| test(view, index));
         match row.time {
             time if !self.wants(layout) || !times.contains(&time) => Part::Nothing,
-            time if !is_period || time.0 > times.start().0 + 2 * SLACK => Part::All,
+            time if !is_period || time.0 > times.start().0 + 2 * STAMP_SLACK => Part::All,
             _ if !any(View::is_total) => Part::Nothing,
             _ if any(View::is_interval_value) => Part::Totals,
             _ => Part::All,

@@ -13,6 +13,7 @@ export default {
   values_implied: "значения взяты из предыдущей записи",
   all_ones: "предельное значение типа, обычно «нет данных»",
   not_scaled: "не число",
+  read_by_unit: "снято УСПД",
   time_of_reading: "время опроса",
   unauthenticated: "без аутентификации",
   critical_error: "критическая ошибка",

@@ -148,10 +148,13 @@ impl Poll<'_, '_> {
         Ok(store.set_alias(meter, Alias::DeviceName, device_name(device_model).as_deref())?)
     }
 
-    /// Whether the unit's clock may be far off, going by the meter's.
+    /// Whether the unit's clock may be far off, going by the meter's. A meter that is billed from the unit's own
+    /// readings may have no clock to go by.
     pub(super) fn doubts_unit_clock(&self) -> bool {
         let Collector { config, clock, .. } = self.collector;
-        self.clock.contradicts_unit(clock.now()) && !config.trusts(clock)
+        let is_unchecked = self.meter_state.clock_error.is_none()
+            && self.profiles.iter().any(|profile| profile.source.layout.is_read_by_unit());
+        (is_unchecked || self.clock.contradicts_unit(clock.now())) && !config.trusts(clock)
     }
 
     /// Computes the visit's view of the meter's clock. Returns whether it differs from the assumed view.

@@ -2,11 +2,11 @@
 
 use super::{
     register::{Register, RegisterColumn},
-    series::{MAX_DISTANCE, Origin, Point, SLACK, Series},
+    series::{MAX_DISTANCE, Origin, Point, Series},
 };
 use crate::{
     config::Config,
-    model::{CapturePeriod, DAY, Kind, Layout, Quality, Utc},
+    model::{CapturePeriod, DAY, Kind, Layout, Quality, STAMP_SLACK, Utc},
     report::{CrossCheck, DevicePeriod, View},
     store::{self, Source, Store},
 };
@@ -104,7 +104,7 @@ impl<'a> Reader<'a> {
             registers = billed(&profiles);
             for (origin, profile) in profiles.keys().take(count) {
                 let margin = match origin {
-                    _ if !is_wide => SLACK,
+                    _ if !is_wide => STAMP_SLACK,
                     Origin::Frequent => MAX_DISTANCE,
                     _ => SEARCHED,
                 };

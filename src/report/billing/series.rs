@@ -2,14 +2,12 @@
 
 use super::register::Register;
 use crate::{
-    model::{ActReadings, DAY, Decimal, HOUR, Utc},
+    model::{ActReadings, DAY, Decimal, HOUR, STAMP_SLACK, Utc},
     report::DevicePeriod,
     store::Source,
 };
 use std::sync::Arc;
 
-/// Seconds by which a stamp may miss its time. Some meters close the day at 23:59:59.
-pub(super) const SLACK: i64 = 59;
 /// A reading may stand in for one that is missing up to this far away.
 pub(super) const MAX_DISTANCE: i64 = 3 * DAY;
 /// A counter has wrapped only if that means at most this many times its highest rate of rise.
@@ -41,7 +39,7 @@ pub(super) struct Point {
 
 impl Point {
     pub(super) fn is_at(&self, time: Utc) -> bool {
-        (self.time.0 - time.0).abs() <= SLACK
+        (self.time.0 - time.0).abs() <= STAMP_SLACK
     }
 }
 

@@ -8,6 +8,7 @@ use super::{
     series::{MAX_DISTANCE, Origin, Point, Series},
 };
 use crate::{
+    family::on_channel_0,
     model::{Column, DAY, Dates, Decimal, HOUR, Kind, Layout, Row, SubMeter, Utc},
     report::{DevicePeriod, Subject, Views, table::Locale},
     store,
@@ -86,7 +87,7 @@ pub(super) fn lines(
         read(meter, hosts, (&profile, searched), reader, |column, sub_meter, point| match sub_meter {
             Some(sub_meter) => {
                 let own = accounts.iter_mut().filter(|it| it.sub_meter.is(sub_meter) && it.holds(point.time));
-                for series in own.filter_map(|it| it.values.get_mut(&on_any_channel(column.obis))) {
+                for series in own.filter_map(|it| it.values.get_mut(&on_channel_0(column.obis))) {
                     let value = factor(series.register, column).and_then(|it| point.value.times(it));
                     series.totals.extend(value.map(|value| Point { value, ..point.clone() }));
                 }
@@ -129,11 +130,6 @@ impl Account {
     }
 }
 
-/// A new device may read the same sub-meter on another channel.
-fn on_any_channel(Obis([a, _, c, d, e, f]): Obis) -> Obis {
-    Obis([a, 0, c, d, e, f])
-}
-
 fn open<'a>(
     accounts: &mut Vec<Account>,
     sub_meter: SubMeter,
@@ -144,7 +140,8 @@ fn open<'a>(
     let series = |column: &Column| {
         let register = register(column, Some(&sub_meter))?;
         let series = Series { factor: factor(register, column)?, ..Series::new(register) };
-        Some((on_any_channel(column.obis), series))
+        // A new device may read the same sub-meter on another channel.
+        Some((on_channel_0(column.obis), series))
     };
     let values = BTreeMap::from_iter(own.filter_map(series));
     let (from, to) = (sub_meter.from().max(host.from), sub_meter.to().into_iter().chain(host.to).min());

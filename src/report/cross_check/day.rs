@@ -1,12 +1,10 @@
 //! Whether one day's intervals add up to the rise of its register.
 
 use crate::{
-    model::{DAY, Decimal, HOUR, Local, Quality, Row, Utc},
+    model::{DAY, Decimal, HOUR, Local, Quality, Row, STAMP_SLACK, Utc},
     report::{View, energy::EnergyColumns},
 };
 
-/// Seconds by which a stamp may miss its time.
-pub(super) const SLACK: i64 = 59;
 /// Seconds by which a meter may capture two profiles apart, although it gives them one stamp.
 const CAPTURE_DELAY: f64 = 5.0;
 
@@ -86,7 +84,7 @@ pub(super) fn judge(registers: &[Point], place: usize, intervals: &[Point], peri
     let (start, end) = (registers[..place].last()?, &registers[place]);
     let rise = end.used_since(Some(start)).filter(|_| (end.time.0 - start.time.0 - DAY).abs() <= 2 * HOUR)?;
     let [first, after] =
-        [start, end].map(|it| intervals.partition_point(|row| row.time.0 <= it.time.0 + SLACK));
+        [start, end].map(|it| intervals.partition_point(|row| row.time.0 <= it.time.0 + STAMP_SLACK));
     let day = intervals.get(first..after).filter(|rows| !rows.is_empty())?;
     let energy = |row: &Point| row.value.filter(|it| it.meaning == rise.meaning);
     let values: Vec<_> = day.iter().map(energy).collect::<Option<_>>()?;
@@ -96,7 +94,9 @@ pub(super) fn judge(registers: &[Point], place: usize, intervals: &[Point], peri
     // ends at that time, the meter was off or its clock was moved, and all of the next interval may.
     let share = |register: &Point, index: usize| {
         let missed = intervals[..index].last().map(|last| (last.time.0 - register.time.0).abs());
-        missed.filter(|it| *it <= SLACK).map_or(1.0, |missed| (missed as f64 + CAPTURE_DELAY) / period as f64)
+        missed
+            .filter(|it| *it <= STAMP_SLACK)
+            .map_or(1.0, |missed| (missed as f64 + CAPTURE_DELAY) / period as f64)
     };
     let amount = |index: Option<usize>| intervals.get(index?).and_then(energy).map(|it| it.amount.to_f64());
     let edge = |register, index: usize| {
@@ -114,8 +114,9 @@ pub(super) fn judge(registers: &[Point], place: usize, intervals: &[Point], peri
         return Some(Verdict::Agree);
     }
     // A clock that was set back has passed part of the day twice, and nothing shows which rows belong together.
-    let repeats =
-        |rows: &[Point]| rows.windows(2).any(|pair| pair[1].time.0 - pair[0].time.0 <= SLACK.min(period / 2));
+    let repeats = |rows: &[Point]| {
+        rows.windows(2).any(|pair| pair[1].time.0 - pair[0].time.0 <= STAMP_SLACK.min(period / 2))
+    };
     let neighbours = &registers[place.saturating_sub(2)..registers.len().min(place + 2)];
     let is_set_back = repeats(neighbours) || repeats(&intervals[first.saturating_sub(2)..after]);
     (!is_set_back).then_some(Verdict::Disagree {

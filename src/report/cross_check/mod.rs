@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     config::Config,
-    model::{Cause, DAY, Kind, Local, Position, Problem, Utc},
+    model::{Cause, DAY, Kind, Local, Position, Problem, STAMP_SLACK, Utc},
     store::{self, Source, Store},
 };
 use day::{Point, Verdict};
@@ -189,7 +189,7 @@ impl<'p> Pair<'p> {
         let judge = |place: usize| {
             let (start, end) = (registers.get(place.checked_sub(1)?)?, &registers[place]);
             let day = day_of(start.local);
-            let is_recorded = self.intervals.1.oldest? <= Utc(start.time.0 + day::SLACK)
+            let is_recorded = self.intervals.1.oldest? <= Utc(start.time.0 + STAMP_SLACK)
                 && removed.as_ref().is_none_or(|it| *it.end() < start.time || *it.start() > end.time);
             Some((
                 day,
@@ -230,7 +230,7 @@ fn period(source: &Source) -> i64 {
 
 /// Some meters close the day at 23:59:59.
 fn day_of(stamp: Local) -> i64 {
-    (stamp.0 + day::SLACK).div_euclid(DAY)
+    (stamp.0 + STAMP_SLACK).div_euclid(DAY)
 }
 
 fn date(day: i64) -> Date {

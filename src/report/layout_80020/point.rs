@@ -2,7 +2,7 @@
 
 use crate::{
     config::{Config, Layout80020},
-    model::{DAY, Decimal, Kind, Quality, Utc},
+    model::{DAY, Decimal, Kind, Quality, STAMP_SLACK, Utc},
     report::{
         DeviceHistory, DevicePeriod, Ratios, Subject, Views,
         energy::{EnergyColumns, Flow},
@@ -16,8 +16,6 @@ use std::{
 };
 
 pub(super) const HALF_HOUR: i64 = 1800;
-/// Seconds by which a stamp may miss its time.
-const SLACK: i64 = 59;
 /// The channels 1 to 4.
 const FLOWS: [Flow; 4] = [Flow::Import, Flow::Export, Flow::ReactiveImport, Flow::ReactiveExport];
 
@@ -136,7 +134,7 @@ impl Reader<'_> {
     ) -> store::Result<Rows> {
         let (mut rows, views) = (Rows::new(), &mut self.views);
         let mut columns = BTreeMap::new();
-        let times = Utc(times.start.0 - SLACK)..=Utc(times.end.0 + SLACK);
+        let times = Utc(times.start.0 - STAMP_SLACK)..=Utc(times.end.0 + STAMP_SLACK);
         let _ = self.store.scan(self.meter, Some(&profile.layout.name), times, |source, row| {
             let view = views.of(source);
             let columns = columns.entry(source.id).or_insert_with(|| EnergyColumns::find(&view, flow));
@@ -149,7 +147,7 @@ impl Reader<'_> {
                     .map(|it| (it, columns.is_interval_value, source.clone()));
                 // A row between two ends of periods, as after a power cut, counts for the period that it is in.
                 let period = source.layout.capture_period.period().unwrap_or(HALF_HOUR).min(HALF_HOUR);
-                let end = (row.time.0 - SLACK.min(period / 2) + period - 1).div_euclid(period) * period;
+                let end = (row.time.0 - STAMP_SLACK.min(period / 2) + period - 1).div_euclid(period) * period;
                 rows.entry(end).and_modify(|known| *known = None).or_insert(value);
             }
             ControlFlow::<()>::Continue(())

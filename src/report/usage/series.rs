@@ -3,7 +3,7 @@
 use super::{Day, MissingReason, Used};
 use crate::report::CrossCheck;
 use crate::{
-    model::{DAY, Decimal, HOUR, Quality, Utc},
+    model::{DAY, Decimal, HOUR, Quality, STAMP_SLACK, Utc},
     report::{
         Views,
         energy::{EnergyColumns, Flow},
@@ -15,9 +15,6 @@ use std::{
     ops::{ControlFlow, RangeInclusive},
     sync::Arc,
 };
-
-/// Seconds by which a stamp may miss its time. Some meters close the day at 23:59:59.
-const SLACK: i64 = 59;
 
 struct Point {
     time: i64,
@@ -44,7 +41,7 @@ impl Series {
         views: &mut Views<'_>,
     ) -> store::Result<Self> {
         let (mut points, mut columns_by_source) = (Vec::new(), HashMap::new());
-        let times = Utc(times.start().0 - SLACK)..=Utc(times.end().0 + SLACK);
+        let times = Utc(times.start().0 - STAMP_SLACK)..=Utc(times.end().0 + STAMP_SLACK);
         let holds_totals = CrossCheck::found_totals(meter, &profile.serial, store)?;
         let _ = store.scan(meter, Some(&profile.layout.name), times, |source, row| {
             let view = views.of(source);
@@ -71,8 +68,10 @@ impl Series {
     /// A new device's rows from before it was `installed` are ignored, because they were measured somewhere
     /// else.
     pub(super) fn used_on(&self, day: &Day, installed: Option<Utc>) -> Result<Used, MissingReason> {
-        let within =
-            self.points.iter().filter(|it| (day.from.0 - SLACK..=day.to.0 + SLACK).contains(&it.time));
+        let within = self
+            .points
+            .iter()
+            .filter(|it| (day.from.0 - STAMP_SLACK..=day.to.0 + STAMP_SLACK).contains(&it.time));
         let is_earlier = installed.is_some_and(|installed| day.from < installed);
         let device = if is_earlier {
             let devices = within.clone().map(|it| it.source.device);
@@ -89,7 +88,7 @@ impl Series {
 
 fn used(points: &[&Point], day: &Day) -> Result<Used, MissingReason> {
     let [first, .., last] = points else { return Err(MissingReason::NoData) };
-    if first.time > day.from.0 + SLACK || last.time < day.to.0 - SLACK {
+    if first.time > day.from.0 + STAMP_SLACK || last.time < day.to.0 - STAMP_SLACK {
         return Err(MissingReason::NoData);
     }
     let meaning = |it: &Point| (it.unit, it.is_interval_value, it.source.layout.ratios_applied);
@@ -111,7 +110,7 @@ fn used(points: &[&Point], day: &Day) -> Result<Used, MissingReason> {
 fn sum(points: &[&Point]) -> Result<Decimal, MissingReason> {
     let is_gap = |pair: &[&Point]| {
         let period = pair[1].source.layout.capture_period.period().unwrap_or(0);
-        pair[1].time - pair[0].time > period + SLACK + if period == DAY { HOUR } else { 0 }
+        pair[1].time - pair[0].time > period + STAMP_SLACK + if period == DAY { HOUR } else { 0 }
     };
     if points.windows(2).any(is_gap) {
         return Err(MissingReason::NoData);

@@ -11,12 +11,11 @@ use crate::{
         association_ln::{CLASS, SECRET, method::CHANGE_HLS_SECRET},
     },
 };
-use dlms::{Data, Obis, security::Authentication};
+use dlms::{Data, security::Authentication};
 use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 use std::time::Duration;
 
-const CURRENT_ASSOCIATION: Obis = Obis([0, 0, 40, 0, 0, 255]);
 /// A request may be lost. But each proof that fails counts towards the meter's lockout.
 const MAX_TRIES: u32 = 2;
 
@@ -58,7 +57,7 @@ pub(super) async fn change(
 }
 
 fn association(job: &Job<'_, '_>, access: &Access) -> Step<Object> {
-    let own = (access.client == job.meter().access.client).then_some(CURRENT_ASSOCIATION);
+    let own = (access.client == job.meter().access.client).then_some(Object::ASSOCIATION.obis);
     let named = job.family.control.associations.get(&access.client.to_string()).and_then(|it| it.0);
     job.object(
         Feature(named.or(own)),

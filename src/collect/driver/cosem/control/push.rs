@@ -5,7 +5,10 @@ use super::{
     settings::{self, Setting},
 };
 use crate::{
-    collect::driver::command::{Step, fail},
+    collect::driver::{
+        ALARM_REGISTER,
+        command::{Step, fail},
+    },
     command::{Mask, PushSettings, Transport, to_json, values},
     family::{Bits, bit_is_set},
     model::{
@@ -13,12 +16,10 @@ use crate::{
         text,
     },
 };
-use dlms::{Data, Obis};
+use dlms::Data;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-/// The filter has the same bits as this register.
-const ALARM_REGISTER: Obis = Obis([0, 0, 97, 98, 0, 255]);
 const A_XDR: u8 = 0;
 
 #[derive(Serialize)]
