@@ -20,6 +20,7 @@ const words = {
   "code_#": "event #",
   not_scaled: "not a number",
   time_inferred: "time worked out by the unit",
+  read_by_unit: "read by the unit",
   unit_mismatch: "the unit of measure does not fit this quantity",
   all_ones: "the highest value of its type, often meaning none",
 };
