@@ -62,6 +62,16 @@ channels:
     messages:
       state: {$ref: "#/components/messages/state"}
       removed: {$ref: "#/components/messages/removed"}
+  subMeterState:
+    address: meterhub/{unit}/meter/{meter}/ch{channel}/state
+    description: A sub-meter's newest values, while `[home_assistant]` is configured.
+    parameters:
+      unit: {$ref: "#/components/parameters/unit"}
+      meter: {$ref: "#/components/parameters/meter"}
+      channel: {description: The M-Bus channel of the sub-meter.}
+    messages:
+      state: {$ref: "#/components/messages/state"}
+      removed: {$ref: "#/components/messages/removed"}
   meterAlarm:
     address: meterhub/{unit}/meter/{meter}/alarm
     description: A meter's alarms.
@@ -176,6 +186,10 @@ operations:
   sendState:
     action: send
     channel: {$ref: "#/channels/state"}
+    bindings: {mqtt: {qos: 1, retain: true}}
+  sendSubMeterState:
+    action: send
+    channel: {$ref: "#/channels/subMeterState"}
     bindings: {mqtt: {qos: 1, retain: true}}
   sendMeterAlarm:
     action: send

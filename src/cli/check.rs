@@ -1,7 +1,13 @@
 //! `meterhub check`. Loading the configuration has already checked it, so this only prints a summary.
 
 use super::counted;
-use crate::{config::Layers, document::patch::PatchText, system::DataDir};
+use crate::{
+    config::{Config, Layers},
+    document::patch::PatchText,
+    report::why_not_in_home_assistant,
+    store::Store,
+    system::{Clock, DataDir},
+};
 use std::{io::Write, path::Path};
 
 pub(super) fn run(path: &Path, layers: &Layers) -> anyhow::Result<()> {
@@ -30,6 +36,18 @@ pub(super) fn run(path: &Path, layers: &Layers) -> anyhow::Result<()> {
             balance.feeder,
             balance.name
         )?;
+    }
+    warn_about_home_assistant(&config)
+}
+
+/// Only the store shows which values a meter has. If it cannot be read, the configuration alone is judged.
+fn warn_about_home_assistant(config: &Config) -> anyhow::Result<()> {
+    let open = |_| Store::open_to_read(&DataDir::store_file(&config.unit.data_dir), Clock::system()).ok()?;
+    let store = config.home_assistant.as_ref().and_then(open);
+    for (name, meter) in &config.meters {
+        if let Ok(Some(cause)) = why_not_in_home_assistant(meter, config, store.as_ref()) {
+            writeln!(std::io::stderr(), "warning: Home Assistant does not show \"{name}\", because {cause}")?;
+        }
     }
     Ok(())
 }

@@ -137,6 +137,9 @@ fn print(
         table::print(out, ["BUS", "NAME", "EUI-48"], rows.collect())?;
     }
     for meter in meters {
+        if let Some(cause) = meter.not_in_home_assistant {
+            writeln!(out, "\n{}: Home Assistant does not show it, because {cause}", meter.name)?;
+        }
         if !meter.workarounds.is_empty() {
             let workarounds = meter.workarounds.join(", ").replace('_', " ");
             writeln!(
@@ -178,6 +181,7 @@ fn row(meter: &MeterReport, now: Utc) -> [String; 12] {
     let known = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
     let state = match meter.status {
         MeterStatus::Problem => meter.problem.as_ref().map(in_words).unwrap_or_default(),
+        MeterStatus::Unvisited if meter.last_contact.is_none() && meter.listen_only => "listening".to_owned(),
         MeterStatus::Unvisited if meter.last_contact.is_none() => "not visited yet".to_owned(),
         MeterStatus::Unvisited if meter.serial.is_some() => "changed, not tried yet".to_owned(),
         MeterStatus::Unvisited | MeterStatus::Filling => "filling".to_owned(),

@@ -2,11 +2,15 @@
 
 use crate::{report::Pushes, system::locked};
 use std::{
+    collections::HashMap,
     fmt,
     net::IpAddr,
     sync::{Arc, Mutex, Weak},
 };
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::{
+    sync::{Notify, mpsc, watch},
+    time::Instant,
+};
 
 /// How many reads may wait for the intake. A reader calls [`Inbox::flush`], or at least yields, after
 /// each read, so this many wait only if thousands of lines bring pushes at the same moment.
@@ -79,6 +83,16 @@ struct Shared {
     counts: watch::Sender<Pushes>,
     /// The names of the buses that a head-end is using.
     passing_through: Mutex<Vec<Weak<str>>>,
+    /// By name, for the meters that only push.
+    heard: Mutex<HashMap<String, Heard>>,
+}
+
+/// What has come from a meter since the unit was started.
+#[derive(Clone, Copy)]
+pub(super) struct Heard {
+    /// The time of its last push.
+    pub(super) at: Instant,
+    pub(super) has_given_totals: bool,
 }
 
 /// A bus counts as used by a head-end until this is dropped.
@@ -132,6 +146,10 @@ impl Inbox {
         PassThroughGuard { _bus: name }
     }
 
+    pub(super) fn last_heard(&self, meter: &str) -> Option<Heard> {
+        locked(&self.shared.heard).get(meter).copied()
+    }
+
     /// What has become of the pushes so far.
     pub fn counts(&self) -> watch::Receiver<Pushes> {
         self.shared.counts.subscribe()
@@ -151,6 +169,12 @@ impl InboxReceiver {
             handle(received);
         }
         self.shared.drained.notify_waiters();
+    }
+
+    pub(super) fn note_heard(&self, meter: &str, has_totals: bool) {
+        let mut heard = locked(&self.shared.heard);
+        let has_given_totals = has_totals || heard.get(meter).is_some_and(|it| it.has_given_totals);
+        heard.insert(meter.to_owned(), Heard { at: Instant::now(), has_given_totals });
     }
 
     pub(super) fn count(&self, change: impl FnOnce(&mut Pushes)) {

@@ -178,13 +178,10 @@ impl Request {
         }
         let meters = self.selection.resolve(config, store, self.name == "collect")?;
         // If only some of the meters lack the operation, each of those fails by itself.
-        let lacking = |name: &String| {
-            let protocol = config.meters.get(name)?.bus.protocol;
-            (!protocol.has_operation(self.name)).then_some(protocol)
-        };
+        let lacking = |name: &String| config.meters.get(name)?.lacks(self.name);
         match meters.first().and_then(|first| Some((first, lacking(first)?))) {
-            Some((first, protocol)) if meters.iter().all(|name| lacking(name).is_some()) => {
-                Err(format!("\"{first}\": {}", protocol.lacks(self.name)))
+            Some((first, cause)) if meters.iter().all(|name| lacking(name).is_some()) => {
+                Err(format!("\"{first}\": {cause}"))
             }
             _ => Ok(meters),
         }

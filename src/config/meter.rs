@@ -1,7 +1,7 @@
 //! `[meter.NAME]`: a meter's address and credentials.
 
 use super::{
-    Access, Bus, Format, Framing, Host, Medium, Table, Unit, look_up,
+    Access, Bus, Format, Framing, Host, Medium, Table, Unit, listen_only, look_up,
     overrides::{Overrides, check_access},
     own_secrets::OwnSecrets,
     protocol::{self, AddressKeys},
@@ -65,6 +65,8 @@ pub struct Meter {
     pub(crate) is_protected: bool,
     /// The configuration names a `control` access.
     pub(crate) has_control: bool,
+    /// The unit never sends to the meter.
+    pub(crate) is_listen_only: bool,
 }
 
 impl Meter {
@@ -102,6 +104,7 @@ impl Meter {
             record: MeterRecord::default(),
             is_protected: false,
             has_control: false,
+            is_listen_only: false,
         }
     }
 
@@ -119,7 +122,8 @@ impl Meter {
             self;
         let settings = (bus, host, node, address, address_width, logical_device, family, serial, quiet);
         let others = (&self.zone.to_string(), self.access.release, self.system_title, self.long_address);
-        let text = format!("{salt} {settings:?} {others:?}");
+        let text =
+            format!("{salt} {settings:?} {others:?}{}", if self.is_listen_only { " listen" } else { "" });
         hex::encode(&Sha256::new_with_prefix(text).chain_update(self.access.digest).finalize()[..3])
     }
 
@@ -147,6 +151,7 @@ pub(super) struct Keys {
     vt_ratio: Option<Value>,
     #[serde(default)]
     protected: bool,
+    listen_only: Option<bool>,
     control: Option<String>,
     push: Option<String>,
     host: Option<String>,
@@ -208,8 +213,15 @@ impl Keys {
         let bus = &Overrides { protocol, framing, baud, format, sign_on, address }.apply(bus, table)?;
         let access =
             |key, name| look_up(site.accesses, "access", name).map_err(|cause| table.error(key, cause));
+        let is_listen_only = listen_only::resolve(self.listen_only, bus, table)?;
+        let secrets = OwnSecrets {
+            password: self.password.as_ref(),
+            control_password: self.control_password.as_ref(),
+            keys: [&self.encryption_key, &self.authentication_key, &self.master_key].map(Option::as_ref),
+        };
         let shared_access = match &self.access {
             Some(name) => access("access", name)?.clone(),
+            None if is_listen_only => listen_only::access(bus, &secrets, table)?,
             None if bus.framing == Framing::ModeC || bus.protocol.is_native() => {
                 Arc::new(Access::for_readout(self.password.is_some()))
             }
@@ -225,11 +237,6 @@ impl Keys {
         let push = self.push.as_ref().map(|name| access("push", name)).transpose()?;
         table
             .forbid(&[("push", push.is_some_and(|it| it.ciphering.is_none()))], "this access has no keys")?;
-        let secrets = OwnSecrets {
-            password: self.password.as_ref(),
-            control_password: self.control_password.as_ref(),
-            keys: [&self.encryption_key, &self.authentication_key, &self.master_key].map(Option::as_ref),
-        };
         let (own_access, own_control) = secrets.apply(&shared_access, control, table)?;
         let ratio = |key, value: &Option<Value>| {
             value.as_ref().map(typed::ratio_in).transpose().map_err(|cause| table.error(key, cause))
@@ -282,7 +289,8 @@ impl Keys {
             schedule,
             meter_id: self.meter_id,
             model: self.model,
-            direct: self.direct.unwrap_or(true),
+            direct: self.direct.unwrap_or(true) && !is_listen_only,
+            is_listen_only,
             record: MeterRecord { labels: self.labels, ratios: (ratios != [None; 2]).then(|| ratios.into()) },
             is_protected: self.protected,
         })
@@ -293,6 +301,7 @@ impl Keys {
         let host = host.map_err(|cause| table.error("host", cause))?;
         let name = &bus.name;
         let cause = match (&bus.medium, &host) {
+            (Medium::Tcp | Medium::Udp, None) if self.only_pushes(bus) => return Ok(None),
             (Medium::Tcp | Medium::Udp, None) => format!("each meter on the IP bus \"{name}\" needs a host"),
             (Medium::Serial(_) | Medium::Converter(_) | Medium::Prime(_), Some(_)) => {
                 format!("meters on bus \"{name}\" share its line, and have no host")
@@ -340,6 +349,10 @@ impl Keys {
         self.address_width.or((bus.framing == Framing::ModeE && self.address.is_none()).then_some(1))
     }
 
+    fn only_pushes(&self, bus: &Bus) -> bool {
+        self.listen_only == Some(true) && !bus.protocol.is_native()
+    }
+
     fn hdlc_only(&self) -> [(&'static str, bool); 2] {
         [("address_width", self.address_width.is_some()), ("logical_device", self.logical_device.is_some())]
     }
@@ -350,6 +363,8 @@ impl Keys {
         let native = protocol::address(bus.protocol, &AddressKeys { address, serial, secondary }, table)?;
         if bus.protocol.is_native() {
             table.forbid(&self.hdlc_only(), "only a DLMS meter has this").map(|()| native)
+        } else if self.only_pushes(bus) && self.address.is_none() {
+            Ok((0, None))
         } else {
             Ok((self.address(bus, table)?, None))
         }
@@ -383,7 +398,7 @@ impl Keys {
 pub(super) fn clashes(meters: &BTreeMap<String, Arc<Meter>>, table: &Table<'_>) -> Vec<ConfigError> {
     let mut owners = HashMap::new();
     let mut found = Vec::new();
-    for meter in meters.values() {
+    for meter in meters.values().filter(|meter| !meter.is_listen_only || meter.address != 0) {
         let address = if meter.address_width == Some(1) { 0 } else { meter.address };
         let address = (protocol::address_space(meter.bus.protocol), address, meter.long_address);
         let caller = meter.serial.as_ref().filter(|_| matches!(meter.bus.medium, Medium::CallIn(_)));

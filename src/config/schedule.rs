@@ -12,6 +12,7 @@ use std::collections::BTreeMap;
 /// These keys apply to every profile and every journal that has no key of its own.
 const PROFILES: &str = "profiles";
 const JOURNALS: &str = "journals";
+const PUSH_INTERVAL: i64 = 300;
 
 #[derive(Clone, Default, PartialEq, Deserialize)]
 #[serde(transparent)]
@@ -27,6 +28,11 @@ struct Demands {
 /// The longest interval that the head-end's tasks allow for each profile. The key `None` stands for
 /// instantaneous values.
 type TaskIntervals = BTreeMap<Option<dlms::Obis>, i64>;
+
+/// The longest period that divides a day, and is no longer than `wanted`.
+fn part_of_a_day(wanted: i64) -> u32 {
+    (1..=wanted.clamp(1, DAY)).rev().find(|period| DAY % period == 0).unwrap_or(DAY) as u32
+}
 
 impl Schedule {
     /// Seconds between reads, or `None` if the profile is not read.
@@ -59,8 +65,20 @@ impl Schedule {
 
     /// Seconds between the unit's own readings of a meter without a load profile. They divide a day.
     pub(crate) fn own_load_period(&self, load: &Profile) -> u32 {
-        let wanted = self.interval(load, CapturePeriod::Every(1800)).unwrap_or(DAY).clamp(1, DAY);
-        (1..=wanted).rev().find(|period| DAY % period == 0).unwrap_or(DAY) as u32
+        part_of_a_day(self.interval(load, CapturePeriod::Every(1800)).unwrap_or(DAY))
+    }
+
+    /// The same for a profile of a meter that only pushes, or `None` if the profile is switched off.
+    pub(crate) fn own_period_of_pushes(&self, profile: &str, usual: i64) -> Option<u32> {
+        self.0.get(profile).or(self.0.get(PROFILES)).map_or(Some(usual), |every| every.0).map(part_of_a_day)
+    }
+
+    /// Seconds between the pushes that are stored of a meter that only pushes, or `None` if none is stored.
+    pub(crate) fn push_interval(&self) -> Option<i64> {
+        let every = self.0.get(Layout::INSTANT).or(self.0.get(PROFILES));
+        every
+            .map_or(Some(PUSH_INTERVAL), |every| every.0)
+            .or(self.asks_for_present_values().then_some(PUSH_INTERVAL))
     }
 
     /// Whether present values are wanted even from a meter that has no profile of them.

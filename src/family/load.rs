@@ -32,8 +32,8 @@ const SHIPPED: &[(&str, &str)] = &[
     // M-Bus.
 
     // Modbus.
-
-    // P1 and SML.
+    ("p1", include_str!("../../config/families/p1.toml")),
+    ("sml", include_str!("../../config/families/sml.toml")),
 ];
 
 /// The keys that a family does not inherit from the family that it extends.

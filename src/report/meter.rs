@@ -26,6 +26,11 @@ pub struct MeterReport {
     pub(crate) network: Option<u16>,
     pub(crate) labels: Labels,
     pub(crate) protected: bool,
+    #[serde(skip_serializing_if = "crate::model::is_default")]
+    pub(crate) listen_only: bool,
+    /// Why Home Assistant does not show the meter, although it is meant to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) not_in_home_assistant: Option<&'static str>,
     /// The inner value is `None` if the state is not known. The outer one is `None` where the caller gives more.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) relay: Option<Option<&'static str>>,
@@ -100,6 +105,9 @@ impl MeterReport {
                 .map(str::to_owned),
             labels: meter.record.labels.clone(),
             protected: meter.is_protected,
+            listen_only: meter.is_listen_only,
+            // The feed of rows reports a damaged store.
+            not_in_home_assistant: super::why_not_in_home_assistant(meter, config, store).unwrap_or_default(),
             relay: Some(health.state.relay.as_ref().map(RelayState::name)),
             serial: health.state.serial,
             family: family.or_else(|| meter.family.clone()),

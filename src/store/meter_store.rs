@@ -110,6 +110,12 @@ impl MeterStore {
         })
     }
 
+    /// Gives a device its true serial number, unless another device of the meter has that.
+    pub(crate) fn name_device(&self, stand_in: &str, serial: &str) -> Result<()> {
+        let sql = "UPDATE OR IGNORE devices SET serial = ? WHERE meter = ? AND serial = ?";
+        self.write(|state| state.db.run(sql, params![serial, self.meter, stand_in]).map(drop))
+    }
+
     pub(crate) fn save_device_model(&self, device: i64, device_model: &DeviceModel) -> Result<()> {
         let text = serde_json::to_string(device_model)?;
         self.write(|state| {

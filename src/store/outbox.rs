@@ -132,16 +132,21 @@ impl Store {
     /// Up to `count` of the durable rows of a profile that were stored last. All have the layout of the last
     /// row.
     pub(crate) fn last_stored(&self, meter: &str, profile: &str, count: i64) -> Result<Option<Batch>> {
+        Ok(self.last_batches(meter, profile, count)?.pop())
+    }
+
+    /// Like [`Self::last_stored`], with the rows of every layout.
+    pub(crate) fn last_batches(&self, meter: &str, profile: &str, count: i64) -> Result<Vec<Batch>> {
         let sql = "SELECT streams.id, last_seq FROM streams JOIN meters ON meters.id = meter
                    WHERE meters.name = ? AND streams.name = ?";
         self.read(|state| {
             let Some((stream, last_seq)) = state.db.one::<(i64, i64)>(sql, [meter, profile])? else {
-                return Ok(None);
+                return Ok(Vec::new());
             };
-            let (mut from, mut last) = ((last_seq - count).max(0) + 1, None);
+            let (mut from, mut last) = ((last_seq - count).max(0) + 1, Vec::new());
             while let Some(next) = batch(state, stream, from, usize::MAX)? {
                 from = next.first_seq + next.rows.len() as i64;
-                last = Some(next);
+                last.push(next);
             }
             Ok(last)
         })

@@ -15,6 +15,7 @@ export default {
   active_power: "активная мощность",
   active_power_export: "активная мощность, отдача",
   active_power_absolute: "активная мощность по модулю",
+  active_power_net: "активная мощность, сальдо",
   reactive_power: "реактивная мощность",
   reactive_power_export: "реактивная мощность, отдача",
   apparent_power: "полная мощность",

@@ -251,6 +251,9 @@ impl Worker {
         // If packets get lost, one silent visit says little. Any answer shows that a meter is there.
         let is_there =
             report.has_ever_answered || self.bus.loses_packets() || trouble == Some(Cause::NoAssociation);
+        // Listening holds up no other meter.
+        let is_listened =
+            self.bus.is_shared() && self.slots.get(name).is_some_and(|it| it.meter.is_listen_only);
         match (self.mode, trouble) {
             (Mode::Once, None) if report.unfinished => self.queue.queue_backfill(name),
             (Mode::Once, Some(cause))
@@ -266,6 +269,7 @@ impl Worker {
                 self.collector.progress.failed.fetch_add(trouble.is_some().into(), Ordering::Relaxed);
             }
             (_, Some(Cause::NoLine)) => self.schedule(name, LINE_RETRY.delay(failures)),
+            (_, Some(_)) if is_listened => self.schedule(name, LINE_RETRY.delay(failures)),
             (_, Some(_)) => self.schedule(name, METER_RETRY.delay(failures)),
             (_, None) => {
                 self.schedule(name, Duration::from_secs(report.due_in.max(1).unsigned_abs()));

@@ -30,6 +30,12 @@ pub(crate) async fn open_line(collector: &Collector, bus: &Bus, meter: Option<&M
 
 /// Wraps an open line, so that pushes on it are received.
 pub(crate) fn tap(collector: &Collector, line: Line, bus: &Bus, meter: Option<&Meter>) -> Line {
+    // A ciphered P1 telegram looks like a push, and is none.
+    let is_here = |other: &&Arc<Meter>| other.bus.name == bus.name;
+    let owner = meter.or_else(|| collector.config.meters.values().find(is_here).map(|it| &**it));
+    if owner.map_or(bus.protocol, |it| it.bus.protocol).only_talks() {
+        return line;
+    }
     let meter = meter.filter(|_| !bus.is_shared()).map(|meter| meter.name.clone());
     // A shared line stays open after the visit to a meter that has a framing of its own.
     let configured = collector.config.buses.get(&bus.name).filter(|_| bus.is_shared());

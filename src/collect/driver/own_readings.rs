@@ -2,8 +2,8 @@
 
 use crate::{
     config::Meter,
-    family::{Bits, Family},
-    model::{CapturePeriod, Column, DAY, Kind, Layout, Scale},
+    family::{Bits, Families, Family},
+    model::{CapturePeriod, Column, DAY, HOUR, Kind, Layout, Scale},
 };
 
 pub(super) const LOAD: &str = "load";
@@ -40,6 +40,28 @@ pub(super) fn layouts(
         ratios_applied: false,
     };
     missing.map(layout).collect()
+}
+
+/// The profiles that the unit keeps for a meter that only pushes, each with the places of its totals in `push`.
+pub(crate) fn own_layouts_of_push(
+    push: &Layout,
+    families: &Families,
+    meter: &Meter,
+) -> Vec<(Layout, Vec<usize>)> {
+    // A DLMS family has these profiles only if its meters keep them.
+    let Some(family) = families.get("native") else { return Vec::new() };
+    let own = |layout: Layout| {
+        let period = meter
+            .schedule
+            .own_period_of_pushes(&layout.name, if layout.name == LOAD { HOUR } else { DAY })?;
+        let capture_period =
+            if layout.name == LOAD { CapturePeriod::Every(period) } else { layout.capture_period };
+        let places =
+            layout.columns.iter().filter_map(|own| push.columns.iter().position(|it| it == own)).collect();
+        let (family, ratios_applied) = (push.family.clone(), push.ratios_applied);
+        Some((Layout { family, capture_period, ratios_applied, ..layout }, places))
+    };
+    layouts(&push.columns, family, meter, |_| false).into_iter().filter_map(own).collect()
 }
 
 /// Whether the column is a register that counts on, and not its value at some earlier time.

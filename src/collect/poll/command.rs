@@ -38,6 +38,9 @@ impl Visit<'_> {
         if !command.begin_attempt() {
             return (AttemptOutcome::Halted, false);
         }
+        if let Some(cause) = self.meter.lacks(command.name()).filter(|_| self.meter.is_listen_only) {
+            return (AttemptOutcome::Failed(cause, None), false);
+        }
         let attempted = match command.operation() {
             Operation::Scan(scan) => Ok((self.scan(scan.retry).await, false)),
             Operation::Redate { from } => {

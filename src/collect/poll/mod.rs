@@ -9,6 +9,7 @@ mod exchange;
 #[cfg(test)]
 mod histories;
 mod identity;
+mod listen;
 mod model_update;
 mod new_rows;
 mod own_readings;
@@ -121,6 +122,10 @@ impl<'r, 'a> Poll<'r, 'a> {
             progressed: false,
             has_new_events: false,
         };
+        if reads_all && meter.is_listen_only {
+            // The meter sends all its values anyway.
+            poll.meter_state.want_all();
+        }
         poll.load_profiles()?;
         if poll.follows_up {
             // The journals stay due, even if this visit fails.

@@ -43,6 +43,9 @@ impl<'a> Visit<'a> {
         demand: &dyn BusDemand,
     ) -> Result<VisitReport, Failure> {
         let (collector, meter) = (self.collector, self.meter);
+        if meter.only_pushes() {
+            return self.listen(purpose).await;
+        }
         let meter_store = collector.store.meter_store(&meter.name)?;
         let mut meter_state = collector.store.meter_state(&meter.name)?;
         if let Some(seconds) = self.lockout().remaining(meter_state.auth_backoff.as_ref(), &meter.access) {

@@ -22,6 +22,8 @@ use std::sync::{Arc, Mutex};
 const MAX_TRIALS: usize = 64;
 /// A longer name does not get an unknown sender a limit of its own.
 const MAX_NAME_BYTES: usize = 64;
+/// A HAN port may push several lists in a second, so it may exceed `push.rate` by this factor.
+const RATE_OF_LISTENED: u32 = 10;
 
 pub(super) enum Opened {
     Readable(Push, Option<PushSecurity>),
@@ -151,6 +153,8 @@ impl Admission<'_> {
         is_authenticated: bool,
     ) -> Result<(), Dropped> {
         let origin = self.origin.clone();
+        let is_frequent = matches!(origin, PushOrigin::Line { .. }) && meter.is_some_and(Meter::only_pushes);
+        let rate = self.config.push.rate * if is_frequent { RATE_OF_LISTENED } else { 1 };
         let sources = match meter.map(|meter| Source::Meter { name: meter.name.clone(), is_authenticated }) {
             Some(own) if is_authenticated => vec![own],
             Some(own) => vec![own, Source::Unauthenticated(origin)],
@@ -160,7 +164,7 @@ impl Admission<'_> {
                 Source::AllUnknownSenders,
             ],
         };
-        if sources.into_iter().all(|source| locked(self.limits).take(source, self.config.push.rate)) {
+        if sources.into_iter().all(|source| locked(self.limits).take(source, rate)) {
             return Ok(());
         }
         Err(Dropped::Limited(

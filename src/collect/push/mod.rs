@@ -6,10 +6,12 @@
 
 mod admission;
 mod limits;
+mod listened;
 mod listeners;
 mod readings;
 mod record;
 mod sender;
+mod thinning;
 
 pub(crate) use listeners::listen;
 
@@ -29,11 +31,14 @@ use limits::Limits;
 use record::Recorder;
 use sender::SenderLookup;
 use std::sync::{Arc, Mutex};
+use thinning::Thinning;
 use tokio::sync::Notify;
 use tracing::{debug, error, warn};
 
 enum Accepted {
     Routine,
+    /// The meter has pushed the like a moment ago, so nothing needs a commit.
+    LeftOut,
     /// The push is committed at once, and then its sender's journals are read.
     Urgent(Option<Arc<Meter>>),
 }
@@ -74,6 +79,7 @@ pub struct Intake {
     idle: Arc<Notify>,
     inbox: InboxReceiver,
     limits: Mutex<Limits>,
+    thinning: Thinning,
 }
 
 impl Intake {
@@ -83,7 +89,7 @@ impl Intake {
         idle: Arc<Notify>,
         inbox: InboxReceiver,
     ) -> Self {
-        Self { services, router, idle, inbox, limits: Mutex::default() }
+        Self { services, router, idle, inbox, limits: Mutex::default(), thinning: Thinning::default() }
     }
 
     /// Stores pushes as they come, and never returns. It must run for as long as any line is read.
@@ -114,6 +120,7 @@ impl Intake {
         for push in pushes {
             let push = push.map_err(Dropped::Malformed);
             match push.and_then(|push| self.store_push(&config, &origin, &push, was_passing_through)) {
+                Ok(Accepted::LeftOut) => self.inbox.count(|counts| counts.accepted += 1),
                 Ok(accepted) => {
                     self.inbox.count(|counts| counts.accepted += 1);
                     self.idle.notify_one();
@@ -141,7 +148,7 @@ impl Intake {
         let services = &self.services;
         let senders = SenderLookup { store: &services.store, config, origin, address: raw.sender };
         let admission = Admission { services, config, limits: &self.limits, origin, senders: &senders };
-        let recorder = Recorder { services, config, origin };
+        let recorder = Recorder { services, config, origin, inbox: &self.inbox, thinning: &self.thinning };
         match admission.open(raw)? {
             Opened::Readable(push, security) => {
                 let contents = push.contents();

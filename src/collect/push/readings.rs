@@ -18,8 +18,8 @@ use std::mem::discriminant;
 const MAX_LAYOUTS: usize = 16;
 
 pub(super) struct Readings {
-    layout: Layout,
-    rows: Vec<Row>,
+    pub(super) layout: Layout,
+    pub(super) rows: Vec<Row>,
 }
 
 /// If a push carries no scaler, the scaler of the same register in a profile is assumed.
@@ -131,14 +131,15 @@ impl Readings {
         }))
     }
 
-    /// Returns whether the readings are now in the store. A row that is pushed again is kept once.
+    /// Returns the times of the new rows, or `None` if the readings cannot be stored. A row that is pushed again
+    /// is kept once.
     pub(super) fn save(
         mut self,
         store: &Store,
         meter: &str,
         serial: &str,
         is_authenticated: bool,
-    ) -> Result<bool> {
+    ) -> Result<Option<Vec<Utc>>> {
         let meter_store = store.meter_store(meter)?;
         let device = meter_store.device(serial)?;
         let mut sources = meter_store.sources(device)?;
@@ -153,7 +154,7 @@ impl Readings {
             self.rows.iter().map(|row| row.time)
         });
         let Some((source, (from, to))) = source.zip(times().min().zip(times().max())) else {
-            return Ok(false);
+            return Ok(None);
         };
         self.rows
             .iter_mut()
@@ -161,6 +162,7 @@ impl Readings {
             .for_each(|row| row.stamp.quality.set(Quality::UNAUTHENTICATED));
         let stored = meter_store.rows_between(source, from, to)?.rows;
         self.rows.retain(|row| !stored.iter().any(|(other, known)| other.id == source.id && known == row));
-        meter_store.append_pushed(source, self.rows).map(|()| true)
+        let times = self.rows.iter().map(|row| row.time).collect();
+        meter_store.append_pushed(source, self.rows).map(|()| Some(times))
     }
 }

@@ -3,18 +3,20 @@
 use super::{
     Accepted, Dropped,
     admission::Sender,
+    listened::Listened,
     readings::{self, Readings},
+    thinning::Thinning,
 };
 use crate::{
     alarm::{self, Observation},
     collect::{
         driver::{ALARM_REGISTER, Push, PushContents, SenderNames, ShownAttribute},
-        inbox::{PushOrigin, RawPush},
+        inbox::{InboxReceiver, PushOrigin, RawPush},
     },
     command::{Reading, Services},
     config::{Config, Meter},
     family::Family,
-    model::{Column, Local, Utc, Value, Zone},
+    model::{Column, Layout, Local, Utc, Value, Zone},
     store::{MessageKey, StoredProfile, Trust},
 };
 use dlms::DateTime;
@@ -72,6 +74,8 @@ pub(super) struct Recorder<'a> {
     pub(super) services: &'a Services,
     pub(super) config: &'a Config,
     pub(super) origin: &'a PushOrigin,
+    pub(super) inbox: &'a InboxReceiver,
+    pub(super) thinning: &'a Thinning,
 }
 
 impl Recorder<'_> {
@@ -155,8 +159,18 @@ impl Recorder<'_> {
             .as_ref()
             .zip(meter_state.serial.as_ref())
             .map(|(meter, serial)| store.device_model(&meter.name, serial));
-        let device_model =
-            discovered.transpose()?.flatten().map(|(_, device_model)| device_model).unwrap_or_default();
+        let (device, device_model) = discovered.transpose()?.flatten().unwrap_or_default();
+        let profiles = if meter.as_ref().is_some_and(|meter| meter.only_pushes()) {
+            // Only what was once read from the meter says more than its pushes do.
+            let mut sources = store.sources_of(device)?;
+            sources.retain(|it| !Layout::is_pushed(&it.layout.name) && !it.layout.is_read_by_unit());
+            let newest_first = sources.into_iter().rev();
+            newest_first
+                .map(|source| StoredProfile { source, capacity: 0, position: Default::default() })
+                .collect()
+        } else {
+            store.stored_profiles(&device_model)?
+        };
         let family = families
             .get(meter.as_ref().and_then(|meter| meter.family.as_deref()).unwrap_or(&device_model.family));
         let family = family
@@ -174,7 +188,7 @@ impl Recorder<'_> {
                 .or(self.config.unit.zone.as_ref())
                 .cloned()
                 .unwrap_or_else(Zone::utc),
-            profiles: store.stored_profiles(&device_model)?,
+            profiles,
             clock_error: meter_state.clock_error.unwrap_or(0),
             meter,
         })
@@ -210,10 +224,24 @@ impl Recorder<'_> {
             (None, _) => None,
         };
         let is_periodic = readings.is_some();
-        let is_stored = match readings.zip(name.zip(serial)) {
-            Some((readings, (name, serial))) => readings.save(store, name, serial, details.authenticated)?,
-            None => false,
+        let (listened, is_on_line) =
+            (meter.as_deref().filter(|it| it.only_pushes()), matches!(self.origin, PushOrigin::Line { .. }));
+        let (is_stored, taken) = match (listened, readings, name.zip(serial)) {
+            (Some(meter), readings, _) => {
+                let Self { services, config, thinning, .. } = *self;
+                let (family, is_authenticated) = (family.name.as_str(), details.authenticated);
+                let taken =
+                    Listened { services, config, thinning, meter, family, is_on_line, is_authenticated }
+                        .take(contents, readings)?;
+                self.inbox.note_heard(&meter.name, taken.has_totals);
+                (taken.is_dealt_with, Some(taken))
+            }
+            (None, Some(readings), Some((name, serial))) => {
+                (readings.save(store, name, serial, details.authenticated)?.is_some(), None)
+            }
+            _ => (false, None),
         };
+        let serial = taken.as_ref().map(|taken| taken.serial.as_str()).or(serial);
         let (mut is_alarm, mut has_alarm_bits) = (false, false);
         for item in contents.values.iter().filter(|item| Column::new(item.object).is_value()) {
             let register = item.object.attribute.obis;
@@ -237,7 +265,17 @@ impl Recorder<'_> {
                 is_alarm |= alarm::report(store, &observation, now)?;
             }
         }
-        if contents.is_partial || (!is_stored && (is_periodic || !is_alarm)) {
+        // A HAN port repeats also what the unit does not understand.
+        let is_repeat = |meter| {
+            let form = push.body.as_items().map_or(0, <[_]>::len).to_string();
+            is_on_line
+                && push.event.is_none()
+                && contents.rows.is_none()
+                && !self.thinning.is_due(meter, &form, now)
+        };
+        let is_forwarded = contents.is_partial || (!is_stored && (is_periodic || !is_alarm));
+        let is_forwarded = is_forwarded && !listened.is_some_and(is_repeat);
+        if is_forwarded {
             let (body, raw) =
                 (Some(Value::of_object(&push.body, 0, zone)), hex::encode(push.body.to_bytes()));
             self.forward(&Forwarded { time, received: now, meter: name, serial, details, body, raw })?;
@@ -245,7 +283,11 @@ impl Recorder<'_> {
         // If an alarm word has no new bit, only the journals show why the meter has pushed it.
         let reports_events =
             push.event.is_some() || ((contents.rows.is_some() || has_alarm_bits) && !is_periodic);
-        Ok(if is_alarm || reports_events { Accepted::Urgent(meter.clone()) } else { Accepted::Routine })
+        Ok(match &taken {
+            _ if is_alarm || reports_events => Accepted::Urgent(meter.clone()),
+            Some(taken) if !taken.has_written && !is_forwarded => Accepted::LeftOut,
+            _ => Accepted::Routine,
+        })
     }
 
     fn forward(&self, push: &Forwarded<'_>) -> Result<(), Dropped> {

@@ -20,12 +20,24 @@ pub(super) struct SenderLookup<'a> {
 impl SenderLookup<'_> {
     /// Looks for the meter by its system title, then by what it calls itself, then by where the push was received.
     pub(super) fn find(&self, title: Option<[u8; 8]>, names: &SenderNames) -> Result<Option<Arc<Meter>>> {
+        if let Some(meter) = self.owner_of_line() {
+            return Ok(Some(meter));
+        }
         let meter = match self.by_title(title)? {
             Some(meter) => Some(meter),
             None => self.only(self.by_names(names)?).or_else(|| self.by_origin()),
         };
         let Some(meter) = meter else { return Ok(None) };
         Ok((!self.contradicts(&meter, names)?).then_some(meter))
+    }
+
+    /// A meter that only pushes, and has its line to itself, is the sender whatever the push says.
+    fn owner_of_line(&self) -> Option<Arc<Meter>> {
+        let is_line = matches!(self.origin, PushOrigin::Line { .. });
+        let has_address = |meter: &Meter| meter.address != 0 && meter.bus.is_shared();
+        let meter = is_line.then(|| self.by_origin())?.filter(|it| it.only_pushes() && !has_address(it))?;
+        let mut neighbours = self.config.meters.values().filter(|it| it.name != meter.name);
+        (!neighbours.any(|it| self.is_at_origin(it))).then_some(meter)
     }
 
     fn by_names(&self, SenderNames { stated, guessed }: &SenderNames) -> Result<Vec<Arc<Meter>>> {
@@ -69,6 +81,7 @@ impl SenderLookup<'_> {
         // The only meter that is configured need not be the only one on the wire.
         let is_alone = here.len() == 1;
         here.retain(|meter| match self.address {
+            _ if meter.only_pushes() && meter.address == 0 => is_alone,
             SenderAddress::Full { physical, logical } if meter.address_width != Some(1) => {
                 physical == meter.address && (is_alone || logical == meter.logical_device)
             }

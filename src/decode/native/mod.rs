@@ -8,7 +8,7 @@
 
 // Modbus.
 
-// P1 and SML.
+mod unasked;
 
 use super::report::Report;
 use crate::{config::Framing, model::Protocol};
@@ -49,7 +49,8 @@ pub(super) fn first(
 
         Protocol::Modbus => Err(Unreadable::Truncated),
 
-        Protocol::P1 | Protocol::Sml => Err(Unreadable::Truncated),
+        Protocol::P1 => unasked::p1(bytes, context),
+        Protocol::Sml => unasked::sml(bytes, context),
 
         Protocol::Dlms => Err(Unreadable::Wrong("DLMS is not a native protocol".to_owned())),
     }

@@ -1,4 +1,7 @@
 //! Home Assistant's discovery messages, and the states that they point to. All are retained.
+//!
+//! A sub-meter is a device of its own. It is announced as a meter whose name is that of its host, and then `/ch`
+//! and its channel. No configured name has a slash.
 
 use super::{
     Service,
@@ -26,7 +29,7 @@ pub(super) struct Announcer {
     /// The remaining messages of the meter that is being announced.
     queue: VecDeque<(Step, Message)>,
     /// The discovery topics that the broker may hold, by meter. The store has them too.
-    topics: HashMap<String, String>,
+    topics: BTreeMap<String, String>,
     /// Digests of the discovery message and of the state that went out last, by meter.
     sent: HashMap<String, [u64; 2]>,
     hasher: RandomState,
@@ -87,14 +90,28 @@ impl Announcer {
 
     fn prepare(&mut self, service: &Service, mqtt: &Mqtt, meter: String) -> store::Result<()> {
         let config = service.config();
-        let settings = config
-            .home_assistant
-            .as_ref()
-            .filter(|it| it.shows(&meter) && config.meters.contains_key(&meter));
-        let present = settings.map(|_| Present::new(&meter, &service.store, &config)).transpose()?.flatten();
-        let wanted = settings.zip(present).and_then(|(settings, present)| {
+        let host = host_of(&meter);
+        let settings =
+            config.home_assistant.as_ref().filter(|it| it.shows(host) && config.meters.contains_key(host));
+        let sub_meters =
+            settings.map(|_| Present::of_sub_meters(host, &service.store, &config)).transpose()?;
+        let mut sub_meters = sub_meters.into_iter().flatten().map(|(it, present)| {
+            (format!("{host}/ch{}", it.channel), format!("{host} {}", it.medium().replace('_', " ")), present)
+        });
+        let device = if host == meter {
+            let prefix = format!("{host}/");
+            let announced = self.topics.range(prefix.clone()..).map(|(name, _)| name.clone());
+            self.pending.extend(announced.take_while(|name| name.starts_with(&prefix)));
+            self.pending.extend(sub_meters.map(|(name, ..)| name));
+            let present =
+                settings.map(|_| Present::new(host, &service.store, &config)).transpose()?.flatten();
+            present.map(|present| (meter.clone(), present))
+        } else {
+            sub_meters.find(|(name, ..)| *name == meter).map(|(_, title, present)| (title, present))
+        };
+        let wanted = settings.zip(device).and_then(|(settings, (title, present))| {
             Some([
-                discovery(mqtt, &settings.prefix, &config.unit.id, &meter, &present)?,
+                discovery(mqtt, &settings.prefix, &config, [&meter, &title], &present)?,
                 state(mqtt, &meter, &present),
             ])
         });
@@ -127,6 +144,11 @@ impl Announcer {
     }
 }
 
+/// The configured meter, for its own name and for that of one of its sub-meters.
+fn host_of(meter: &str) -> &str {
+    meter.split_once('/').map_or(meter, |(host, _)| host)
+}
+
 fn state_topic(mqtt: &Mqtt, meter: &str) -> String {
     Topic::State { meter }.under(&mqtt.root)
 }
@@ -136,32 +158,20 @@ fn key(name: &str) -> String {
     name.replace(|letter: char| !letter.is_ascii_alphanumeric(), "_")
 }
 
-/// Returns `device_class` and `unit_of_measurement`, or `None` if Home Assistant has no such sensor.
-fn kind(measure: &Measure) -> Option<(Option<&'static str>, &'static str)> {
-    Some(match measure.unit {
-        unit @ ("Wh" | "J") => (Some("energy"), unit),
-        // Releases that lack the class `reactive_energy` would refuse the whole device for it.
-        unit @ ("varh" | "VAh") => (None, unit),
-        "W" => (Some("power"), "W"),
-        "var" => (Some("reactive_power"), "var"),
-        "VA" => (Some("apparent_power"), "VA"),
-        "V" => (Some("voltage"), "V"),
-        "A" => (Some("current"), "A"),
-        "Hz" => (Some("frequency"), "Hz"),
-        "°C" => (Some("temperature"), "°C"),
-        "m3" => (Some("volume"), "m³"),
-        "m3/h" => (Some("volume_flow_rate"), "m³/h"),
-        _ => return None,
-    })
-}
-
-/// Returns `None` for a meter that has no sensors.
-fn discovery(mqtt: &Mqtt, prefix: &str, unit: &str, meter: &str, present: &Present) -> Option<Message> {
+/// Returns `None` for a meter that has no sensors. `title` is the name that Home Assistant shows.
+fn discovery(
+    mqtt: &Mqtt,
+    prefix: &str,
+    config: &Config,
+    [meter, title]: [&str; 2],
+    present: &Present,
+) -> Option<Message> {
+    let unit = &config.unit.id;
     // Another meter or another ratio makes the totals jump, and under the same id that would count as consumption.
     let identity = Sha256::digest(format!("{unit}/{meter}/{}/{}", present.serial, json!(present.ratios)));
     let id = format!("meterhub_{}", hex::encode(&identity[..8]));
     let sensor = |measure: &Measure| {
-        let ((class, unit), key) = (kind(measure)?, key(&measure.name));
+        let ((class, unit), key) = (measure.sensor()?, key(&measure.name));
         let mut sensor = json!({
             "platform": "sensor",
             "unique_id": format!("{id}_{key}"),
@@ -175,18 +185,21 @@ fn discovery(mqtt: &Mqtt, prefix: &str, unit: &str, meter: &str, present: &Prese
     };
     let components: Map<String, Value> = present.measures.iter().filter_map(sensor).collect();
     let is_any = !components.is_empty();
+    let mut availability =
+        vec![json!({"topic": Topic::Status.under(&mqtt.root), "value_template": "{{ value_json.state }}"})];
+    // A meter may go on pushing while it does not answer.
+    if !present.is_pushed || config.meters.get(meter).is_some_and(|it| it.only_pushes()) {
+        availability.push(json!({
+            "topic": Topic::Info { meter: host_of(meter) }.under(&mqtt.root),
+            "value_template": "{{ 'online' if value_json.reachable else 'offline' }}",
+        }));
+    }
     let body = json!({
-        "device": {"identifiers": [id], "name": meter, "serial_number": present.serial},
+        "device": {"identifiers": [id], "name": title, "serial_number": present.serial},
         "origin": {"name": "meterhub", "sw_version": env!("CARGO_PKG_VERSION")},
         "state_topic": state_topic(mqtt, meter),
         "availability_mode": "all",
-        "availability": [
-            {"topic": Topic::Status.under(&mqtt.root), "value_template": "{{ value_json.state }}"},
-            {
-                "topic": Topic::Info { meter }.under(&mqtt.root),
-                "value_template": "{{ 'online' if value_json.reachable else 'offline' }}",
-            },
-        ],
+        "availability": availability,
         "components": components,
     });
     is_any.then(|| Message {
@@ -204,7 +217,7 @@ fn state(mqtt: &Mqtt, meter: &str, present: &Present) -> Message {
         ratios_applied: bool,
         values: BTreeMap<String, V>,
     }
-    let sensors = present.measures.iter().filter(|measure| kind(measure).is_some());
+    let sensors = present.measures.iter().filter(|measure| measure.sensor().is_some());
     let state = State {
         serial: &present.serial,
         time: present.time,

@@ -230,7 +230,7 @@ fn digest(report: &MeterReport) -> u64 {
     (&report.serial, &report.family, report.reachable, report.complete, problem).hash(&mut hasher);
     (report.cross_check.disagree, &report.workarounds, report.relay).hash(&mut hasher);
     (report.cache_address, report.direct_address, report.network).hash(&mut hasher);
-    report.sub_meters.hash(&mut hasher);
+    (&report.sub_meters, report.not_in_home_assistant).hash(&mut hasher);
     report.alarms.iter().for_each(|alarm| (&alarm.name, &alarm.profile).hash(&mut hasher));
     report.passport.iter().for_each(|(item, value)| (item, value.get()).hash(&mut hasher));
     report.all().for_each(|profile| (&profile.obis, profile.gap_count).hash(&mut hasher));

@@ -8,6 +8,7 @@ mod fixture;
 mod guided;
 mod inbound;
 mod lists;
+mod unasked;
 
 use fixture::Fixture;
 
@@ -39,8 +40,8 @@ const TARGETS: &[Target] = &[
     // M-Bus.
 
     // Modbus.
-
-    // P1 and SML.
+    Target { name: "p1", seeds: unasked::p1_seeds, run: unasked::p1 },
+    Target { name: "sml", seeds: unasked::sml_seeds, run: unasked::sml },
 ];
 
 fn messages(mut input: &[u8]) -> Vec<&[u8]> {

@@ -140,6 +140,11 @@ pub(super) trait Client: Send {
     /// Takes over what the last discovery has found. Until then, only `describe` knows the device.
     fn restore(&mut self, _model: &DeviceModel) {}
 
+    /// Whether this conversation has shown other columns or sub-meters than the model that was restored.
+    fn has_changed(&self) -> bool {
+        false
+    }
+
     /// Asks who is at the address, in as few requests as possible. It sends no password and changes nothing.
     async fn greet(&mut self, session: &mut Session<'_>) -> Answer<Greeting>;
 

@@ -16,7 +16,7 @@ mod link;
 
 // Modbus.
 
-// P1 and SML.
+pub(super) mod listening;
 
 pub(super) use advice::advice;
 
@@ -52,7 +52,7 @@ fn client_for(protocol: Protocol) -> Box<dyn Client> {
 
         Protocol::Modbus | Protocol::Dlms => Box::new(Unwritten),
 
-        Protocol::P1 | Protocol::Sml => Box::new(Unwritten),
+        Protocol::P1 | Protocol::Sml => Box::<listening::Listener>::default(),
     }
 }
 
@@ -145,6 +145,7 @@ impl<'a> NativeDriver<'a> {
         for query in batch.profiles {
             reply.profiles.push(split(self.rows(query).await)?);
         }
+        reply.has_other_sub_meter |= batch.model.is_some() && self.client.has_changed();
         Ok(reply)
     }
 
