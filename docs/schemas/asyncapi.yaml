@@ -68,7 +68,7 @@ channels:
     parameters:
       unit: {$ref: "#/components/parameters/unit"}
       meter: {$ref: "#/components/parameters/meter"}
-      channel: {description: The M-Bus channel of the sub-meter.}
+      channel: {$ref: "#/components/parameters/channel"}
     messages:
       state: {$ref: "#/components/messages/state"}
       removed: {$ref: "#/components/messages/removed"}
@@ -242,6 +242,7 @@ operations:
 
 components:
   parameters:
+    channel: {description: The M-Bus channel of a sub-meter}
     unit: {description: The unit's id}
     meter: {description: The meter's name in the configuration}
     profile: {description: "load, hourly, daily, monthly, instant, pushed or another name from the family file"}
