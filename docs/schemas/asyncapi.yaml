@@ -62,6 +62,16 @@ channels:
     messages:
       state: {$ref: "#/components/messages/state"}
       removed: {$ref: "#/components/messages/removed"}
+  subMeterState:
+    address: meterhub/{unit}/meter/{meter}/ch{channel}/state
+    description: A sub-meter's newest values, while `[home_assistant]` is configured.
+    parameters:
+      unit: {$ref: "#/components/parameters/unit"}
+      meter: {$ref: "#/components/parameters/meter"}
+      channel: {$ref: "#/components/parameters/channel"}
+    messages:
+      state: {$ref: "#/components/messages/state"}
+      removed: {$ref: "#/components/messages/removed"}
   meterAlarm:
     address: meterhub/{unit}/meter/{meter}/alarm
     description: A meter's alarms.
@@ -177,6 +187,10 @@ operations:
     action: send
     channel: {$ref: "#/channels/state"}
     bindings: {mqtt: {qos: 1, retain: true}}
+  sendSubMeterState:
+    action: send
+    channel: {$ref: "#/channels/subMeterState"}
+    bindings: {mqtt: {qos: 1, retain: true}}
   sendMeterAlarm:
     action: send
     channel: {$ref: "#/channels/meterAlarm"}
@@ -228,6 +242,7 @@ operations:
 
 components:
   parameters:
+    channel: {description: The M-Bus channel of a sub-meter}
     unit: {description: The unit's id}
     meter: {description: The meter's name in the configuration}
     profile: {description: "load, hourly, daily, monthly, instant, pushed or another name from the family file"}

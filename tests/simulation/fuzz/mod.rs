@@ -9,6 +9,7 @@ mod guided;
 mod inbound;
 mod lists;
 mod modbus;
+mod unasked;
 
 use fixture::Fixture;
 
@@ -39,7 +40,9 @@ const TARGETS: &[Target] = &[
 
     // M-Bus.
     Target { name: "modbus", seeds: modbus::seeds, run: modbus::dialogue },
-    // P1 and SML.
+
+    Target { name: "p1", seeds: unasked::p1_seeds, run: unasked::p1 },
+    Target { name: "sml", seeds: unasked::sml_seeds, run: unasked::sml },
 ];
 
 fn messages(mut input: &[u8]) -> Vec<&[u8]> {
