@@ -55,7 +55,7 @@ pub(crate) struct ReadReply {
     /// It has the form of `DeviceModel::firmware`.
     pub(crate) firmware: Option<Vec<u8>>,
     pub(crate) alarm_words: Vec<(Obis, Data)>,
-    /// An M-Bus channel has another sub-meter than the discovery found.
+    /// An M-Bus channel has another sub-meter than the discovery found, or the meter itself has other records.
     pub(crate) has_other_sub_meter: bool,
     /// There is one answer for each profile of the batch, in the same order.
     pub(crate) profiles: Vec<Result<ProfileData, Refusal>>,

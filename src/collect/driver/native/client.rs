@@ -10,7 +10,7 @@ use crate::{
     model::{CapturePeriod, Channel, Column, DeviceModel, Layout, Value},
 };
 use async_trait::async_trait;
-use dlms::{Data, DateTime};
+use dlms::{Data, DateTime, Obis};
 use std::{collections::BTreeMap, sync::Arc};
 
 /// Why a step has no result.
@@ -139,6 +139,16 @@ pub(super) trait Client: Send {
 
     /// Takes over what the last discovery has found. Until then, only `describe` knows the device.
     fn restore(&mut self, _model: &DeviceModel) {}
+
+    /// Whether the answers so far show that the last discovery no longer describes the device.
+    fn has_other_model(&self) -> bool {
+        false
+    }
+
+    /// The family's alarm registers, as far as the answers so far have brought them.
+    fn alarm_words(&self) -> Vec<(Obis, Data)> {
+        Vec::new()
+    }
 
     /// Asks who is at the address, in as few requests as possible. It sends no password and changes nothing.
     async fn greet(&mut self, session: &mut Session<'_>) -> Answer<Greeting>;

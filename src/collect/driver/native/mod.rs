@@ -145,6 +145,8 @@ impl<'a> NativeDriver<'a> {
         for query in batch.profiles {
             reply.profiles.push(split(self.rows(query).await)?);
         }
+        reply.has_other_sub_meter = self.client.has_other_model();
+        reply.alarm_words.extend(self.client.alarm_words().into_iter().filter(|_| batch.alarm_words));
         Ok(reply)
     }
 
