@@ -13,7 +13,7 @@ pub mod crc16;
 
 // Energomera.
 
-// M-Bus.
+pub mod mbus;
 
 // Modbus.
 
