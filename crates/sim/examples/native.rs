@@ -17,7 +17,12 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let addresses: Vec<u16> = arguments.map(|address| address.parse()).collect::<Result<_, _>>()?;
     let clock = Clock::starting_at(jiff::Timestamp::now());
     let category = if *protocol == Protocol::Mercury200 { Category::D } else { Category::C };
-    let meter = |address: &u16| Meter::speaking(*protocol, MeterSpec::spodes(category, *address), &clock);
+    let meter = |address: &u16| {
+        let mut spec = MeterSpec::spodes(category, *address);
+        // An M-Bus meter records only months, and needs many of them to fill several telegrams.
+        spec.history *= if *protocol == Protocol::MBus { 100 } else { 1 };
+        Meter::speaking(*protocol, spec, &clock)
+    };
     let meters = Vec::from_iter(addresses.iter().map(meter));
     for meter in &meters {
         let serial = meter.spec().serial;

@@ -5,7 +5,7 @@
 
 // Energomera.
 
-// M-Bus.
+mod mbus;
 
 // Modbus.
 
@@ -33,7 +33,7 @@ pub(crate) fn build(protocol: Protocol, model: &mut Model, spec: &MeterSpec) {
 
         Protocol::Energomera | Protocol::EnergomeraCe => unimplemented!(),
 
-        Protocol::MBus => unimplemented!(),
+        Protocol::MBus => mbus::build(model, spec),
 
         Protocol::Modbus => unimplemented!(),
     }
@@ -45,7 +45,7 @@ pub(crate) fn responder(protocol: Protocol) -> Box<dyn Responder> {
 
         Protocol::Energomera | Protocol::EnergomeraCe => unimplemented!(),
 
-        Protocol::MBus => unimplemented!(),
+        Protocol::MBus => Box::<mbus::MBus>::default(),
 
         Protocol::Modbus => unimplemented!(),
     }
