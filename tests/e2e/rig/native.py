@@ -16,7 +16,7 @@ def recordings(shared: Path, *protocols: str) -> list[Json]:
 def decoded(binary: Path, layer: str, capture: Json, *options: str) -> list[Json]:
     """What `meterhub decode --json` makes of a recording's request and answer."""
     pieces = [piece for piece in (capture["request"], capture["response"]) if piece]
-    command = [binary, "decode", "--json", f"--layer={layer}", *options, *pieces]
+    command = [str(binary), "decode", "--json", f"--layer={layer}", *options, *pieces]
     result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
     assert result.returncode == 0, (capture["id"], result.stderr)
     return [json.loads(line) for line in result.stdout.splitlines()]
