@@ -1,4 +1,4 @@
-//! Which columns of a profile count energy. The names that the family files give decide that.
+//! Which columns of a profile count energy or water. The names that the family files give decide that.
 
 use super::View;
 use crate::model::{Decimal, Row, Scale};
@@ -12,18 +12,25 @@ pub(crate) enum Flow {
     Heat,
     ReactiveImport,
     ReactiveExport,
+    ColdWater,
+    HotWater,
 }
 
 impl Flow {
+    /// All flows of energy.
     pub(crate) const ALL: [Self; 6] =
         [Self::Import, Self::Export, Self::Absolute, Self::Heat, Self::ReactiveImport, Self::ReactiveExport];
 
     fn is_measured_in(self, unit: &str) -> bool {
-        if matches!(self, Self::ReactiveImport | Self::ReactiveExport) {
-            unit == "varh"
-        } else {
-            matches!(unit, "Wh" | "J")
+        match self {
+            Self::ReactiveImport | Self::ReactiveExport => unit == "varh",
+            Self::ColdWater | Self::HotWater => unit == "m3",
+            _ => matches!(unit, "Wh" | "J"),
         }
+    }
+
+    pub(crate) fn is_electric(self) -> bool {
+        !matches!(self, Self::Heat | Self::ColdWater | Self::HotWater)
     }
 
     pub(crate) fn name(self) -> &'static str {
@@ -38,6 +45,8 @@ impl Flow {
             Self::Heat => &["heat_energy", "heat_energy_ch1", "heat"],
             Self::ReactiveImport => &["reactive_import", "reactive_import_interval"],
             Self::ReactiveExport => &["reactive_export", "reactive_export_interval"],
+            Self::ColdWater => &["cold_water_volume"],
+            Self::HotWater => &["hot_water_volume"],
         }
     }
 }
@@ -46,7 +55,7 @@ impl Flow {
 pub(crate) struct EnergyColumns {
     /// The columns to add up, each with the power of ten that takes it to `unit`.
     parts: Vec<(usize, i8)>,
-    /// "Wh", "J" or "varh".
+    /// "Wh", "J", "varh" or "m3".
     pub(crate) unit: &'static str,
     /// Each row holds what was used in its period, and not a running total.
     pub(crate) is_interval_value: bool,

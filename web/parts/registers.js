@@ -8,7 +8,7 @@ import { t, unitName } from "../lib/words.js";
 /** A gigacalorie has this many joules, times ten to the power of `GCAL_PLACES`. */
 const GCAL_DIGITS = 41_868;
 const GCAL_PLACES = 5;
-const MEDIA = { 6: "register.heat", 8: "register.coldWater", 9: "register.hotWater" };
+const MEDIA = { 6: "register.heat", 7: "register.gas", 8: "register.coldWater", 9: "register.hotWater" };
 
 /**
  * @param {string} obis

@@ -124,6 +124,7 @@ export default {
   "register.heat": "Heat",
   "register.hotWaterHeat": "Heat in hot water",
   "register.coldWater": "Cold water",
+  "register.gas": "Gas",
   "register.hotWater": "Hot water",
   "register.channel": "{name}, channel {channel}",
   register: "Register",

@@ -126,6 +126,7 @@ export default {
   "register.heat": "Тепло",
   "register.hotWaterHeat": "Тепло в ГВС",
   "register.coldWater": "Холодная вода",
+  "register.gas": "Газ",
   "register.hotWater": "Горячая вода",
   "register.channel": "{name}, канал {channel}",
   register: "Регистр",

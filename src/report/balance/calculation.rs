@@ -6,7 +6,6 @@ use crate::{
     model::{Decimal, Utc},
     report::{
         Views,
-        energy::Flow,
         usage::{Day, EnergyProfiles, MissingReason},
     },
     store::{self, Store},
@@ -39,7 +38,7 @@ struct Member {
 /// What a calculation depends on besides the configuration.
 #[derive(PartialEq)]
 struct Inputs {
-    /// The feeder's unit, and whether it counts heat.
+    /// The feeder's unit, and whether it counts heat or water.
     energy: Option<(&'static str, bool)>,
     /// The first of the days that the feeder's history covers.
     begins: Option<Date>,
@@ -65,7 +64,7 @@ impl Inputs {
         )?;
         let oldest = feeder.as_ref().and_then(|it| it.oldest);
         Ok(Self {
-            energy: feeder.map(|it| (it.unit, it.flow == Flow::Heat)),
+            energy: feeder.map(|it| (it.unit, !it.flow.is_electric())),
             begins: oldest.and_then(|oldest| days.iter().find(|day| oldest <= day.from)).map(|day| day.date),
             retired: membership.still_counting(balance, store, config)?,
             redatings: store.redatings()?,

@@ -14,7 +14,7 @@ use crate::{
 pub(super) struct Contribution<'a> {
     pub(super) meter: &'a str,
     pub(super) balance: &'a Balance,
-    /// The balance's unit of measure, and whether the balance is one of heat.
+    /// The balance's unit of measure, and whether the balance is one of heat or water.
     pub(super) energy: (&'static str, bool),
     pub(super) store: &'a Store,
     pub(super) config: &'a Config,
@@ -29,7 +29,7 @@ impl Contribution<'_> {
     ) -> store::Result<Vec<Result<[Decimal; 2], MissingReason>>> {
         let imports = match EnergyProfiles::find(self.meter, EnergyProfiles::CONSUMPTION, self.store, views)?
         {
-            Some(it) if (it.flow == Flow::Heat) == self.energy.1 => self.primary(&it, days, views)?,
+            Some(it) if self.fits(&it) => self.primary(&it, days, views)?,
             Some(_) => return Ok(vec![Err(MissingReason::OtherEnergy); days.len()]),
             None => return Ok(vec![Err(MissingReason::NoData); days.len()]),
         };
@@ -38,6 +38,12 @@ impl Contribution<'_> {
             _ => vec![Ok(Decimal::ZERO); days.len()],
         };
         Ok(imports.into_iter().zip(exports).map(|(import, export)| Ok([import?, export?])).collect())
+    }
+
+    /// Cold and hot water may be in one balance, because a house heats some of the water that it takes.
+    fn fits(&self, profiles: &EnergyProfiles<'_>) -> bool {
+        let (unit, is_heat_or_water) = self.energy;
+        profiles.flow.is_electric() != is_heat_or_water && (profiles.unit == "m3") == (unit == "m3")
     }
 
     fn primary(

@@ -29,11 +29,14 @@ impl Register {
     pub(super) const HEAT: Self = Self(Obis([6, 0, 1, 8, 0, 255]));
     pub(super) const VOLUME: Self = Self(Obis([8, 0, 1, 0, 0, 255]));
 
-    /// Active energy by tariff, heat, and cold and hot water.
+    /// Active energy by tariff, heat, gas, and cold and hot water.
     pub(crate) fn is_billed(obis: Obis) -> bool {
         matches!(
             obis.0,
-            [1, _, 1 | 2 | 15, 8, 0..=8, 255] | [6, _, 1, 8, 0 | 1, 255] | [8 | 9, _, 1, 0, 0, 255]
+            [1, _, 1 | 2 | 15, 8, 0..=8, 255]
+                | [6, _, 1, 8, 0 | 1, 255]
+                | [6 | 8 | 9, _, 1, 0, 0, 255]
+                | [7, _, 3, 0 | 1, 0, 255]
         )
     }
 
@@ -84,6 +87,8 @@ impl Register {
             [1, _, _, _, tariff, _] => format!("{}{tariff}", locale.pick("T", "Т")),
             [6, _, _, _, 0, _] => locale.pick("Heat", "Тепло").to_owned(),
             [6, ..] => locale.pick("Heat in hot water", "Тепло в ГВС").to_owned(),
+            [7, _, _, 0, ..] => locale.pick("Gas, uncorrected", "Газ, рабочий объём").to_owned(),
+            [7, ..] => locale.pick("Gas", "Газ").to_owned(),
             [8, ..] => locale.pick("Cold water", "Холодная вода").to_owned(),
             _ => locale.pick("Hot water", "Горячая вода").to_owned(),
         };
@@ -117,7 +122,7 @@ impl Register {
         }
         let scale = Scale::of_symbol(unit)?;
         match (self.0.0[0], dlms::unit_symbol(scale.unit)?) {
-            (1, "Wh") | (6, "J") | (8 | 9, "m3") => Some(Decimal::ONE.scaled(scale.scaler)),
+            (1, "Wh") | (6, "J") | (7..=9, "m3") => Some(Decimal::ONE.scaled(scale.scaler)),
             (6, "Wh") => Some(Decimal::new(36, 2).scaled(scale.scaler)),
             _ => None,
         }
@@ -145,6 +150,10 @@ impl RegisterColumn {
                 _ if column.address().is_some() => (Register::named(view.name_of(index)), false),
                 [medium @ (8 | 9), channel, 1, 1, 0, 255] => {
                     (Some(Register(Obis([medium, channel, 1, 0, 0, 255]))), true)
+                }
+                // Only this profile dates the value at the due date by that date.
+                [medium @ (6 | 8 | 9), channel, 1, 2, 0, 255] if view.source.layout.name == "due_date" => {
+                    (Some(Register(Obis([medium, channel, 1, 0, 0, 255]))), false)
                 }
                 _ => (
                     Register::is_billed(column.obis).then_some(Register(column.obis)),

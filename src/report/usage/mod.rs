@@ -44,7 +44,7 @@ pub(crate) enum MissingReason {
     Replaced,
     Backwards,
     RatioUnknown,
-    /// Heat in a balance of electricity, or the reverse.
+    /// The meter and the feeder count different things: electricity, heat or water.
     OtherEnergy,
     #[serde(other)]
     NoData,
@@ -71,7 +71,8 @@ pub(super) struct EnergyProfiles<'a> {
 }
 
 impl<'a> EnergyProfiles<'a> {
-    pub(super) const CONSUMPTION: &'static [Flow] = &[Flow::Import, Flow::Absolute, Flow::Heat];
+    pub(super) const CONSUMPTION: &'static [Flow] =
+        &[Flow::Import, Flow::Absolute, Flow::Heat, Flow::ColdWater, Flow::HotWater];
 
     /// Finds the profiles for the first of `flows` that the meter records.
     pub(super) fn find(

@@ -15,11 +15,11 @@ import { readAddress } from "./connection.js";
 import { RATIOS, ratioFields, readRatio } from "./ratios.js";
 
 const SIDES = ["final", "initial"];
-/** A meter is billed by the first of these that it has: imported energy, absolute energy, or heat and water. */
+/** A meter is billed by the first of these that it has: imported energy, absolute energy, or heat, water and gas. */
 const BILLED = [
   /^1\.\d+\.1\.8\.[0-8]\.255$/,
   /^1\.\d+\.15\.8\.[0-8]\.255$/,
-  /^(6\.\d+\.1\.8\.[01]|[89]\.\d+\.1\.0\.0)\.255$/,
+  /^(6\.\d+\.1\.8\.[01]|[689]\.\d+\.1\.0\.0|7\.\d+\.3\.[01]\.0)\.255$/,
 ];
 const USUAL_REGISTERS = [0, 1, 2, 3].map((tariff) => ({ obis: `1.0.1.8.${tariff}.255`, unit: "Wh" }));
 
