@@ -7,7 +7,7 @@ pub mod backup {
 }
 
 pub mod collect {
-    pub use crate::collect::{Collector, Mode, parsers};
+    pub use crate::collect::{Collector, Mode, parsers, search_bus};
 }
 
 pub mod command {

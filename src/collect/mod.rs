@@ -14,6 +14,6 @@ mod push;
 pub use bus::Mode;
 pub(crate) use bus::Worker;
 pub use context::Collector;
-pub use driver::parsers;
+pub use driver::{parsers, search_bus};
 pub(crate) use inbox::channel as push_channel;
 pub(crate) use push::{Intake, listen};

@@ -394,6 +394,8 @@ pub(super) fn clashes(meters: &BTreeMap<String, Arc<Meter>>, table: &Table<'_>) 
         ) {
             let (address, bus) =
                 (called.map_or_else(|| meter.address.to_string(), str::to_owned), &meter.bus.name);
+            let secondary = meter.long_address.filter(|_| meter.bus.protocol == Protocol::MBus);
+            let address = secondary.map_or(address, |it| native::mbus::Secondary(it).id());
             let cause = format!(
                 "address {address} on bus \"{bus}\" is also that of \"{owner}\"; give one of them another"
             );

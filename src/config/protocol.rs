@@ -83,7 +83,7 @@ pub(super) fn address(
 
         Protocol::EnergomeraCe => short(0, u16::MAX - 1),
 
-        Protocol::MBus => short(0, 250),
+        Protocol::MBus => mbus_address(keys, table),
 
         Protocol::Modbus => short(1, 247),
 
@@ -91,6 +91,25 @@ pub(super) fn address(
             let cause = format!("a {protocol} meter has its line to itself, and has no address");
             table.forbid(&[("address", keys.address.is_some())], &cause).map(|()| (0, None))
         }
+    }
+}
+
+fn mbus_address(keys: &AddressKeys<'_>, table: &Table<'_>) -> Result<(u16, Option<u64>), ConfigError> {
+    use native::mbus::{ANY_METER, HIGHEST_PRIMARY, SELECTED, Secondary};
+    match (keys.address, keys.secondary) {
+        (Some(address), None) => match address.number(table)? {
+            address if address <= u16::from(HIGHEST_PRIMARY) || address == u16::from(ANY_METER) => Ok((address, None)),
+            address => Err(table.error(
+                "address",
+                format!("{address} is outside 0 to {HIGHEST_PRIMARY}; a meter alone on its bus may also have {ANY_METER}"),
+            )),
+        },
+        (None, Some(secondary)) => match secondary.text().parse::<Secondary>() {
+            Ok(Secondary(secondary)) => Ok((SELECTED.into(), Some(secondary))),
+            Err(cause) => Err(table.error("secondary", cause)),
+        },
+        (Some(_), Some(_)) => Err(table.error("secondary", "this takes the place of `address`; give only one of them")),
+        (None, None) => Err(table.error("address", "an M-Bus meter needs its `address`, or else `secondary`")),
     }
 }
 

@@ -28,9 +28,8 @@ const SHIPPED: &[(&str, &str)] = &[
     // Mercury.
 
     // Energomera.
-
-    // M-Bus.
-
+    ("mbus", include_str!("../../config/families/mbus.toml")),
+    ("mbus-electricity", include_str!("../../config/families/mbus-electricity.toml")),
     // Modbus.
 
     // P1 and SML.

@@ -257,7 +257,16 @@ impl Site {
 
     /// Like `stored`, without the rows of listed objects, which the unit dates and the meter does not keep.
     pub(super) fn stored_buffers(&self, meter: &str, serial: &str) -> Vec<(Plain, Vec<String>)> {
-        self.stored(meter, serial).into_iter().filter(|((profile, ..), _)| !profile.is_empty()).collect()
+        self.stored(meter, serial)
+            .into_iter()
+            .filter(|((profile, ..), quality)| {
+                !profile.is_empty() && !quality.iter().any(|it| it == "read_by_unit")
+            })
+            // A native protocol's present values are in no buffer either.
+            .filter(|((profile, ..), quality)| {
+                profile != "0.0.21.0.0.255" || !quality.iter().any(|it| it == "time_of_reading")
+            })
+            .collect()
     }
 
     /// Asserts that the store has each row of the meters exactly once, and no other row. A row may be missing

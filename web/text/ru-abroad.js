@@ -18,6 +18,21 @@ export default {
   voltage_swell_count: "число выбросов напряжения",
   value_recovered: "значение восстановлено",
 
+  // M-Bus meters
+  due_date: "на отчётную дату",
+  further_telegrams: "остальные телеграммы",
+  medium: "среда",
+  secondary_address: "вторичный адрес",
+  fabrication_number: "номер изготовления",
+  heat_cost_units: "единицы распределителя",
+  cooling_energy: "энергия холода",
+  cooling_power: "мощность холода",
+  uncorrected_gas_volume: "рабочий объём газа",
+  application_busy: "прибор занят",
+  application_error: "ошибка прибора",
+  permanent_error: "постоянная ошибка",
+  temporary_error: "временная ошибка",
+
   // Sub-meters
   gas_volume: "объём газа",
   water_volume: "объём воды",

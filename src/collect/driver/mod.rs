@@ -31,6 +31,7 @@ pub(super) use cosem::{PassThroughOutcome, Probed, ShownAttribute, identify, pas
 pub(super) use discovery::{Discovery, config_fingerprint, valid_for};
 pub(super) use error::{Failure, Refusal};
 pub(super) use lockout::Lockout;
+pub use native::search_bus;
 pub(super) use push::{
     ALARM_REGISTER, Push, PushContents, PushError, PushSecurity, PushedValue, SenderNames,
 };
@@ -51,6 +52,7 @@ use readout::ReadoutDriver;
 
 /// The drivers' parsers that the fuzzer calls directly.
 pub mod parsers {
+    pub use crate::collect::driver::native::mbus_values;
     pub use crate::collect::driver::readout::shown::shown_readout;
 }
 

@@ -4,7 +4,7 @@
 
 // Energomera.
 
-// M-Bus.
+mod mbus;
 
 // Modbus.
 
@@ -45,7 +45,7 @@ pub(super) fn first(
 
         Protocol::Energomera | Protocol::EnergomeraCe => Err(Unreadable::Truncated),
 
-        Protocol::MBus => Err(Unreadable::Truncated),
+        Protocol::MBus => mbus::first(bytes),
 
         Protocol::Modbus => Err(Unreadable::Truncated),
 

@@ -8,6 +8,7 @@ mod fixture;
 mod guided;
 mod inbound;
 mod lists;
+mod mbus;
 
 use fixture::Fixture;
 
@@ -35,9 +36,7 @@ const TARGETS: &[Target] = &[
     // Mercury.
 
     // Energomera.
-
-    // M-Bus.
-
+    Target { name: "mbus", seeds: mbus::seeds, run: mbus::readout },
     // Modbus.
 
     // P1 and SML.

@@ -12,7 +12,8 @@ mod link;
 
 // Energomera.
 
-// M-Bus.
+mod mbus;
+pub use mbus::{mbus_values, search_bus};
 
 // Modbus.
 
@@ -48,7 +49,7 @@ fn client_for(protocol: Protocol) -> Box<dyn Client> {
 
         Protocol::Energomera | Protocol::EnergomeraCe => Box::new(Unwritten),
 
-        Protocol::MBus => Box::new(Unwritten),
+        Protocol::MBus => Box::<mbus::MBus>::default(),
 
         Protocol::Modbus | Protocol::Dlms => Box::new(Unwritten),
 
