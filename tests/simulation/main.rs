@@ -19,6 +19,7 @@ mod faults;
 mod fuzz;
 mod health;
 mod listen_only;
+mod mbus;
 mod mixed;
 mod modbus;
 mod names;

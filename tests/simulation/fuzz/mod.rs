@@ -10,6 +10,7 @@ mod inbound;
 mod lists;
 mod modbus;
 mod unasked;
+mod mbus;
 
 use fixture::Fixture;
 
@@ -43,6 +44,10 @@ const TARGETS: &[Target] = &[
 
     Target { name: "p1", seeds: unasked::p1_seeds, run: unasked::p1 },
     Target { name: "sml", seeds: unasked::sml_seeds, run: unasked::sml },
+    Target { name: "mbus", seeds: mbus::seeds, run: mbus::readout },
+    // Modbus.
+
+    // P1 and SML.
 ];
 
 fn messages(mut input: &[u8]) -> Vec<&[u8]> {

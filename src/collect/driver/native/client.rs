@@ -10,7 +10,7 @@ use crate::{
     model::{CapturePeriod, Channel, Column, DeviceModel, Layout, Value},
 };
 use async_trait::async_trait;
-use dlms::{Data, DateTime};
+use dlms::{Data, DateTime, Obis};
 use std::{collections::BTreeMap, sync::Arc};
 
 /// Why a step has no result.
@@ -143,6 +143,16 @@ pub(super) trait Client: Send {
     /// Whether this conversation has shown other columns or sub-meters than the model that was restored.
     fn has_changed(&self) -> bool {
         false
+    }
+
+    /// Whether the answers so far show that the last discovery no longer describes the device.
+    fn has_other_model(&self) -> bool {
+        false
+    }
+
+    /// The family's alarm registers, as far as the answers so far have brought them.
+    fn alarm_words(&self) -> Vec<(Obis, Data)> {
+        Vec::new()
     }
 
     /// Asks who is at the address, in as few requests as possible. It sends no password and changes nothing.

@@ -12,7 +12,8 @@ mod link;
 
 // Energomera.
 
-// M-Bus.
+mod mbus;
+pub use mbus::{mbus_values, search_bus};
 
 mod modbus;
 
@@ -48,7 +49,7 @@ fn client_for(protocol: Protocol) -> Box<dyn Client> {
 
         Protocol::Energomera | Protocol::EnergomeraCe => Box::new(Unwritten),
 
-        Protocol::MBus => Box::new(Unwritten),
+        Protocol::MBus => Box::<mbus::MBus>::default(),
 
         Protocol::Modbus | Protocol::Dlms => Box::<modbus::Modbus>::default(),
 
@@ -146,6 +147,8 @@ impl<'a> NativeDriver<'a> {
             reply.profiles.push(split(self.rows(query).await)?);
         }
         reply.has_other_sub_meter |= batch.model.is_some() && self.client.has_changed();
+        reply.has_other_sub_meter |= self.client.has_other_model();
+        reply.alarm_words.extend(self.client.alarm_words().into_iter().filter(|_| batch.alarm_words));
         Ok(reply)
     }
 
