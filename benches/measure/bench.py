@@ -19,6 +19,7 @@ class Bench:
     site: Path
     simulations: Path
     work: Path
+    trials: Path
 
     @contextlib.contextmanager
     def unit(self) -> Iterator[Unit]:

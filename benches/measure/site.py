@@ -8,9 +8,14 @@ from rig.unit import Unit
 from .bench import Bench
 
 
-def add_site(bench: Bench, unit: Unit, meters: int, days: int, baud: int = 0) -> None:
-    """They are named `flat-0` and so on. At 0 baud, bytes take no time."""
-    site = unit.processes.start("site", [bench.site, meters, days, baud])
+def add_site(
+    bench: Bench, unit: Unit, meters: int, days: int, baud: int = 0, counted: int | None = None
+) -> None:
+    """They are named `flat-0` and so on. At 0 baud, bytes take no time.
+
+    With `counted`, the last meter feeds the others, and the first counts that percentage of its energy.
+    """
+    site = unit.processes.start("site", [bench.site, meters, days, baud, *([counted] if counted else [])])
     ports = json.loads(site.until("the lines", lambda: whole_lines(site.stdout))[0])
     unit.configure(
         {"clock": {"correct": False}},

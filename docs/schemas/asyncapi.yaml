@@ -123,6 +123,15 @@ channels:
       balance: {$ref: "#/components/parameters/balance"}
     messages:
       balance: {$ref: "#/components/messages/balance"}
+  losses:
+    address: meterhub/{unit}/losses/{balance}
+    description: Retained. Which meter of a balance is wrong. It is empty once the balance has been removed.
+    parameters:
+      unit: {$ref: "#/components/parameters/unit"}
+      balance: {$ref: "#/components/parameters/balance"}
+    messages:
+      losses: {$ref: "#/components/messages/losses"}
+      removed: {$ref: "#/components/messages/removed"}
   cimRequest:
     address: meterhub/{unit}/cim/request
     description: IEC 61968-100 requests, while `[cim]` is configured.
@@ -209,6 +218,10 @@ operations:
     action: send
     channel: {$ref: "#/channels/balance"}
     bindings: {mqtt: {qos: 1}}
+  sendLosses:
+    action: send
+    channel: {$ref: "#/channels/losses"}
+    bindings: {mqtt: {qos: 1, retain: true}}
   receiveCimRequest:
     action: receive
     channel: {$ref: "#/channels/cimRequest"}
@@ -258,11 +271,13 @@ components:
       payload: {$ref: audit.json}
     balance:
       payload: {$ref: balance.json}
+    losses:
+      payload: {$ref: losses.json}
     cim:
       description: An IEC 61968-100 envelope, as docs/cim.md describes it.
       contentType: application/xml
       payload: {type: string}
     removed:
-      description: An empty payload clears the retained info or state of a meter that has left the configuration.
+      description: An empty payload clears the retained message of a meter or a balance that has left the configuration.
       contentType: text/plain
       payload: {type: string, maxLength: 0}

@@ -20,14 +20,16 @@ use std::{
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-Without a period, a report is for the last month, and layout 80020 for yesterday. A report with
-gaps is still written; it lists what is missing, and the exit status is 1.
+Without a period, a report is for the last month, layout 80020 for yesterday, and losses for the
+last 30 days. A report with gaps is still written; it lists what is missing, and the exit
+status is 1.
 
 Examples:
   meterhub report billing --month 2026-11 --output november.xlsx
   meterhub report billing --from 2026-10-25 --to 2026-11-25 --format csv --locale ru
   meterhub report 80020 --day 2026-11-30 --output .
-  meterhub report outages --month 2026-11 --where entrance=2")]
+  meterhub report outages --month 2026-11 --where entrance=2
+  meterhub report losses --balance riser-1")]
 pub(super) struct Args {
     report: ReportKind,
     /// A month such as 2026-11, or `last`
@@ -51,6 +53,9 @@ pub(super) struct Args {
     /// Only meters with this label, family, model or firmware; may be repeated
     #[arg(long = "where", value_name = "KEY=VALUE")]
     conditions: Vec<String>,
+    /// Only this balance, in the report of losses
+    #[arg(long, value_name = "NAME")]
+    balance: Option<String>,
     /// [default: as the name of the output file says, or else a table, or the XML of layout 80020]
     #[arg(long)]
     format: Option<Format>,
@@ -77,6 +82,7 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
         meters: args.meter.clone(),
         bus: args.bus.clone(),
         conditions: args.conditions.clone(),
+        balance: args.balance.clone(),
         locale: args.locale,
         number: args.number,
     };

@@ -2,6 +2,7 @@
 
 mod balances;
 mod daily_files;
+mod losses;
 mod maintenance;
 mod reload;
 mod slots;
@@ -140,6 +141,7 @@ impl Daemon {
             } else {
                 steady.spawn(maintenance::watch_disk(services.clone(), self.intake.clone()));
                 steady.spawn(balances::keep(services.clone()));
+                steady.spawn(losses::keep(services.clone()));
                 steady.spawn(daily_files::keep(services.clone()));
             }
         }

@@ -1,6 +1,6 @@
 //! The tasks that the configuration calls for. A change restarts only those that it concerns.
 
-use super::{Daemon, balances, daily_files, maintenance, reload};
+use super::{Daemon, balances, daily_files, losses, maintenance, reload};
 use crate::{
     alarm,
     collect::{self, Mode, Worker},
@@ -188,6 +188,7 @@ impl Tasks {
         }
         daemon.intake.drain();
         balances::settle_once(&daemon.services).await?;
+        losses::search_once(&daemon.services).await;
         daily_files::write_due(&daemon.services).await;
         daemon.services.store.commit()?;
         self.phase.send_replace(Phase::Draining);

@@ -35,6 +35,7 @@ pub(crate) async fn run(options: Options, stop: impl Future<Output = ()>) -> any
          {program} status\n  \
          {program} read flat-1 1.0.1.8.0.255\n  \
          {program} report billing --month last --where house=5\n  \
+         {program} report losses\n  \
          {program} export readings --profile daily --format csv\n  \
          mosquitto_sub -p {port} -t 'meterhub/#' -v\n\n\
          What a subscriber receives, fresh rows first:\n",

@@ -18,9 +18,9 @@ const MANAGEMENT: &str = "access = \"management\"\ntimezone = \"+03:30\"";
 const FEEDER: &str = "protected = true\nlabels = { house = \"5\", point = \"770000000000101\" }";
 /// This reaches back to the start of the last month on any day.
 const BILLED_HISTORY: Duration = Duration::from_hours(63 * 24);
-/// In the demo, somebody steals power from the riser for a heater.
+/// In the demo, the meter of the second flat has counted only a part of the energy for some days.
 const THEFT_DAYS: u32 = 6;
-const THEFT_WATTS: i64 = 350;
+const COUNTED_PERCENT: i64 = 70;
 
 const HEAD: &str = r#"[unit]
 id = "demo"
@@ -101,9 +101,9 @@ pub(super) async fn start(mqtt_port: u16) -> anyhow::Result<String> {
     site.converter("old-board", "mode-c", &[("garage", "", garage)]).await?;
     site.g3("flat-4", MeterSpec::faham(1, 22)).await?;
 
-    let theft = Some((site.clock.now() - DAY * THEFT_DAYS..jiff::Timestamp::MAX, THEFT_WATTS));
-    let feeds = Some(Feeds { meters: flats.into(), loss_percent: 2, theft });
+    let feeds = Some(Feeds { meters: flats.into(), loss_percent: 2, theft: None });
     let feeder = with_history(MeterSpec { feeds, ..MeterSpec::spodes(Category::B, 23) });
+    let feeder = Meter::feeding_slow_meter(feeder, &site.clock, 1, COUNTED_PERCENT, DAY * THEFT_DAYS);
     site.prime("feeder", feeder, MeterSpec::spodes(Category::D, 24)).await?;
 
     let spare =
@@ -123,7 +123,7 @@ fn labels_of(flat: u8) -> String {
 /// Gives a meter enough history for a bill, and a load profile that is still quick to
 /// read.
 fn with_history(spec: MeterSpec) -> MeterSpec {
-    MeterSpec { history: BILLED_HISTORY, load_depth: 7 * 48, event_rate: 0.3, ..spec }
+    MeterSpec { history: BILLED_HISTORY, load_depth: 8 * 48, event_rate: 0.3, ..spec }
 }
 
 /// Puts meters behind a converter.
@@ -186,11 +186,15 @@ impl Site {
     }
 
     /// `unconfigured` joins the network without being configured.
-    async fn prime(&mut self, name: &str, spec: MeterSpec, unconfigured: MeterSpec) -> anyhow::Result<()> {
+    async fn prime(&mut self, name: &str, meter: Meter, unconfigured: MeterSpec) -> anyhow::Result<()> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         writeln!(self.config, "\n[bus.prime]\nprime = \"{}\"", listener.local_addr()?)?;
-        self.configure(name, "prime", &format!("node = \"{}\"\n{READER}\n{FEEDER}", spec.device_name()))?;
-        let segment = quick_segment(vec![self.make(spec), self.make(unconfigured)]);
+        self.configure(
+            name,
+            "prime",
+            &format!("node = \"{}\"\n{READER}\n{FEEDER}", meter.spec().device_name()),
+        )?;
+        let segment = quick_segment(vec![meter, self.make(unconfigured)]);
         tokio::spawn(async move { segment.serve_prime(listener).await });
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! A report that a user has asked for: its kind, its days and its meters.
 
-use super::{MeterFilter, Subject, table::Locale};
+use super::{Losses, MeterFilter, Subject, losses::table::Scope, table::Locale};
 use crate::{
     config::Config,
     model::{Dates, Utc, Zone, text::naturally},
@@ -22,6 +22,8 @@ pub(crate) enum ReportKind {
     Tampering,
     /// The error of each clock, and how often it was set
     Clocks,
+    /// Which meter of a balance is wrong, from the last 30 days
+    Losses,
 }
 
 /// The words of a request, from the command line or a query.
@@ -31,6 +33,7 @@ pub(crate) struct ReportQuery {
     pub(crate) meters: Vec<String>,
     pub(crate) bus: Option<String>,
     pub(crate) conditions: Vec<String>,
+    pub(crate) balance: Option<String>,
     pub(crate) locale: Locale,
     /// The number of a message in layout 80020.
     pub(crate) number: Option<u32>,
@@ -82,7 +85,7 @@ impl PeriodQuery {
         }
     }
 
-    /// Without any field, the period is the last month, or yesterday for layout 80020.
+    /// Without any field, the period is the last month, yesterday for layout 80020, or the last days for losses.
     fn dates(&self, kind: ReportKind, zone: Option<&Zone>, now: Utc, prefix: &str) -> Result<Dates, String> {
         let today = zone.unwrap_or(&Zone::utc()).date_at(now);
         let date = |name: &str, text: &str| {
@@ -92,6 +95,7 @@ impl PeriodQuery {
             (Some(dates), ..) => dates,
             (None, Some(from), Some(to)) => Dates { from: date("from", from)?, to: date("to", to)? },
             (None, None, None) if kind == ReportKind::Layout80020 => Dates::day(date("day", "yesterday")?),
+            (None, None, None) if kind == ReportKind::Losses => Losses::period(today),
             (None, None, None) => Dates::parse_month("last", today)?,
             _ => return Err(format!("give both {prefix}from and {prefix}to")),
         };
@@ -112,6 +116,7 @@ pub(crate) struct Report {
     pub(super) meters: Vec<Subject>,
     pub(super) locale: Locale,
     pub(super) number: Option<u32>,
+    pub(super) scope: Scope,
 }
 
 /// What a report has to say besides its lines.
@@ -143,6 +148,15 @@ impl Report {
         prefix: &str,
     ) -> store::Result<Result<Self, String>> {
         let checked = || {
+            let picks_meters =
+                !query.meters.is_empty() || query.bus.is_some() || !query.conditions.is_empty();
+            if kind == ReportKind::Losses && picks_meters {
+                return Err(format!(
+                    "losses are reported for whole balances; choose one with {prefix}balance"
+                ));
+            } else if kind != ReportKind::Losses && query.balance.is_some() {
+                return Err(format!("{prefix}balance is only for the report of losses"));
+            }
             let filter = MeterFilter::parse(query.conditions.iter().map(String::as_str));
             let filter = filter
                 .and_then(|it| it.check(config).map(|()| it))
@@ -177,7 +191,10 @@ impl Report {
             return Ok(Err(format!("{prefix}where: this names no meter")));
         }
         meters.sort_by(|one, other| naturally(&one.name, &other.name));
-        let mut report = Self { kind, dates, meters, locale: query.locale, number: query.number };
+        let PeriodQuery { day, month, from, .. } = &query.period;
+        let has_period = day.is_some() || month.is_some() || from.is_some();
+        let scope = Scope { balance: query.balance.clone(), dates: has_period.then_some(dates) };
+        let mut report = Self { kind, dates, meters, locale: query.locale, number: query.number, scope };
         if kind == ReportKind::Layout80020 {
             report.meters.retain(|meter| meter.record.labels.get("point").is_some());
         }

@@ -1,7 +1,7 @@
 //! Gives each kind of report its columns, and has it written.
 
 use super::{
-    billing, journals, layout_80020,
+    billing, journals, layout_80020, losses,
     request::{Findings, Report, ReportKind},
     table::{Column, ColumnText, Format, Shape, Table},
 };
@@ -17,6 +17,7 @@ impl Report {
         match self.kind {
             ReportKind::Layout80020 => layout_80020::check(&self.meters, config),
             ReportKind::Billing => self.shape(&self.labels(), config).map(drop),
+            ReportKind::Losses => self.scope.check(config),
             _ => Ok(()),
         }
     }
@@ -25,15 +26,20 @@ impl Report {
         Labels::names(self.meters.iter().map(|meter| &meter.record.labels))
     }
 
-    fn shape<'a>(&self, labels: &'a [&'a str], config: &Config) -> Result<Shape<'a>, String> {
+    pub(super) fn shape<'a>(&self, labels: &'a [&'a str], config: &Config) -> Result<Shape<'a>, String> {
         let (english, russian, columns): (_, _, &[ColumnText]) = match self.kind {
             ReportKind::Billing => ("Billing", "Ведомость", &billing::COLUMNS),
             ReportKind::Layout80020 => ("Layout 80020", "Макет 80020", &layout_80020::COLUMNS),
             ReportKind::Outages => ("Outages", "Перерывы", &journals::COLUMNS),
             ReportKind::Tampering => ("Tampering", "Вмешательства", &journals::COLUMNS),
             ReportKind::Clocks => ("Clocks", "Часы", &journals::CLOCK_COLUMNS),
+            ReportKind::Losses => ("Losses", "Потери", &losses::table::COLUMNS),
         };
-        let title = format!("{} {}", self.locale.pick(english, russian), self.locale.period(self.dates));
+        let mut title = self.locale.pick(english, russian).to_owned();
+        // Each balance has its own days.
+        if self.kind != ReportKind::Losses {
+            title += &format!(" {}", self.locale.period(self.dates));
+        }
         let mut columns = Column::list(labels, columns, self.locale);
         let mut shown = Vec::from_iter(0..columns.len());
         if self.kind == ReportKind::Billing {
@@ -75,6 +81,9 @@ impl Report {
     ) -> anyhow::Result<Findings> {
         if format.is_none() && self.kind == ReportKind::Layout80020 {
             return layout_80020::write_xml(self, store, config, now, out);
+        }
+        if self.kind == ReportKind::Losses {
+            return losses::table::write(self, format.unwrap_or(Format::Table), store, config, now, out);
         }
         let labels = self.labels();
         let shape = self.shape(&labels, config).map_err(anyhow::Error::msg)?;

@@ -17,6 +17,7 @@ mod devices;
 mod findings;
 mod integrity;
 mod journals;
+mod losses;
 mod message_key;
 mod messages;
 mod meter_store;

@@ -98,9 +98,12 @@ def test_the_payloads_in_the_docs_fit_their_schemas():
         "health": "status",
         "source": "alarm",
         "imbalance": "balance/b",
+        "verdict": "losses/b",
     }
     examples = [
-        json.loads(it) for page in ("mqtt.md", "alarms.md", "balance.md") for it in blocks(page, "json")
+        json.loads(it)
+        for page in ("mqtt.md", "alarms.md", "balance.md", "losses.md")
+        for it in blocks(page, "json")
     ]
     for key, topic in topics.items():
         fitting = [it for it in examples if key in it]

@@ -463,6 +463,22 @@ def test_the_balance_shows_the_theft_and_says_which_days_are_incomplete(tab):
     expect(chart).to_have_attribute("aria-valuetext", re.compile(": Incomplete$"))
 
 
+def test_the_balance_names_the_slow_meter_and_shows_its_days(tab):
+    def losses():
+        found = tab.api("balances/riser")["losses"]
+        return found and any(it["since"] for it in found["suspects"]) and found
+
+    [suspect] = wait_until("the slow meter", losses, 0.2)["suspects"]
+    assert suspect["meter"] == "flat-2" and suspect["low"] < -30 < suspect["high"]
+    tab.open("balance")
+    card = tab.card("Which meter is wrong")
+    expect(card).to_contain_text("a reason to inspect, not a proof")
+    expect(card.get_by_role("row").last).to_contain_text(re.compile(r"flat-2Counts too little−(29|30)\.\d%"))
+    expect(card.get_by_role("button")).to_have_count(0)
+    chart = card.get_by_role("slider", name="Error of flat-2, day by day")
+    expect(chart).to_have_attribute("aria-valuetext", re.compile(r": −(29|30)\.\d%$"))
+
+
 def test_a_viewer_is_offered_nothing_that_changes_anything(logged_in):
     tab = logged_in("viewer")
     tab.open("meter/flat-1")

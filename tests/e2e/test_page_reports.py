@@ -185,6 +185,21 @@ def test_a_balance_is_set_up_changed_and_removed(tab):
     assert not configured().get("balance")
 
 
+def test_an_unmetered_load_has_its_shape_and_names_nobody(tab):
+    load = {"watts": 420, "hourly_watts": [None, *[100] * 22, 900], "daily_watts": [400, None, 440]}
+    losses = {"from": "2031-03-01", "to": "2031-03-03", "verdict": "unmetered_load", "unmetered": load}
+    losses |= {"suspects": [], "missing": ["b"], "shifted": [], "unjudged": [], "unjudged_count": 0}
+    balance = {"name": "house", "feeder": "main", "meters": ["a", "b"], "threshold_percent": 5, "unit": "Wh"}
+    overview = tab.api("overview") | {"balances": ["house"]}
+    tab.page.route("**/api/overview", lambda it: it.fulfill(json=overview))
+    tab.page.route("**/api/balances/*", lambda it: it.fulfill(json=balance | {"days": [], "losses": losses}))
+    tab.open("balance")
+    card = tab.card("Which meter is wrong")
+    expect(card).to_contain_text(re.compile(r"about 420\sW, so no meter is named.*are missing: b"))
+    chart = card.get_by_role("slider", name="By time of day")
+    expect(chart).to_have_attribute("aria-valuetext", re.compile(r"23:00: 900\sW"))
+
+
 def test_a_balance_says_what_it_knows_and_since_when(tab):
     now = datetime(2031, 3, 20, 12, tzinfo=UTC)
 

@@ -47,7 +47,8 @@ export const alarmFinding = (alarm) => ({
   advice: has(`alarm.${alarm.name}.advice`) && h("p", t(`alarm.${alarm.name}.advice`)),
   detail: alarm.detail,
   actions: [
-    alarm.name === "imbalance" && link(viewLink("balance", { feeder: alarm.meter }), t("nav.balance")),
+    ["imbalance", "meter_error", "unmetered_load"].includes(alarm.name) &&
+      link(viewLink("balance", { feeder: alarm.meter }), t("nav.balance")),
     alarm.name === "backup_outdated" &&
       may("backup") &&
       link(viewLink("setup", { tab: "unit" }), t("op.backup")),

@@ -1,17 +1,20 @@
 //! Serves many SPODES meters on loopback, 250 to a line, and prints the lines' ports.
 //!
-//! `cargo run -p meterhub-sim --example site -- METERS DAYS BAUD`; at 0 baud, bytes take no time.
+//! `cargo run -p meterhub-sim --example site -- METERS DAYS BAUD [PERCENT]`; at 0 baud, bytes take no time.
+//! With `PERCENT`, the last meter feeds the others, and the first counts only that much of its energy.
 
 use std::error::Error;
 use std::time::Duration;
 
-use sim::{Category, Clock, Line, LineSpec, Meter, MeterSpec, Quirks};
+use sim::{Category, Clock, Feeds, Line, LineSpec, Meter, MeterSpec, Quirks};
 use tokio::net::TcpListener;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn Error>> {
     let numbers = std::env::args().skip(1).map(|word| word.parse()).collect::<Result<Vec<u32>, _>>()?;
-    let [count, days, baud] = numbers[..] else { return Err("usage: site METERS DAYS BAUD".into()) };
+    let [count, days, baud, ref percent @ ..] = numbers[..] else {
+        return Err("usage: site METERS DAYS BAUD [PERCENT]".into());
+    };
     let clock = Clock::starting_at(jiff::Timestamp::now());
     let spec = |number: u32| MeterSpec {
         serial: format!("{}", 40_000_000 + number),
@@ -20,7 +23,16 @@ async fn main() -> Result<(), Box<dyn Error>> {
         quirks: Quirks { max_info: 1024, max_pdu: 4000, ..Quirks::default() },
         ..MeterSpec::spodes(Category::C, (number % 250) as u16 + 1)
     };
-    let meters: Vec<_> = (0..count).map(|number| Meter::new(spec(number), &clock)).collect();
+    let meter = |number: u32| match percent.first().filter(|_| number + 1 == count) {
+        Some(percent) => {
+            let feeds = Some(Feeds { meters: (0..number).map(spec).collect(), loss_percent: 2, theft: None });
+            let feeder = MeterSpec { feeds, ..spec(number) };
+            let since = feeder.history;
+            Meter::feeding_slow_meter(feeder, &clock, 0, (*percent).into(), since)
+        }
+        None => Meter::new(spec(number), &clock),
+    };
+    let meters: Vec<_> = (0..count).map(meter).collect();
     let latency = if baud == 0 { Duration::ZERO } else { LineSpec::default().latency };
     let mut ports = Vec::new();
     for meters in meters.chunks(250) {

@@ -121,8 +121,17 @@ struct Downstream {
     households: Vec<(Household, i64)>,
     loss_percent: i64,
     theft: Option<(Range<i64>, i64)>,
+    slow: Option<SlowMeter>,
     /// The transformer ratio that the feeder's own meter does not apply.
     ratio: i64,
+}
+
+/// One of the meters behind a feeder counts only a part of its household's power, from a true time on.
+#[derive(Clone, Copy)]
+pub(crate) struct SlowMeter {
+    pub(crate) place: usize,
+    pub(crate) counted_percent: i64,
+    pub(crate) since: i64,
 }
 
 fn unapplied_ratio(spec: &MeterSpec) -> i64 {
@@ -139,6 +148,7 @@ impl Downstream {
             households: feeds.meters.iter().map(household).collect(),
             loss_percent: feeds.loss_percent,
             theft: theft.map(|(times, watts)| (times.start.as_second()..times.end.as_second(), *watts)),
+            slow: None,
             ratio: unapplied_ratio(feeder),
         }
     }
@@ -149,7 +159,12 @@ impl Downstream {
         let slot = at - at.rem_euclid(SLOT);
         let stolen =
             self.theft.as_ref().filter(|(times, _)| times.contains(&slot)).map_or(0, |it| it.1 * 1000);
-        let metered = sum(Flow::ActiveImport);
+        let uncounted = self.slow.filter(|slow| slow.since <= slot).and_then(|slow| {
+            let (household, ratio) = self.households.get(slow.place)?;
+            (household.net(Flow::ActiveImport, at) * ratio * (100 - slow.counted_percent))
+                .checked_div(slow.counted_percent)
+        });
+        let metered = sum(Flow::ActiveImport) + uncounted.unwrap_or(0);
         let active = metered + metered.abs() * self.loss_percent / 100 + stolen;
         (active / self.ratio, sum(Flow::ReactiveImport) / self.ratio)
     }
@@ -209,6 +224,10 @@ impl Household {
             powered: true,
             relay_closed: true,
         }
+    }
+
+    pub(crate) fn feed_slow_meter(&mut self, slow: SlowMeter) {
+        self.downstream.iter_mut().for_each(|downstream| downstream.slow = Some(slow));
     }
 
     pub(crate) fn run_until(&mut self, until: i64) {

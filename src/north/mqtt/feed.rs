@@ -20,6 +20,7 @@ pub(super) enum Feed {
     StoredMessages(Class),
     CimAnswers,
     CimCreated,
+    Losses,
     HomeAssistant,
     Replays,
 }
@@ -37,6 +38,7 @@ impl Default for RoundRobin {
             Feed::CimAnswers,
             Feed::CimCreated,
             Feed::StoredMessages(Class::Balance),
+            Feed::Losses,
             Feed::HomeAssistant,
             Feed::Replays,
         ])
@@ -44,7 +46,7 @@ impl Default for RoundRobin {
 }
 
 impl RoundRobin {
-    pub(super) const LEN: usize = 9;
+    pub(super) const LEN: usize = 10;
 
     pub(super) fn advance(&mut self) -> Feed {
         let feed = self.0[0];

@@ -51,7 +51,8 @@ impl Message {
     /// Leaves out large fields until the message fits, because the broker would refuse the whole of it.
     pub(super) fn within(mut self, limit: usize) -> Self {
         let nulls = ["result", "config", "command", "body", "values", "event", "raw", "reasons", "missing"];
-        let fields = nulls.map(|it| (it, "null")).into_iter().chain([("journals", "{}"), ("profiles", "{}")]);
+        let others = [("journals", "{}"), ("profiles", "{}"), ("unjudged", "[]"), ("suspects", "[]")];
+        let fields = nulls.map(|it| (it, "null")).into_iter().chain(others);
         for (field, empty) in fields {
             if self.size() > limit
                 && let Ok(mut fields) = serde_json::from_slice::<BTreeMap<String, &RawValue>>(&self.payload)

@@ -6,6 +6,7 @@ mod feed;
 mod home_assistant;
 mod in_flight;
 mod inbox;
+mod losses;
 mod messages;
 mod outbox;
 mod pacer;

@@ -5,6 +5,7 @@ use super::{
     cim_feeds::{self, AnswerFeed, CreatedFeed},
     feed::{self, Context, Feed, Next, RoundRobin},
     home_assistant::Announcer,
+    losses::LossesFeed,
     messages::Message,
     pending_ack::{PendingAck, Source},
     resend::Window,
@@ -27,6 +28,7 @@ pub(super) struct Outbox {
     pub(super) cim_created: CreatedFeed,
     cim_answers: AnswerFeed,
     home_assistant: Announcer,
+    losses: LossesFeed,
     rows: RowFeed,
     /// Replies to commands and CIM requests that the store did not take.
     rejections: VecDeque<Message>,
@@ -53,6 +55,7 @@ impl Outbox {
         if self.connections == 0 || broker_restarted {
             self.retained.start_over(service)?;
             self.home_assistant.start_over(service)?;
+            self.losses = LossesFeed::default();
         }
         self.connections += 1;
         Ok(())
@@ -69,6 +72,7 @@ impl Outbox {
         match pending_ack {
             PendingAck::Info(meter) => self.retained.forget_info(meter),
             PendingAck::Config => self.retained.forget_config(),
+            PendingAck::Losses { balance, .. } => self.losses.note_loss(&balance),
             PendingAck::Rejection(message) => self.add_rejection(|| Some(message)),
             PendingAck::HomeAssistant(step) => self.home_assistant.note_loss(step),
             _ => {}
@@ -158,6 +162,7 @@ impl Outbox {
                 let next = self.home_assistant.next(service, mqtt)?;
                 Ok(next.map(|(step, message)| (PendingAck::HomeAssistant(step), message)))
             }
+            Feed::Losses => self.losses.next(context),
             Feed::Replays => rows::next_replay(context),
         }
     }
@@ -195,7 +200,11 @@ impl Outbox {
                 self.home_assistant.note_delivery(service, step)?;
                 false
             }
-            PendingAck::Config => false,
+            PendingAck::Losses { balance, is_withdrawal: true } => {
+                store.mark_losses_withdrawn(&balance)?;
+                false
+            }
+            PendingAck::Config | PendingAck::Losses { .. } => false,
             PendingAck::Status | PendingAck::Rejection(_) => return Ok(false),
         };
         Ok(is_new || self.connections <= CONNECTIONS_WITH_REPEATS)

@@ -32,6 +32,10 @@ pub(super) enum PendingAck {
         rest: Option<Box<Answer>>,
     },
     Info(String),
+    Losses {
+        balance: String,
+        is_withdrawal: bool,
+    },
     HomeAssistant(Step),
     Config,
     Status,

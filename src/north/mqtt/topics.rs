@@ -21,6 +21,9 @@ pub(super) enum Topic<'a> {
     State {
         meter: &'a str,
     },
+    Losses {
+        balance: &'a str,
+    },
     StoredMessage(&'a MessageKey),
     Command {
         id: &'a str,
@@ -54,6 +57,7 @@ impl<'a> Topic<'a> {
             Self::Readings { meter, profile } => format!("{root}/meter/{meter}/readings/{profile}"),
             Self::Events { meter } => format!("{root}/meter/{meter}/events"),
             Self::State { meter } => format!("{root}/meter/{meter}/state"),
+            Self::Losses { balance } => format!("{root}/losses/{balance}"),
             Self::StoredMessage(key) => match key {
                 MessageKey::Alarm { meter: None } => format!("{root}/alarm"),
                 MessageKey::Alarm { meter: Some(meter) } => format!("{root}/meter/{meter}/alarm"),

@@ -15,8 +15,9 @@ use hyper::header;
 use std::io::Write;
 
 pub(super) async fn show(call: Call) -> Answer {
-    let kind: ReportKind = serde_json::from_value(call.subject.as_str().into())
-        .map_err(|_| Refusal::missing("the reports are billing, 80020, outages, tampering and clocks"))?;
+    let kind: ReportKind = serde_json::from_value(call.subject.as_str().into()).map_err(|_| {
+        Refusal::missing("the reports are billing, 80020, outages, tampering, clocks and losses")
+    })?;
     let format = call.choice("format")?.or((kind != ReportKind::Layout80020).then_some(Format::Csv));
     let [meters, conditions] = ["meter", "where"].map(|name| call.texts(name).map(str::to_owned).collect());
     let query = ReportQuery {
@@ -24,6 +25,7 @@ pub(super) async fn show(call: Call) -> Answer {
         meters,
         bus: call.text("bus").map(str::to_owned),
         conditions,
+        balance: call.text("balance").map(str::to_owned),
         locale: call.choice("locale")?.unwrap_or_default(),
         number: call.number("number", 0..=u32::MAX)?,
     };

@@ -14,6 +14,7 @@ use crate::{
 };
 use jiff::civil::Date;
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Serialize)]
@@ -26,6 +27,8 @@ pub struct Balance {
     feeder_protected: bool,
     /// The first day of the imbalance that the latest complete day shows.
     over_since: Option<Date>,
+    /// What the daemon's last search for a wrong meter has found.
+    losses: Option<Box<RawValue>>,
     /// The oldest day comes first. Days before the feeder's history are left out.
     pub days: Vec<BalanceDay>,
 }
@@ -104,6 +107,7 @@ impl Balance {
             unit: days.last().map_or("Wh", |day| &day.unit).to_owned(),
             feeder_protected: config.meters.get(&balance.feeder).is_some_and(|feeder| feeder.is_protected),
             over_since: over_since(balance, &days, store)?,
+            losses: store.losses(&balance.name)?.and_then(|text| RawValue::from_string(text).ok()),
             days,
         })
     }
@@ -115,13 +119,22 @@ impl Balance {
         config: &Config,
         now: Utc,
     ) -> store::Result<BTreeSet<String>> {
-        let mut membership: membership::Membership = store.balance(&balance.name, None)?.unwrap_or_default();
-        membership.follow(balance, balance.zone.date_at(now), config);
-        Ok(membership
-            .still_counting(balance, store, config)?
+        Ok(Self::retired(balance, store, config, now)?
             .into_keys()
             .chain(balance.meters.iter().cloned())
             .collect())
+    }
+
+    /// The meters that have left the configuration, each with the last day on which it counts.
+    pub(super) fn retired(
+        balance: &config::Balance,
+        store: &Store,
+        config: &Config,
+        now: Utc,
+    ) -> store::Result<BTreeMap<String, Date>> {
+        let mut membership: membership::Membership = store.balance(&balance.name, None)?.unwrap_or_default();
+        membership.follow(balance, balance.zone.date_at(now), config);
+        membership.still_counting(balance, store, config)
     }
 }
 

@@ -19,6 +19,7 @@ from .oddities import ODDITIES
 from .oddity import Oddity
 from .options import parse_options
 from .recorded_meter import RecordedMeter
+from .values import FEEDS
 
 
 def make_oddity(options: argparse.Namespace) -> Oddity:
@@ -27,6 +28,8 @@ def make_oddity(options: argparse.Namespace) -> Oddity:
 
 def main() -> None:
     options = parse_options()
+    if options.feeds:
+        FEEDS[options.addresses[0]] = dict(zip(options.addresses[1:], options.feeds, strict=True))
     logging.basicConfig(format="%(name)s: %(message)s")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):

@@ -67,6 +67,13 @@ def parse_options() -> argparse.Namespace:
         help="UTC+3 goes on the wire as -180, +180 or 0x8000",
     )
     add("--ratios", type=bounded(0, 65535), nargs=2, metavar=("CT", "VT"), help="stated, and not applied")
+    add(
+        "--feeds",
+        type=bounded(1, 1000),
+        nargs="+",
+        metavar="PERCENT",
+        help="the first meter feeds the others, each of which counts this much of its energy",
+    )
     add("--password", default="12345678", help="LLS password of client 32")
     add("--suite", type=bounded(0, 2), default=0, help="the security suite of client 48")
     add("--encryption-key", type=aes_key, default=bytes(range(0x10)).hex(), help="of client 48")
@@ -88,4 +95,6 @@ def parse_options() -> argparse.Namespace:
     options = parser.parse_args()
     if options.pty is not None and options.framing != "hdlc":
         parser.error("a pty carries HDLC only")
+    if options.feeds and len(options.feeds) != len(options.addresses) - 1:
+        parser.error("--feeds takes a percentage for each address but the first")
     return options

@@ -28,10 +28,18 @@ def noise(*key: object) -> int:
     return int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:4], "big")
 
 
+# For a feeder's address, the percentage that each meter behind it counts.
+FEEDS: dict[int, dict[int, int]] = {}
+
+
 def energy(quantity: int, tariff: int, address: int, at: int) -> int:
     """A counter that never falls. Active import is the sum of its four tariffs."""
     if (quantity, tariff) == (1, 0):
         return sum(energy(1, part, address, at) for part in range(1, 5))
+    if address in FEEDS:
+        return sum(
+            energy(quantity, tariff, it, at) * 100 // counted for it, counted in FEEDS[address].items()
+        )
     slot = (at - EPOCH) // HALF_HOUR
     rate = 100 + noise(address, quantity, tariff) % 400
     return slot * rate + noise(address, quantity, tariff, slot) % rate

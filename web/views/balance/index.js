@@ -25,6 +25,7 @@ import { createChart, dayTicks, memoised } from "../../parts/chart.js";
 import { feederWarning } from "../../parts/feeders.js";
 import { table } from "../../parts/table.js";
 import { balanceForm } from "./form.js";
+import { lossesPanel } from "./losses.js";
 import { inPercent, isWhole, verdict } from "./verdict.js";
 
 const SPANS = [14, 31, 92];
@@ -142,6 +143,7 @@ export function balanceView({ signal, name, query }) {
   const names = () => overview.data.balances;
   const chosen = () => name || names()[0];
   const charts = { share: createChart(), energy: createChart() };
+  const losses = lossesPanel();
   let [span, editor] = [14, null];
   const balance = live(signal, 15_000, async () => {
     // An alarm knows only the feeder.
@@ -185,6 +187,7 @@ export function balanceView({ signal, name, query }) {
       verdict(data),
       feederWarning(data.feeder_protected === false ? [data.feeder] : [], balance.refresh),
       lastDay(data),
+      losses(data.losses),
       data.days.length > 0 && [
         h(
           "div.columns.even",

@@ -110,6 +110,24 @@ impl Meter {
         meter
     }
 
+    /// A feeder behind which the meter at `place` in its `feeds` has counted only `counted_percent` of the
+    /// energy, since so long ago.
+    pub fn feeding_slow_meter(
+        spec: MeterSpec,
+        clock: &Clock,
+        place: usize,
+        counted_percent: i64,
+        ago: Duration,
+    ) -> Self {
+        let (meter, since) = (Self::new(spec, clock), (clock.now() - ago).as_second());
+        meter.stale_state().household.feed_slow_meter(crate::household::SlowMeter {
+            place,
+            counted_percent,
+            since,
+        });
+        meter
+    }
+
     /// The state, brought up to the present.
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
         let mut state = lock(&self.state);
