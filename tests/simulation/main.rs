@@ -20,6 +20,7 @@ mod fuzz;
 mod health;
 mod listen_only;
 mod mbus;
+mod losses;
 mod mixed;
 mod modbus;
 mod names;
