@@ -11,7 +11,7 @@ pub mod crc16;
 
 // Mercury.
 
-// Energomera.
+pub mod energomera;
 
 // M-Bus.
 
