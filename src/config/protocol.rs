@@ -78,10 +78,14 @@ pub(super) fn address(
 
         Protocol::Mercury200 => short(0, u16::MAX),
 
-        // The sign-on carries the address.
-        Protocol::Energomera | Protocol::Dlms => Ok((0, None)),
+        // The sign-on carries the address. Without one, the end of the serial number may stand in for it.
+        Protocol::Energomera => Ok((0, energomera_serial(keys, 9))),
+        Protocol::Dlms => Ok((0, None)),
 
-        Protocol::EnergomeraCe => short(0, u16::MAX - 1),
+        Protocol::EnergomeraCe => match energomera_serial(keys, 5).map(u16::try_from) {
+            Some(Ok(address)) if address != u16::MAX => Ok((address, None)),
+            _ => short(0, u16::MAX - 1),
+        },
 
         Protocol::MBus => short(0, 250),
 
@@ -92,6 +96,12 @@ pub(super) fn address(
             table.forbid(&[("address", keys.address.is_some())], &cause).map(|()| (0, None))
         }
     }
+}
+
+/// The last digits of the serial number, if the meter has no `address`.
+fn energomera_serial(keys: &AddressKeys<'_>, digits: u32) -> Option<u64> {
+    let serial: u64 = keys.serial.filter(|_| keys.address.is_none())?.trim().parse().ok()?;
+    Some(serial % 10_u64.pow(digits))
 }
 
 /// Protocols that are given the same value here cannot use one address twice on a line.

@@ -82,6 +82,7 @@ fn likely_layers(bytes: &[u8]) -> Vec<Layer> {
     match bytes {
         [FLAG | 0xA0..=0xAF, ..] => vec![Layer::Hdlc, Layer::Iec21],
         [0x00, 0x01, ..] => vec![Layer::Wrapper],
+        [0xC0, 0x48, .., 0xC0] => vec![Layer::Energomera, Layer::Apdu],
         _ if iec21::looks_like(bytes) => vec![Layer::Iec21, Layer::Apdu, Layer::Data],
         [0x00..=0x0D | 0x10..=0x1B, ..] => vec![Layer::Data, Layer::Apdu, Layer::Iec21],
         _ => vec![Layer::Apdu, Layer::Data, Layer::Iec21],

@@ -26,9 +26,8 @@ const SHIPPED: &[(&str, &str)] = &[
     ("is15959", include_str!("../../config/families/is15959.toml")),
     ("native", include_str!("../../config/families/native.toml")),
     // Mercury.
-
-    // Energomera.
-
+    ("energomera", include_str!("../../config/families/energomera.toml")),
+    ("energomera-ce", include_str!("../../config/families/energomera-ce.toml")),
     // M-Bus.
 
     // Modbus.

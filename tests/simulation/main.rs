@@ -12,6 +12,7 @@ mod cross_check;
 mod diagnosis;
 mod economy;
 mod effects;
+mod energomera;
 mod families;
 #[cfg(all(target_env = "gnu", target_pointer_width = "64"))]
 mod fault_injection;

@@ -17,6 +17,7 @@ export default {
   unauthenticated: "без аутентификации",
   critical_error: "критическая ошибка",
   data_not_valid: "данные недостоверны",
+  partial_interval: "неполный интервал",
   daylight_saving: "летнее время",
   billing_reset: "закрытие расчётного периода",
 

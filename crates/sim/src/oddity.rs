@@ -27,6 +27,16 @@ pub enum Oddity {
     NoClockColumn(Obis),
     /// This profile takes no new rows.
     StopsRecording(Obis),
+    /// An Energomera meter answers no read outside a session.
+    NeedsSession,
+    /// An Energomera meter gives nothing without its password.
+    ReadsNeedPassword,
+    /// An Energomera meter's `ENDPE` gives the reading at the start of the day.
+    DaysByTheirStart,
+    /// An Energomera meter states no period, and gives its profile only by whole days.
+    WholeDaysOnly,
+    /// An Energomera CE meter takes the number of a period in binary, and not in BCD.
+    BinaryPeriodNumbers,
     /// Restarts at a GET for more than one attribute.
     RestartsOnLists,
     /// Restarts when it is asked for the entries "up to the last".

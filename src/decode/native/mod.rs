@@ -2,7 +2,7 @@
 
 // Mercury.
 
-// Energomera.
+mod energomera;
 
 // M-Bus.
 
@@ -43,7 +43,8 @@ pub(super) fn first(
     match protocol {
         Protocol::Mercury230 | Protocol::Mercury200 => Err(Unreadable::Truncated),
 
-        Protocol::Energomera | Protocol::EnergomeraCe => Err(Unreadable::Truncated),
+        Protocol::Energomera => energomera::text(bytes),
+        Protocol::EnergomeraCe => energomera::binary(bytes),
 
         Protocol::MBus => Err(Unreadable::Truncated),
 

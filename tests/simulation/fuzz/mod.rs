@@ -3,6 +3,7 @@
 
 mod client;
 mod codecs;
+mod energomera;
 mod fixture;
 #[cfg(fuzzing)]
 mod guided;
@@ -33,9 +34,7 @@ const TARGETS: &[Target] = &[
     Target { name: "cim", seeds: inbound::cim_seeds, run: inbound::cim },
     Target { name: "import", seeds: lists::seeds, run: lists::import },
     // Mercury.
-
-    // Energomera.
-
+    Target { name: "energomera", seeds: energomera::seeds, run: energomera::run },
     // M-Bus.
 
     // Modbus.

@@ -59,6 +59,9 @@ impl State {
         self.clock_error += seconds;
         self.note_condition();
         self.stats.clock_changes += 1;
+        if self.model.has_one_row_per_time {
+            self.lose_rows_ahead();
+        }
         self.flag(CLOCK_ADJUSTED);
         for period in Period::ALL {
             let ends = std::iter::successors(Some(old), |&at| Some(self.calendar.next_end(period, at)));
@@ -72,6 +75,15 @@ impl State {
         self.note(how);
         if let Some(journal) = self.model.clock_journal {
             self.log(journal, old);
+        }
+    }
+
+    fn lose_rows_ahead(&mut self) {
+        let time = self.time();
+        for buffer in &mut self.buffers {
+            while let Some(row) = buffer.pop_back_if(|row| self.rows[*row].time > time) {
+                self.rows[row].overwritten = Some(self.now);
+            }
         }
     }
 

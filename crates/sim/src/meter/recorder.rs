@@ -286,6 +286,12 @@ impl State {
                 measure(quantity) & !0xFF | 0x7E
             }
             Source::Measured(quantity) => measure(quantity),
+            Source::InStepsOf(digits, quantity) => {
+                self.household.read(quantity, digits * reading.step()) * digits
+            }
+            Source::IsPartial => {
+                (self.status[Period::Interval as usize] & (POWER_DOWN | CLOCK_ADJUSTED) != 0).into()
+            }
             Source::LastDemand(flow) => measure(Quantity::Demand(flow, (!closing).into())),
             Source::Constant(millionths) => millionths / reading.step(),
             Source::Sampled(statistic, quantity) => {

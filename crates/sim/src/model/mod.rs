@@ -192,6 +192,8 @@ pub(crate) struct Model {
     pub(crate) episodes: Vec<Episode>,
     /// The journal and code of an event, and an object that counts it.
     pub(crate) counters: Vec<(Obis, u16, Obis)>,
+    /// Rows are kept by their time, so a clock that is set back loses those that lie ahead of it.
+    pub(crate) has_one_row_per_time: bool,
     /// The initial values of the counters and settings that do not start at 0.
     pub(crate) first_values: Vec<(Obis, i64)>,
     /// The code that is logged when each setting changes.

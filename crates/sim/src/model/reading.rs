@@ -41,6 +41,10 @@ impl Scale {
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Source {
     Measured(Quantity),
+    /// The quantity, rounded down to a multiple of so many raw digits.
+    InStepsOf(i64, Quantity),
+    /// 1 if the power has failed or the clock was moved in this load interval.
+    IsPartial,
     /// The mean power of the last whole interval.
     LastDemand(Flow),
     /// A statistic over the last whole interval.

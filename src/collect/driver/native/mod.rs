@@ -10,7 +10,7 @@ mod link;
 
 // Mercury.
 
-// Energomera.
+mod energomera;
 
 // M-Bus.
 
@@ -46,7 +46,8 @@ fn client_for(protocol: Protocol) -> Box<dyn Client> {
     match protocol {
         Protocol::Mercury230 | Protocol::Mercury200 => Box::new(Unwritten),
 
-        Protocol::Energomera | Protocol::EnergomeraCe => Box::new(Unwritten),
+        Protocol::Energomera => Box::<energomera::TextClient>::default(),
+        Protocol::EnergomeraCe => Box::<energomera::BinaryClient>::default(),
 
         Protocol::MBus => Box::new(Unwritten),
 

@@ -3,7 +3,7 @@
 
 // Mercury.
 
-// Energomera.
+mod energomera;
 
 // M-Bus.
 
@@ -31,7 +31,7 @@ pub(crate) fn build(protocol: Protocol, model: &mut Model, spec: &MeterSpec) {
             unimplemented!("{:?} {:?}", spec.address, model.clock_journal)
         }
 
-        Protocol::Energomera | Protocol::EnergomeraCe => unimplemented!(),
+        Protocol::Energomera | Protocol::EnergomeraCe => energomera::build(protocol, model, spec),
 
         Protocol::MBus => unimplemented!(),
 
@@ -43,7 +43,8 @@ pub(crate) fn responder(protocol: Protocol) -> Box<dyn Responder> {
     match protocol {
         Protocol::Mercury230 | Protocol::Mercury200 => unimplemented!(),
 
-        Protocol::Energomera | Protocol::EnergomeraCe => unimplemented!(),
+        Protocol::Energomera => Box::<energomera::Text>::default(),
+        Protocol::EnergomeraCe => Box::new(energomera::Binary),
 
         Protocol::MBus => unimplemented!(),
 
