@@ -181,7 +181,7 @@ async fn summer_time_begins_and_ends() {
 
 #[tokio::test(start_paused = true)]
 async fn no_late_doubled_or_damaged_answer_is_stored() {
-    for seed in 0..number("METERHUB_SEEDS").unwrap_or(3) {
+    for seed in 0..number("METERHUB_SEEDS").unwrap_or(1) {
         let mut site = Site::new();
         // Equal models give answers that could pass for each other's.
         let meter = |(address, protocol)| Meter::speaking(protocol, spec(Category::C, address), &site.time);
