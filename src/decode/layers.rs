@@ -86,6 +86,7 @@ fn likely_layers(bytes: &[u8]) -> Vec<Layer> {
         // A readout may have the same form, but has no CRC.
         [b'/', ..] if ::native::p1::first(bytes, None).is_ok_and(|(it, _)| it.is_checked) => vec![Layer::P1],
         [0x68, length, again, 0x68, ..] if length == again => vec![Layer::Mbus],
+        [0xC0, 0x48, .., 0xC0] => vec![Layer::Energomera, Layer::Apdu],
         _ if iec21::looks_like(bytes) => vec![Layer::Iec21, Layer::Apdu, Layer::Data],
         [0x00..=0x0D | 0x10..=0x1B, ..] => vec![Layer::Data, Layer::Apdu, Layer::Iec21],
         _ => vec![Layer::Apdu, Layer::Data, Layer::Iec21],

@@ -3,6 +3,7 @@
 
 mod client;
 mod codecs;
+mod energomera;
 mod fixture;
 #[cfg(fuzzing)]
 mod guided;
@@ -36,9 +37,7 @@ const TARGETS: &[Target] = &[
     Target { name: "cim", seeds: inbound::cim_seeds, run: inbound::cim },
     Target { name: "import", seeds: lists::seeds, run: lists::import },
     // Mercury.
-
-    // Energomera.
-
+    Target { name: "energomera", seeds: energomera::seeds, run: energomera::run },
     // M-Bus.
     Target { name: "modbus", seeds: modbus::seeds, run: modbus::dialogue },
 
