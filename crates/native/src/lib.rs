@@ -9,7 +9,7 @@
 pub mod bcd;
 pub mod crc16;
 
-// Mercury.
+pub mod mercury;
 
 // Energomera.
 
