@@ -89,6 +89,14 @@ impl Link {
         answer
     }
 
+    /// Says what the answer to the request that has just failed would look like. Requests whose answers look
+    /// different then need no repeats.
+    pub(super) fn expect_late(&mut self, like: Vec<u8>) {
+        if let Some(last) = self.overdue.last_mut() {
+            last.like.get_or_insert(like);
+        }
+    }
+
     async fn ask_until_believed(
         &mut self,
         session: &mut Session<'_>,
