@@ -109,6 +109,17 @@ fetch_promtool() {
     rm "$target"/prometheus_*.deb
 }
 
+# Only its decoders are used, so it is unpacked without its dependencies and its scripts.
+fetch_iobroker_mercury() {
+    local sum=ee739b710a8331464879459f479725c8f712805a9b90a729b4cf9db2647098ae8bfa2a0daea5ef05b755a98870f02a71f765adcbf077ea0a90e91d9aa4390d4b
+    local archive="$scratch/iobroker.mercury-0.2.1.tgz"
+    [ -e "$target/iobroker-mercury/lib/mercury.js" ] && return
+    (cd "$scratch" && npm pack --ignore-scripts --silent iobroker.mercury@0.2.1 >/dev/null)
+    echo "$sum  $archive" | sha512sum --check --quiet
+    mkdir -p "$target/iobroker-mercury"
+    tar -xf "$archive" -C "$target/iobroker-mercury" --strip-components=1 package/lib/mercury.js
+}
+
 install_eslint() {
     cmp -s tests/lint/package-lock.json tests/lint/node_modules/installed && return
     npm ci --prefix tests/lint --ignore-scripts --no-audit --no-fund
@@ -119,5 +130,6 @@ install_tools() {
     install_packages
     install_python_tools
     install_eslint
+    fetch_iobroker_mercury
     fetch_promtool
 }

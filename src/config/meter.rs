@@ -231,6 +231,7 @@ impl Keys {
             keys: [&self.encryption_key, &self.authentication_key, &self.master_key].map(Option::as_ref),
         };
         let (own_access, own_control) = secrets.apply(&shared_access, control, table)?;
+        super::mercury::check_passwords(bus.protocol, [&own_access, &own_control], table)?;
         let ratio = |key, value: &Option<Value>| {
             value.as_ref().map(typed::ratio_in).transpose().map_err(|cause| table.error(key, cause))
         };
@@ -392,8 +393,8 @@ pub(super) fn clashes(meters: &BTreeMap<String, Arc<Meter>>, table: &Table<'_>) 
             (&meter.bus.name, &meter.host, &meter.node, caller, called, address, meter.logical_device),
             &meter.name,
         ) {
-            let (address, bus) =
-                (called.map_or_else(|| meter.address.to_string(), str::to_owned), &meter.bus.name);
+            let number = meter.long_address.unwrap_or(meter.address.into());
+            let (address, bus) = (called.map_or_else(|| number.to_string(), str::to_owned), &meter.bus.name);
             let cause = format!(
                 "address {address} on bus \"{bus}\" is also that of \"{owner}\"; give one of them another"
             );

@@ -8,6 +8,7 @@ mod commands;
 mod gateway;
 mod home_assistant;
 mod last_good;
+mod mercury;
 mod meter;
 mod monitoring;
 mod mqtt;
@@ -253,6 +254,7 @@ impl Config {
             keys.resolve(name, table, &site)
         });
         errors.0.extend(meter::clashes(&meters, &root.at("meter")));
+        errors.0.extend(mercury::conflicts(&meters, &root.at("meter")));
         errors.note(spodus::check_ids(&meters, &root.at("meter")));
         errors.stop_if_any()?;
         file.home_assistant.iter().for_each(|it| it.apply(&mut meters));

@@ -72,11 +72,10 @@ pub(super) fn address(
         let address = keys.address.ok_or_else(missing)?.number(table)?;
         Ok((table.within("address", address, lowest, highest)?, None))
     };
-    let _ = keys.serial;
     match protocol {
-        Protocol::Mercury230 => short(0, 240),
+        Protocol::Mercury230 => super::mercury::three_phase_address(keys, table),
 
-        Protocol::Mercury200 => short(0, u16::MAX),
+        Protocol::Mercury200 => super::mercury::single_phase_address(keys, table),
 
         // The sign-on carries the address.
         Protocol::Energomera | Protocol::Dlms => Ok((0, None)),

@@ -25,8 +25,8 @@ const SHIPPED: &[(&str, &str)] = &[
     ("dsmr", include_str!("../../config/families/dsmr.toml")),
     ("is15959", include_str!("../../config/families/is15959.toml")),
     ("native", include_str!("../../config/families/native.toml")),
-    // Mercury.
-
+    ("mercury-230", include_str!("../../config/families/mercury-230.toml")),
+    ("mercury-200", include_str!("../../config/families/mercury-200.toml")),
     // Energomera.
 
     // M-Bus.

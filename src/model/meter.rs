@@ -147,6 +147,15 @@ pub(crate) struct LearnedParameters {
     /// The meter uses short names, and not logical names.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) short_names: bool,
+    /// The address at which a Mercury meter has answered. A serial number leaves two possible.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) found_address: Option<u32>,
+    /// A Mercury meter takes its password as text, and not as the values of its digits.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) password_is_text: bool,
+    /// The pointer to a Mercury meter's newest record counts bytes, and not records.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) pointer_is_address: bool,
     /// The meter answers with an invoke id of its own.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) own_invoke_id: bool,

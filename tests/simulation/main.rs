@@ -18,6 +18,7 @@ mod fault_injection;
 mod faults;
 mod fuzz;
 mod health;
+mod mercury;
 mod mixed;
 mod names;
 mod oddities;

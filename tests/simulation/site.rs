@@ -257,7 +257,12 @@ impl Site {
 
     /// Like `stored`, without the rows of listed objects, which the unit dates and the meter does not keep.
     pub(super) fn stored_buffers(&self, meter: &str, serial: &str) -> Vec<(Plain, Vec<String>)> {
-        self.stored(meter, serial).into_iter().filter(|((profile, ..), _)| !profile.is_empty()).collect()
+        self.stored(meter, serial)
+            .into_iter()
+            .filter(|((profile, ..), quality)| {
+                !profile.is_empty() && !quality.iter().any(|it| it == "read_by_unit")
+            })
+            .collect()
     }
 
     /// Asserts that the store has each row of the meters exactly once, and no other row. A row may be missing
@@ -273,6 +278,8 @@ impl Site {
             let mut unclaimed: HashMap<Plain, usize> = HashMap::new();
             self.stored_buffers(name, &meter.spec().serial)
                 .into_iter()
+                // A native meter keeps no rows of its present values.
+                .filter(|((profile, ..), _)| meter.protocol().is_none() || profile != "0.0.21.0.0.255")
                 .for_each(|(row, _)| *unclaimed.entry(row).or_default() += 1);
             assert!(!unclaimed.is_empty(), "{name} has no rows: {:?}", self.report(name).problem);
             let (optional, required): (Vec<_>, Vec<_>) =

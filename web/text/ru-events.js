@@ -88,6 +88,7 @@ export default {
   firmware_activated: "новое ПО активировано",
   firmware_activation_failed: "ошибка активации ПО",
   firmware_verification_failed: "ошибка проверки ПО",
+  energy_reset: "сброс показаний",
   factory_reset: "сброс к заводским настройкам",
   electronic_seals_armed: "обжатие электронных пломб",
   load_relay_event_monitor: "монитор событий реле нагрузки",

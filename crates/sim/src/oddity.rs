@@ -27,6 +27,16 @@ pub enum Oddity {
     NoClockColumn(Obis),
     /// This profile takes no new rows.
     StopsRecording(Obis),
+    /// A three-phase Mercury has no code 18, no logs from 80 on, and reads its logs only slot by slot. A
+    /// single-phase Mercury has no reactive energy, frequency or relay.
+    OldMercury,
+    /// An `OldMercury` has the flag for code 18, and stays silent at that code.
+    ClaimsDatedArchives,
+    /// The pointer of a Mercury's profile is the low 16 bits of the address.
+    BytePointer,
+    /// A Mercury has written its first record into this slot, and older records lie in the slots of its outages.
+    /// Set it before the first request.
+    UsedRing { first_slot: u16 },
     /// Restarts at a GET for more than one attribute.
     RestartsOnLists,
     /// Restarts when it is asked for the entries "up to the last".

@@ -1,6 +1,8 @@
 //! The frames of the native protocols.
 
-// Mercury.
+mod mercury;
+mod mercury_200;
+mod mercury_230;
 
 // Energomera.
 
@@ -41,7 +43,8 @@ pub(super) fn first(
     context: Context<'_>,
 ) -> Result<(Report, usize), Unreadable> {
     match protocol {
-        Protocol::Mercury230 | Protocol::Mercury200 => Err(Unreadable::Truncated),
+        Protocol::Mercury230 => mercury_230::first(bytes, context),
+        Protocol::Mercury200 => mercury_200::first(bytes, context.is_sent),
 
         Protocol::Energomera | Protocol::EnergomeraCe => Err(Unreadable::Truncated),
 
@@ -71,6 +74,9 @@ pub(super) fn decode(
         let (frame, rest) = bytes.split_at(length.clamp(1, bytes.len()));
         if report.kind.ends_with("request") {
             *request = frame.to_vec();
+        } else if protocol == Protocol::Mercury230 {
+            // The next request could pass for a second answer.
+            request.clear();
         }
         reports.push(report);
         bytes = rest;

@@ -8,6 +8,7 @@ mod fixture;
 mod guided;
 mod inbound;
 mod lists;
+mod mercury;
 
 use fixture::Fixture;
 
@@ -32,8 +33,8 @@ const TARGETS: &[Target] = &[
     Target { name: "command", seeds: inbound::command_seeds, run: inbound::command },
     Target { name: "cim", seeds: inbound::cim_seeds, run: inbound::cim },
     Target { name: "import", seeds: lists::seeds, run: lists::import },
-    // Mercury.
-
+    Target { name: "mercury230", seeds: mercury::three_phase_seeds, run: mercury::three_phase },
+    Target { name: "mercury200", seeds: mercury::single_phase_seeds, run: mercury::single_phase },
     // Energomera.
 
     // M-Bus.

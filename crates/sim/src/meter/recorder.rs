@@ -9,7 +9,7 @@ use super::image::Firmware;
 use super::keys::KeyChanges;
 use super::{MeterStats, SecurityState};
 use crate::calendar::{Calendar, DAY, Period, timestamp};
-use crate::household::{Household, Quantity};
+use crate::household::{Household, Quantity, Span};
 use crate::model::{Capture, EventKind, Model, Reading, Source};
 use crate::{Condition, MeterSpec, Oddity, Protocol, seeded_rng};
 
@@ -305,6 +305,10 @@ impl State {
             Source::Status(period) => {
                 (self.status[period as usize] | if in_summer() { SUMMER_TIME } else { 0 }).into()
             }
+            Source::StatusBits(period, bits) => (self.status[period as usize] & bits).into(),
+            Source::SumOfTariffs(flow) => (1..=4)
+                .map(|tariff| measure(Quantity::Energy { flow, phase: None, tariff, span: Span::Ever }))
+                .sum(),
             Source::Now => self.time(),
             Source::PeakTime(flow, hours, past) => {
                 self.household.peak(flow, hours, past).1 + self.clock_error

@@ -64,6 +64,10 @@ pub(crate) enum Source {
     LastRow(Obis),
     /// The status bits of IDIS, gathered over a period.
     Status(Period),
+    /// Only these of the status bits.
+    StatusBits(Period, u8),
+    /// The sum of the four tariffs as they are shown, for a meter that keeps no total.
+    SumOfTariffs(Flow),
     Now,
     PeakTime(Flow, Hours, Past),
     IntervalStart,

@@ -8,7 +8,7 @@ mod client;
 mod commands;
 mod link;
 
-// Mercury.
+mod mercury;
 
 // Energomera.
 
@@ -44,7 +44,8 @@ pub(crate) struct NativeDriver<'a> {
 
 fn client_for(protocol: Protocol) -> Box<dyn Client> {
     match protocol {
-        Protocol::Mercury230 | Protocol::Mercury200 => Box::new(Unwritten),
+        Protocol::Mercury230 => Box::new(mercury::ThreePhase::default()),
+        Protocol::Mercury200 => Box::new(mercury::SinglePhase::default()),
 
         Protocol::Energomera | Protocol::EnergomeraCe => Box::new(Unwritten),
 

@@ -1,7 +1,7 @@
 //! The meters' side of the native protocols. It is written apart from the daemon's codecs, and shares no code
 //! with them.
 
-// Mercury.
+mod mercury;
 
 // Energomera.
 
@@ -27,9 +27,8 @@ pub(crate) trait Responder: Send {
 /// Adds the registers and the archives that such a meter has. Its archives are what `Meter::truth` lists.
 pub(crate) fn build(protocol: Protocol, model: &mut Model, spec: &MeterSpec) {
     match protocol {
-        Protocol::Mercury230 | Protocol::Mercury200 => {
-            unimplemented!("{:?} {:?}", spec.address, model.clock_journal)
-        }
+        Protocol::Mercury230 => mercury::build_three_phase(model, spec),
+        Protocol::Mercury200 => mercury::build_single_phase(model, spec),
 
         Protocol::Energomera | Protocol::EnergomeraCe => unimplemented!(),
 
@@ -41,7 +40,8 @@ pub(crate) fn build(protocol: Protocol, model: &mut Model, spec: &MeterSpec) {
 
 pub(crate) fn responder(protocol: Protocol) -> Box<dyn Responder> {
     match protocol {
-        Protocol::Mercury230 | Protocol::Mercury200 => unimplemented!(),
+        Protocol::Mercury230 => Box::new(mercury::ThreePhase::default()),
+        Protocol::Mercury200 => Box::new(mercury::SinglePhase),
 
         Protocol::Energomera | Protocol::EnergomeraCe => unimplemented!(),
 
