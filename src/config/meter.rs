@@ -238,6 +238,7 @@ impl Keys {
         table
             .forbid(&[("push", push.is_some_and(|it| it.ciphering.is_none()))], "this access has no keys")?;
         let (own_access, own_control) = secrets.apply(&shared_access, control, table)?;
+        super::mercury::check_passwords(bus.protocol, [&own_access, &own_control], table)?;
         let ratio = |key, value: &Option<Value>| {
             value.as_ref().map(typed::ratio_in).transpose().map_err(|cause| table.error(key, cause))
         };
@@ -409,10 +410,13 @@ pub(super) fn clashes(meters: &BTreeMap<String, Arc<Meter>>, table: &Table<'_>) 
             (&meter.bus.name, &meter.host, &meter.node, caller, called, address, meter.logical_device),
             &meter.name,
         ) {
-            let (address, bus) =
-                (called.map_or_else(|| meter.address.to_string(), str::to_owned), &meter.bus.name);
-            let secondary = meter.long_address.filter(|_| meter.bus.protocol == Protocol::MBus);
-            let address = secondary.map_or(address, |it| native::mbus::Secondary(it).id());
+            let number = match meter.long_address {
+                Some(secondary) if meter.bus.protocol == Protocol::MBus => {
+                    native::mbus::Secondary(secondary).id()
+                }
+                long => long.unwrap_or(meter.address.into()).to_string(),
+            };
+            let (address, bus) = (called.map_or(number, str::to_owned), &meter.bus.name);
             let cause = format!(
                 "address {address} on bus \"{bus}\" is also that of \"{owner}\"; give one of them another"
             );

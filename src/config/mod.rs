@@ -9,6 +9,7 @@ mod gateway;
 mod home_assistant;
 mod last_good;
 mod listen_only;
+mod mercury;
 mod meter;
 mod monitoring;
 mod mqtt;
@@ -255,6 +256,7 @@ impl Config {
         });
         errors.0.extend(meter::clashes(&meters, &root.at("meter")));
         errors.0.extend(listen_only::shared_lines(&meters, &root.at("meter")));
+        errors.0.extend(mercury::conflicts(&meters, &root.at("meter")));
         errors.note(spodus::check_ids(&meters, &root.at("meter")));
         errors.stop_if_any()?;
         file.home_assistant.iter().for_each(|it| it.apply(&mut meters));

@@ -73,28 +73,21 @@ pub(super) fn address(
         let address = keys.address.ok_or_else(missing)?.number(table)?;
         Ok((table.within("address", address, lowest, highest)?, None))
     };
-    let _ = keys.serial;
     match protocol {
-        Protocol::Mercury230 => short(0, 240),
-
-        Protocol::Mercury200 => short(0, u16::MAX),
-
+        Protocol::Mercury230 => super::mercury::three_phase_address(keys, table),
+        Protocol::Mercury200 => super::mercury::single_phase_address(keys, table),
         // The sign-on carries the address. Without one, the end of the serial number may stand in for it.
         Protocol::Energomera => Ok((0, energomera_serial(keys, 9))),
         Protocol::Dlms => Ok((0, None)),
-
         Protocol::EnergomeraCe => match energomera_serial(keys, 5).map(u16::try_from) {
             Some(Ok(address)) if address != u16::MAX => Ok((address, None)),
             _ => short(0, u16::MAX - 1),
         },
-
         Protocol::MBus => mbus_address(keys, table),
-
         // A meter with a host of its own often ignores the unit.
         Protocol::Modbus if keys.address.is_none() && !keys.bus.is_shared() => Ok((1, None)),
         Protocol::Modbus if keys.bus.framing == Framing::ModbusTcp => short(0, 255),
         Protocol::Modbus => short(1, 247),
-
         Protocol::P1 | Protocol::Sml => {
             let cause = format!("a {protocol} meter has its line to itself, and has no address");
             table.forbid(&[("address", keys.address.is_some())], &cause).map(|()| (0, None))

@@ -1,6 +1,8 @@
 //! The simulated block of flats: every family, on every kind of line.
 
-use sim::{Category, Clock, Feeds, Line, LineSpec, Meter, MeterSpec, Mode, Quirks, Segment, SegmentSpec};
+use sim::{
+    Category, Clock, Feeds, Line, LineSpec, Meter, MeterSpec, Mode, Protocol, Quirks, Segment, SegmentSpec,
+};
 use std::{
     fmt::Write as _,
     io::Write as _,
@@ -99,6 +101,7 @@ pub(super) async fn start(mqtt_port: u16) -> anyhow::Result<String> {
     site.converter("probe", "mode-e", &[("shop", READER, shop)]).await?;
     let garage = site.make(MeterSpec::readout(Mode::C, 3, 21));
     site.converter("old-board", "mode-c", &[("garage", "", garage)]).await?;
+    add_native_meters(&mut site).await?;
     site.g3("flat-4", MeterSpec::faham(1, 22)).await?;
 
     let feeds = Some(Feeds { meters: flats.into(), loss_percent: 2, theft: None });
@@ -114,6 +117,33 @@ pub(super) async fn start(mqtt_port: u16) -> anyhow::Result<String> {
         "A line to commission: tcp {spare}, HDLC, addresses 17-20, access \"reader\""
     )?;
     Ok(site.config)
+}
+
+/// A riser that has been refitted only in part, and the meters of the boiler room.
+async fn add_native_meters(site: &mut Site) -> anyhow::Result<()> {
+    let make = |protocol, category, address, history| {
+        let spec = MeterSpec { history, load_depth: 4096, ..MeterSpec::spodes(category, address) };
+        Meter::speaking(protocol, spec, &site.clock)
+    };
+    let old_riser = [
+        ("bakery", "protocol = \"mercury-230\"", make(Protocol::Mercury230, Category::C, 31, 2 * DAY)),
+        ("flat-5", "protocol = \"mercury-200\"", make(Protocol::Mercury200, Category::D, 32, BILLED_HISTORY)),
+        ("flat-6", "protocol = \"energomera\"", make(Protocol::Energomera, Category::D, 33, 3 * DAY)),
+        (
+            "flat-7",
+            "protocol = \"energomera-ce\"\npassword = \"12345678\"",
+            make(Protocol::EnergomeraCe, Category::D, 34, 3 * DAY),
+        ),
+        ("flat-8", READER, site.make(MeterSpec { history: DAY, ..MeterSpec::spodes(Category::D, 35) })),
+    ];
+    let mbus = [("water", 41), ("radiators", 42), ("gas", 201)].map(|(name, address)| {
+        (name, "protocol = \"mbus\"", make(Protocol::MBus, Category::C, address, BILLED_HISTORY))
+    });
+    let modbus = "protocol = \"modbus\"\nfamily = \"sdm630\"";
+    let modbus = [("charger", modbus, make(Protocol::Modbus, Category::C, 43, DAY))];
+    site.converter("old-riser", "hdlc", &old_riser).await?;
+    site.converter("mbus", "hdlc", &mbus).await?;
+    site.converter("modbus", "hdlc", &modbus).await
 }
 
 fn labels_of(flat: u8) -> String {

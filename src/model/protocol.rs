@@ -59,12 +59,12 @@ impl Protocol {
 
     /// Whether the protocol has a way to carry out the operation on a meter that has this name.
     pub(crate) fn has_operation(self, name: &str) -> bool {
-        match (self, name) {
-            (Self::Dlms, _) | (_, "read" | "collect" | "redate") => true,
-            (Self::Mercury230 | Self::Mercury200 | Self::EnergomeraCe, "disconnect" | "reconnect") => true,
-            (Self::Mercury230 | Self::Mercury200 | Self::Energomera | Self::EnergomeraCe, "sync_clock") => {
-                true
-            }
+        let has_relay = matches!(self, Self::Mercury230 | Self::Mercury200 | Self::EnergomeraCe);
+        match name {
+            "read" | "collect" | "redate" => true,
+            _ if !self.is_native() => true,
+            "disconnect" | "reconnect" => has_relay,
+            "sync_clock" => has_relay || self == Self::Energomera,
             _ => false,
         }
     }

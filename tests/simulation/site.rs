@@ -255,18 +255,9 @@ impl Site {
         rows
     }
 
-    /// Like `stored`, without the rows of listed objects, which the unit dates and the meter does not keep.
+    /// Like `stored`, without the live rows.
     pub(super) fn stored_buffers(&self, meter: &str, serial: &str) -> Vec<(Plain, Vec<String>)> {
-        self.stored(meter, serial)
-            .into_iter()
-            .filter(|((profile, ..), quality)| {
-                !profile.is_empty() && !quality.iter().any(|it| it == "read_by_unit")
-            })
-            // A native protocol's present values are in no buffer either.
-            .filter(|((profile, ..), quality)| {
-                profile != "0.0.21.0.0.255" || !quality.iter().any(|it| it == "time_of_reading")
-            })
-            .collect()
+        self.stored(meter, serial).into_iter().filter(|(row, quality)| !is_live(row, quality)).collect()
     }
 
     /// Asserts that the store has each row of the meters exactly once, and no other row. A row may be missing
@@ -282,6 +273,8 @@ impl Site {
             let mut unclaimed: HashMap<Plain, usize> = HashMap::new();
             self.stored_buffers(name, &meter.spec().serial)
                 .into_iter()
+                // A native meter keeps no rows of its present values.
+                .filter(|((profile, ..), _)| meter.protocol().is_none() || profile != "0.0.21.0.0.255")
                 .for_each(|(row, _)| *unclaimed.entry(row).or_default() += 1);
             assert!(!unclaimed.is_empty(), "{name} has no rows: {:?}", self.report(name).problem);
             let (optional, required): (Vec<_>, Vec<_>) =
@@ -317,6 +310,13 @@ impl Site {
         );
         self.assert_complete_but(settled, |_, row| row.overwritten.is_some_and(|time| time <= began));
     }
+}
+
+/// Whether the unit has dated the row, which the meter does not keep: listed objects, the present values of a
+/// native protocol, or the unit's own reading.
+pub(super) fn is_live((profile, ..): &Plain, quality: &[String]) -> bool {
+    let has = |name: &str| quality.iter().any(|it| it == name);
+    profile.is_empty() || has("read_by_unit") || (profile == "0.0.21.0.0.255" && has("time_of_reading"))
 }
 
 /// Lets the long runs and the benchmark ask for other sizes.

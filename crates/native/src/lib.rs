@@ -8,15 +8,10 @@
 
 pub mod bcd;
 pub mod crc16;
-
-// Mercury.
-
 pub mod energomera;
-
 pub mod mbus;
-
+pub mod mercury;
 pub mod modbus;
-
 pub mod p1;
 pub mod sml;
 pub mod unasked;

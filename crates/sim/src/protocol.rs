@@ -6,12 +6,9 @@
 pub enum Protocol {
     Mercury230,
     Mercury200,
-
     Energomera,
     EnergomeraCe,
-
     MBus,
-
     Modbus,
 }
 

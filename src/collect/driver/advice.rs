@@ -16,6 +16,7 @@ impl Refusal {
             Cause::Denied => {
                 "Check that this client may read the profile, or switch it off under [schedule]."
             }
+            Cause::NotCollected => "Give the unit NTP. If its clock is right, set `clock.trust_unit`.",
             Cause::BadData => {
                 "Nothing was stored from that answer. Run with --trace-frames, and show the trace to the meter's maker."
             }

@@ -1,7 +1,7 @@
 //! Why a conversation ends, and why one item of a request has no value.
 
 use crate::{
-    model::{Cause, ErrorClass, text},
+    model::{Cause, ErrorClass, Utc, text},
     store,
 };
 use dlms::{AccessError, client::Error};
@@ -79,6 +79,9 @@ pub(crate) enum Refusal {
     /// The request was not sent.
     #[error("the meter keeps dropping the line or restarting at {0}, so that is not sent for a while")]
     Avoided(String),
+    /// The unit's own reading was not stored.
+    #[error("the unit's clock shows {0}, which is not believed")]
+    WrongUnitClock(Utc),
 }
 
 impl Refusal {
@@ -106,6 +109,7 @@ impl Refusal {
             Self::Request(Error::Malformed(_) | Error::TooLarge | Error::Stalled)
             | Self::UnexpectedData(_)
             | Self::Avoided(_) => Cause::BadData,
+            Self::WrongUnitClock(_) => Cause::NotCollected,
             Self::Request(Error::NoAnswer | Error::OnlyEcho) => Cause::NoAnswer,
             Self::Request(_) => Cause::Garbled,
         }

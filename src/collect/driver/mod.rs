@@ -31,8 +31,8 @@ pub(super) use cosem::{PassThroughOutcome, Probed, ShownAttribute, identify, pas
 pub(super) use discovery::{Discovery, config_fingerprint, valid_for};
 pub(super) use error::{Failure, Refusal};
 pub(super) use lockout::Lockout;
-pub(super) use own_readings::own_layouts_of_push;
 pub use native::search_bus;
+pub(super) use own_readings::own_layouts_of_push;
 pub(super) use push::{
     ALARM_REGISTER, Push, PushContents, PushError, PushSecurity, PushedValue, SenderNames,
 };

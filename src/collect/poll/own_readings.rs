@@ -9,12 +9,15 @@ use crate::{
             reader::{ReadContext, Reader, Taken},
         },
     },
-    model::{ByTime, ClockReading, Layout, SelectiveAccess, Utc},
+    model::{ByTime, ClockReading, DAY, Layout, SelectiveAccess, Utc},
+    system::Clock,
 };
 use dlms::Data;
 
 /// Seconds after which a refused reading is tried again, while there is still time for it.
 const RETRY: i64 = 60;
+/// A clock that is not known to be right is not believed if it is further than this from the last reading.
+const FARTHEST: i64 = 300 * DAY;
 
 pub(super) fn due_in(plan: &Plan<'_>, layout: &Layout, clock: ClockReading) -> i64 {
     let (now, Some(read_at)) = (clock.unit_now(), plan.read_at) else { return 0 };
@@ -31,19 +34,24 @@ pub(super) fn due_in(plan: &Plan<'_>, layout: &Layout, clock: ClockReading) -> i
     }
 }
 
-/// `now` is the time at which the answer has come.
+/// `now` is the time at which the answer has come, by a clock that may be in doubt.
 pub(super) fn take(
     reader: &mut Reader,
     layout: &Layout,
     context: &ReadContext,
     answer: Result<ProfileData, Refusal>,
-    now: Utc,
+    (now, is_in_doubt): (Utc, bool),
 ) -> Result<Taken, Refusal> {
     let position = &mut reader.position;
     // There is nothing to back-fill, and no row depends on the meter's clock.
     position.access_mode = SelectiveAccess::Time(ByTime::default());
     context.clock.note_as_read(position);
     let (slot, mut taken) = (Slot::at(context.clock.reading.unit_now(), layout), Taken::default());
+    // A row from another year would leave a gap that never closes.
+    let is_far = |newest: Utc| (now.0 - newest.0).abs() > FARTHEST;
+    if is_in_doubt && position.newest.map_or(now < Clock::EARLIEST, is_far) {
+        return Err(Refusal::WrongUnitClock(now));
+    }
     if let ProfileData::Rows(rows) = answer?
         && slot.is_open(now, position)
     {

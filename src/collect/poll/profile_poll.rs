@@ -231,9 +231,13 @@ impl ProfilePoll {
         let mut outcome = Outcome::default();
         let is_update = self.reader.wants_fresh && self.stored.clock_offset.is_some();
         let taken = match answer {
-            _ if self.source.layout.is_read_by_unit() => {
-                own_readings::take(&mut self.reader, &self.source.layout, context, answer, now)
-            }
+            _ if self.source.layout.is_read_by_unit() => own_readings::take(
+                &mut self.reader,
+                &self.source.layout,
+                context,
+                answer,
+                (now, self.doubts_unit_clock),
+            ),
             Ok(ProfileData::Count(count)) => self.reader.take_count(count, context),
             Ok(ProfileData::Rows(buffer)) => {
                 let after = self.stored.newest.filter(|_| self.reader.wants_fresh);

@@ -1,13 +1,11 @@
 //! The frames of the native protocols.
 
-// Mercury.
-
 mod energomera;
-
 mod mbus;
-
+mod mercury;
+mod mercury_200;
+mod mercury_230;
 mod modbus;
-
 mod unasked;
 
 use super::report::Report;
@@ -41,18 +39,14 @@ pub(super) fn first(
     context: Context<'_>,
 ) -> Result<(Report, usize), Unreadable> {
     match protocol {
-        Protocol::Mercury230 | Protocol::Mercury200 => Err(Unreadable::Truncated),
-
+        Protocol::Mercury230 => mercury_230::first(bytes, context),
+        Protocol::Mercury200 => mercury_200::first(bytes, context.is_sent),
         Protocol::Energomera => energomera::text(bytes),
         Protocol::EnergomeraCe => energomera::binary(bytes),
-
         Protocol::MBus => mbus::first(bytes),
-
         Protocol::Modbus => modbus::first(bytes, context),
-
         Protocol::P1 => unasked::p1(bytes, context),
         Protocol::Sml => unasked::sml(bytes, context),
-
         Protocol::Dlms => Err(Unreadable::Wrong("DLMS is not a native protocol".to_owned())),
     }
 }
@@ -73,6 +67,9 @@ pub(super) fn decode(
         let (frame, rest) = bytes.split_at(length.clamp(1, bytes.len()));
         if report.kind.ends_with("request") {
             *request = frame.to_vec();
+        } else if protocol == Protocol::Mercury230 {
+            // The next request could pass for a second answer.
+            request.clear();
         }
         reports.push(report);
         bytes = rest;

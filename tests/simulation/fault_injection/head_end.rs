@@ -1,6 +1,6 @@
 //! The head-end. It knows the unit only by its messages, and reads them as docs/mqtt.md says.
 
-use crate::site::{Plain, cell};
+use crate::site::{Plain, cell, is_live};
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
@@ -32,6 +32,8 @@ pub(super) type Lie = fn(&str) -> String;
 pub(super) struct Delivered {
     pub(super) serial: String,
     pub(super) row: Plain,
+    /// The values come from no buffer, and the unit has dated them.
+    pub(super) is_live: bool,
     /// When the broker first received the row under this `seq`.
     pub(super) at: Instant,
 }
@@ -78,6 +80,8 @@ struct Column {
 struct Row<'a> {
     seq: i64,
     time: String,
+    #[serde(default)]
+    quality: Vec<String>,
     #[serde(borrow, default)]
     values: Vec<&'a RawValue>,
     journal_obis: Option<String>,
@@ -154,7 +158,12 @@ impl HeadEnd {
                 });
                 (message.profile_obis.clone(), row.time.clone(), cells.collect())
             };
-            let new = || Delivered { serial: message.serial.clone(), row: plain.clone(), at };
+            let new = || Delivered {
+                serial: message.serial.clone(),
+                row: plain.clone(),
+                is_live: is_live(&plain, &row.quality),
+                at,
+            };
             let old = known.entry(row.seq).or_insert_with(new);
             if (&old.serial, &old.row) != (&message.serial, &plain) {
                 let (old, new) = ((&old.serial, &old.row), (&message.serial, &plain));

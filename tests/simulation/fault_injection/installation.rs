@@ -48,7 +48,8 @@ impl MeteringPoint {
 
     pub(super) fn has_relay(&self) -> bool {
         let spec = self.meter().spec();
-        matches!(spec.family, Family::Spodes | Family::Mercury | Family::Idis)
+        self.meter().protocol().is_none()
+            && matches!(spec.family, Family::Spodes | Family::Mercury | Family::Idis)
             && matches!(spec.category, Category::C | Category::D)
     }
 }
@@ -70,7 +71,7 @@ impl Installation {
         Self::starting("2026-03-02T10:07:00Z".parse().unwrap(), "+03:00", hours)
     }
 
-    fn starting(start: jiff::Timestamp, zone: &str, hours: u32) -> Self {
+    pub(super) fn starting(start: jiff::Timestamp, zone: &str, hours: u32) -> Self {
         let mut site = Site::starting(&start.to_string(), zone);
         site.config = site.config.replace(NO_SPREAD, "");
         site.config += &format!("[access.management]\nclient = 1\n{KEYS}\n");
@@ -157,7 +158,7 @@ fn controlled(access: &str) -> String {
 }
 
 /// Gives a meter buffers that wrap within days, a wrong clock, and some quirks.
-fn vary(mut spec: MeterSpec, zone: &TimeZone, random: &mut Rng) -> MeterSpec {
+pub(super) fn vary(mut spec: MeterSpec, zone: &TimeZone, random: &mut Rng) -> MeterSpec {
     if spec.family != Family::Faham {
         spec.zone = zone.clone();
     }

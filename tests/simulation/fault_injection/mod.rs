@@ -9,6 +9,7 @@ mod disk;
 mod head_end;
 mod installation;
 mod lies;
+mod mixed;
 mod oracle;
 mod regressions;
 mod rig;

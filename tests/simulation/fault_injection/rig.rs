@@ -13,7 +13,7 @@ use crate::site::{DAY, HOUR, Site};
 use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use sim::Oddity;
+use sim::{Oddity, Protocol};
 use std::{collections::BTreeMap, ops::Range, rc::Rc, time::Duration};
 use tokio::time::{Instant, sleep};
 
@@ -138,13 +138,17 @@ impl Rig {
         self.points.iter().filter(|it| it.meters.len() > 1).for_each(|point| self.configure_serial(point));
     }
 
+    pub(super) async fn await_repairs(&mut self) {
+        while !self.repairs.is_empty() {
+            self.pass(HOUR).await;
+        }
+    }
+
     /// Ends all faults, gives the unit time to catch up, and stops it. Returns the commands that must have succeeded.
     pub(super) async fn end_faults(&mut self) -> Vec<usize> {
         disk(|disk| disk.cancel_crash());
         self.broker.state().breaks_after = None;
-        while !self.repairs.is_empty() {
-            self.pass(HOUR).await;
-        }
+        self.await_repairs().await;
         self.points.iter().for_each(|point| point.meter().set_oddity(Oddity::IgnoresCommands, false));
         // A failing disk may have refused the patch that names a new meter.
         self.configure_serials();
@@ -152,7 +156,12 @@ impl Rig {
         // These commands show that the unit still has each meter's keys.
         let expires = self.now() + self.time_to_read;
         // Without `force`, a clock that has jumped by about a zone's offset is left alone.
-        let check = |point: &MeteringPoint| json!({"op": "sync_clock", "meter": point.name, "expires": expires, "force": true});
+        let check = |point: &MeteringPoint| match point.meter().protocol() {
+            Some(Protocol::MBus | Protocol::Modbus) => {
+                json!({"op": "collect", "meter": point.name, "expires": expires})
+            }
+            _ => json!({"op": "sync_clock", "meter": point.name, "expires": expires, "force": true}),
+        };
         let checks = self.points.iter().map(|point| self.command(check(point))).collect();
         self.pass(self.time_to_read).await;
         // The unit is stopped between two polling cycles, so that no row is on its way.

@@ -12,7 +12,7 @@ use crate::site::{DAY, HOUR, LOAD, MINUTE, SECOND};
 use fastrand::Rng;
 use meterhub::internals::system::DataDir;
 use serde_json::json;
-use sim::{Family, LineSpec, MeterSpec, Oddity};
+use sim::{Family, LineSpec, Meter, MeterSpec, Oddity};
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 const PAGE: usize = 4096;
@@ -142,7 +142,7 @@ impl Rig {
     fn misbehave(&mut self, point: usize, oddity: Oddity, time: Duration) {
         let meter = self.points[point].meter().clone();
         // These meters leave out the times of rows, and only a profile that is still recording can confirm them.
-        if meter.spec().family == Family::Idis && oddity != Oddity::Busy {
+        if meter.protocol().is_some() || (meter.spec().family == Family::Idis && oddity != Oddity::Busy) {
             return;
         }
         tracing::warn!("INJECTED the meter at {point} has the oddity {oddity:?}");
@@ -163,7 +163,7 @@ impl Rig {
     fn reprogram(&mut self, point: usize) {
         let meter = self.points[point].meter().clone();
         // The other families have no journal that logs reprogramming.
-        if !matches!(meter.spec().family, Family::Spodes | Family::Mercury) {
+        if meter.protocol().is_some() || !matches!(meter.spec().family, Family::Spodes | Family::Mercury) {
             return;
         }
         let mut columns = meter.columns(LOAD);
@@ -184,7 +184,11 @@ impl Rig {
         let old = point.meter().spec();
         let serial = (old.serial.parse::<u64>().unwrap() + 100).to_string();
         self.removed.insert(old.serial.clone(), self.now());
-        let new = odd_meter(&self.site, MeterSpec { serial, history: HOUR, ..old });
+        let spec = MeterSpec { serial, history: HOUR, ..old };
+        let new = match point.meter().protocol() {
+            Some(protocol) => Meter::speaking(protocol, spec, &self.site.time),
+            None => odd_meter(&self.site, spec),
+        };
         line.replace(point.meter(), new.clone());
         self.points[number].meters.push(new);
         self.configure_serial(&self.points[number]);

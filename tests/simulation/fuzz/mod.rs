@@ -9,9 +9,10 @@ mod fixture;
 mod guided;
 mod inbound;
 mod lists;
+mod mbus;
+mod mercury;
 mod modbus;
 mod unasked;
-mod mbus;
 
 use fixture::Fixture;
 
@@ -36,17 +37,13 @@ const TARGETS: &[Target] = &[
     Target { name: "command", seeds: inbound::command_seeds, run: inbound::command },
     Target { name: "cim", seeds: inbound::cim_seeds, run: inbound::cim },
     Target { name: "import", seeds: lists::seeds, run: lists::import },
-    // Mercury.
     Target { name: "energomera", seeds: energomera::seeds, run: energomera::run },
-    // M-Bus.
+    Target { name: "mercury230", seeds: mercury::three_phase_seeds, run: mercury::three_phase },
+    Target { name: "mercury200", seeds: mercury::single_phase_seeds, run: mercury::single_phase },
     Target { name: "modbus", seeds: modbus::seeds, run: modbus::dialogue },
-
     Target { name: "p1", seeds: unasked::p1_seeds, run: unasked::p1 },
     Target { name: "sml", seeds: unasked::sml_seeds, run: unasked::sml },
     Target { name: "mbus", seeds: mbus::seeds, run: mbus::readout },
-    // Modbus.
-
-    // P1 and SML.
 ];
 
 fn messages(mut input: &[u8]) -> Vec<&[u8]> {

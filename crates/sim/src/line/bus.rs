@@ -104,6 +104,7 @@ impl Bus {
             };
             let mut answer = responder.answer(&mut meter, &request)?;
             meter.stats.requests += 1;
+            meter.note_totals_as_shown();
             if responder.is_text() {
                 add_parity(&mut answer);
             }

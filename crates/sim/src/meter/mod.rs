@@ -168,6 +168,12 @@ impl Meter {
         self.state().rows.iter().map(buffer::Row::to_truth).collect()
     }
 
+    /// The main totals at each true second in which the meter has answered in a native protocol. A client that
+    /// takes its own readings can have seen no others.
+    pub fn totals_shown(&self) -> Vec<TruthRow> {
+        self.state().shown.iter().map(buffer::Row::to_truth).collect()
+    }
+
     /// Every state that the relay and the clock have had, oldest first.
     pub fn conditions(&self) -> Vec<Condition> {
         self.state().conditions.clone()

@@ -9,7 +9,8 @@ use super::image::Firmware;
 use super::keys::KeyChanges;
 use super::{MeterStats, SecurityState};
 use crate::calendar::{Calendar, DAY, Period, timestamp};
-use crate::household::{Household, Quantity};
+use crate::household::{Household, Quantity, Span};
+use crate::model::attribute::VALUE;
 use crate::model::{Capture, EventKind, Model, Reading, Source};
 use crate::{Condition, MeterSpec, Oddity, Protocol, seeded_rng};
 
@@ -31,6 +32,8 @@ pub(crate) struct State {
     pub(crate) protocol: Option<Protocol>,
     /// The speed of a native protocol, if it is not the line's.
     pub(crate) baud: Option<u32>,
+    /// The totals at each second in which the meter has answered in a native protocol.
+    pub(super) shown: Vec<Row>,
     pub(crate) stats: MeterStats,
     pub(crate) security: SecurityState,
     pub(super) key_changes: KeyChanges,
@@ -78,6 +81,7 @@ impl State {
         let mut state = Self {
             protocol,
             baud: None,
+            shown: Vec::new(),
             parameters: BTreeMap::new(),
             stats: MeterStats::default(),
             security: SecurityState::new(&spec, seed),
@@ -265,6 +269,30 @@ impl State {
         }
     }
 
+    pub(crate) fn note_totals_as_shown(&mut self) {
+        let columns = match self.shown.last() {
+            Some(last) if last.captured == self.now => return,
+            Some(last) => last.columns.clone(),
+            None => {
+                let is_total =
+                    |obis: &&Obis| matches!(obis.0, [1, 0, 1, 8, _, _] | [6..=9, 0, 1 | 3, 0 | 1, 0, _]);
+                let totals = self.model.objects.keys().filter(is_total);
+                totals.filter_map(|obis| self.model.column(*obis, VALUE)).collect()
+            }
+        };
+        let raw = columns.iter().map(|it| self.raw(it.attribute.obis, it.reading, false)).collect();
+        let (time, local) = (self.now, self.calendar.local(self.now));
+        self.shown.push(Row {
+            profile: Obis([0; 6]),
+            columns,
+            time,
+            local,
+            raw,
+            captured: time,
+            overwritten: None,
+        });
+    }
+
     pub(super) fn keep_newest(&mut self, index: usize, count: usize) {
         let buffer = &mut self.buffers[index];
         for row in buffer.drain(..buffer.len().saturating_sub(count)) {
@@ -311,6 +339,10 @@ impl State {
             Source::Status(period) => {
                 (self.status[period as usize] | if in_summer() { SUMMER_TIME } else { 0 }).into()
             }
+            Source::StatusBits(period, bits) => (self.status[period as usize] & bits).into(),
+            Source::SumOfTariffs(flow) => (1..=4)
+                .map(|tariff| measure(Quantity::Energy { flow, phase: None, tariff, span: Span::Ever }))
+                .sum(),
             Source::Now => self.time(),
             Source::PeakTime(flow, hours, past) => {
                 self.household.peak(flow, hours, past).1 + self.clock_error

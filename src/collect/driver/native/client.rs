@@ -140,11 +140,6 @@ pub(super) trait Client: Send {
     /// Takes over what the last discovery has found. Until then, only `describe` knows the device.
     fn restore(&mut self, _model: &DeviceModel) {}
 
-    /// Whether this conversation has shown other columns or sub-meters than the model that was restored.
-    fn has_changed(&self) -> bool {
-        false
-    }
-
     /// Whether the answers so far show that the last discovery no longer describes the device.
     fn has_other_model(&self) -> bool {
         false

@@ -6,20 +6,15 @@
 mod advice;
 mod client;
 mod commands;
-mod link;
-
-// Mercury.
-
 mod energomera;
-
+mod link;
+pub(super) mod listening;
 mod mbus;
-pub use mbus::{mbus_values, search_bus};
-
+mod mercury;
 mod modbus;
 
-pub(super) mod listening;
-
 pub(super) use advice::advice;
+pub use mbus::{mbus_values, search_bus};
 
 use super::{
     batch::{BufferQuery, ProfileData, ProfileQuery, ReadBatch, ReadReply},
@@ -31,7 +26,7 @@ use super::{
     session::{Session, SessionEnd},
 };
 use crate::model::{CapturePeriod, DeviceModel, Kind, Layout, Protocol, RelayState};
-use client::{Answer, Client, Description, Fault, Greeting, split};
+use client::{Answer, Client, Description, Fault, split};
 use dlms::Data;
 
 /// Each value has a request of its own, or is text, so a row takes more time than in A-XDR.
@@ -45,37 +40,13 @@ pub(crate) struct NativeDriver<'a> {
 
 fn client_for(protocol: Protocol) -> Box<dyn Client> {
     match protocol {
-        Protocol::Mercury230 | Protocol::Mercury200 => Box::new(Unwritten),
-
+        Protocol::Mercury230 => Box::new(mercury::ThreePhase::default()),
+        Protocol::Mercury200 => Box::new(mercury::SinglePhase::default()),
         Protocol::Energomera => Box::<energomera::TextClient>::default(),
         Protocol::EnergomeraCe => Box::<energomera::BinaryClient>::default(),
-
         Protocol::MBus => Box::<mbus::MBus>::default(),
-
         Protocol::Modbus | Protocol::Dlms => Box::<modbus::Modbus>::default(),
-
         Protocol::P1 | Protocol::Sml => Box::<listening::Listener>::default(),
-    }
-}
-
-struct Unwritten;
-
-#[async_trait::async_trait]
-impl Client for Unwritten {
-    fn abilities(&self) -> client::Abilities {
-        Default::default()
-    }
-    async fn greet(&mut self, _: &mut Session<'_>) -> Answer<Greeting> {
-        Err(Failure::NoProfiles.into())
-    }
-    async fn describe(&mut self, _: &mut Session<'_>) -> Answer<Description> {
-        Err(Failure::NoProfiles.into())
-    }
-    async fn serial(&mut self, _: &mut Session<'_>) -> Answer<String> {
-        Err(Failure::NoProfiles.into())
-    }
-    async fn present(&mut self, _: &mut Session<'_>, _: &[crate::model::Column]) -> Answer<Vec<Data>> {
-        Err(Failure::NoProfiles.into())
     }
 }
 
@@ -147,8 +118,7 @@ impl<'a> NativeDriver<'a> {
         for query in batch.profiles {
             reply.profiles.push(split(self.rows(query).await)?);
         }
-        reply.has_other_sub_meter |= batch.model.is_some() && self.client.has_changed();
-        reply.has_other_sub_meter |= self.client.has_other_model();
+        reply.has_other_sub_meter = batch.model.is_some() && self.client.has_other_model();
         reply.alarm_words.extend(self.client.alarm_words().into_iter().filter(|_| batch.alarm_words));
         Ok(reply)
     }

@@ -2,6 +2,7 @@
 //! It knows nothing of how rows are collected.
 
 mod claims;
+mod live;
 mod rows;
 
 use super::{
@@ -68,7 +69,10 @@ fn violations_of(rig: &Rig, checks: &[usize]) -> (Vec<String>, usize) {
     let salvages = damage::that_replaced_the_store(&rig.damages, rig.site.store().id());
     let mut oracle = Oracle { rig, head_end, salvages, violations: head_end.violations.clone(), required: 0 };
     for (number, point) in rig.points.iter().enumerate() {
-        point.meters.iter().for_each(|meter| oracle.check_rows(number, meter));
+        for meter in &point.meters {
+            oracle.check_rows(number, meter);
+            oracle.check_live_rows(number, meter);
+        }
     }
     oracle.check_numbering();
     oracle.check_counters();

@@ -5,7 +5,7 @@
 use super::{Oracle, Span, claims::Owed, without};
 use crate::{
     fault_injection::{head_end::bare, rig::Part},
-    site::{HOUR, MINUTE, Plain, SECOND, plain},
+    site::{HOUR, MINUTE, Plain, SECOND, is_live, plain},
 };
 use jiff::Timestamp;
 use sim::{Family, Meter, TruthRow};
@@ -59,7 +59,7 @@ fn is_overtaken(
 
 impl Oracle<'_> {
     /// The times during which the meter was installed and could be read.
-    fn readable(&self, point: usize, meter: &Meter) -> Vec<Span> {
+    pub(super) fn readable(&self, point: usize, meter: &Meter) -> Vec<Span> {
         let rig = self.rig;
         let removed = rig.removed.get(&meter.spec().serial).map(|time| *time..Timestamp::MAX);
         let before = rig.points[point].meters.windows(2).find(|pair| pair[1] == *meter);
@@ -98,7 +98,7 @@ impl Oracle<'_> {
     }
 
     /// Whether the disk was full at some moment from `from` to `to`. The unit notices free space within a minute.
-    fn was_full(&self, from: Timestamp, to: Timestamp) -> bool {
+    pub(super) fn was_full(&self, from: Timestamp, to: Timestamp) -> bool {
         self.rig
             .full_disk
             .iter()
@@ -181,7 +181,7 @@ impl Oracle<'_> {
         let run = rig.unit.uptimes.borrow()[0].start - MINUTE..rig.now();
         for (row, quality) in rig.site.stored(name, &serial) {
             // Live values come from no buffer, and the unit dates them.
-            if row.0.is_empty() {
+            if is_live(&row, &quality) {
                 if !run.contains(&row.1.parse().unwrap()) && !quality.contains(&"time_ambiguous".to_owned()) {
                     faults.entry("wrongly dated").or_default().push(format!("{row:?}"));
                 }
@@ -193,7 +193,7 @@ impl Oracle<'_> {
             tallies.entry(as_sent(row)).or_default().stored += 1;
         }
         for ((store, _), rows) in &self.head_end.rows {
-            for delivered in rows.values().filter(|it| it.serial == serial && !it.row.0.is_empty()) {
+            for delivered in rows.values().filter(|it| it.serial == serial && !it.is_live) {
                 let tally = tallies.entry(delivered.row.clone()).or_default();
                 let times = tally.arrivals.entry(store.clone()).or_default();
                 times.push(self.arrival(delivered));

@@ -1,4 +1,5 @@
 //! Wired M-Bus meters. One with an odd address counts cold water, and one with an even address counts heat.
+//! From address 200 on, it counts gas, and is otherwise like a water meter.
 //!
 //! The water meter sends BCD, and names a month by its last day. The heat meter sends binary numbers, and names a
 //! month by the first day of the next. The first telegram has the present values and the due date, and the further
@@ -29,6 +30,7 @@ const WATER: &[Register] = &[
     ([8, 1], Heat::Amount(Amount::ColdWater, None), -3, 13, 0x13),
     ([8, 2], Heat::Rate(Amount::ColdWater, 3600), -3, 15, 0x3B),
 ];
+const GAS: &[Register] = &[([7, 3], Heat::Amount(Amount::ColdWater, None), -3, 13, 0x13)];
 const HEAT: &[Register] = &[
     ([6, 1], Heat::Amount(Amount::Heat, None), 6, 25, 0x0E),
     ([6, 2], Heat::Amount(Amount::Volume, None), -2, 13, 0x14),
@@ -38,13 +40,31 @@ const HEAT: &[Register] = &[
     ([6, 11], Heat::Level(Level::Return, None), -2, 9, 0x5D),
 ];
 
-fn is_water(spec: &MeterSpec) -> bool {
-    spec.address % 2 == 1
+fn is_gas(spec: &MeterSpec) -> bool {
+    spec.address >= 200
+}
+
+fn is_heat(spec: &MeterSpec) -> bool {
+    spec.address.is_multiple_of(2) && !is_gas(spec)
 }
 
 /// The totals come first.
 fn registers(spec: &MeterSpec) -> &'static [Register] {
-    if is_water(spec) { WATER } else { HEAT }
+    match medium(spec) {
+        0x03 => GAS,
+        0x04 => HEAT,
+        _ => WATER,
+    }
+}
+
+fn medium(spec: &MeterSpec) -> u8 {
+    if is_gas(spec) {
+        0x03
+    } else if is_heat(spec) {
+        0x04
+    } else {
+        0x07
+    }
 }
 
 fn totals(spec: &MeterSpec) -> impl Iterator<Item = &'static Register> {
@@ -55,9 +75,9 @@ fn reading(&(_, heat, scaler, unit, _): &Register) -> Reading {
     Reading::scaled(Source::Heat(0, heat), Number::U32, scaler, unit)
 }
 
-/// Group D is 2 for the value at the due date.
+/// Group D is 2 for the value at the due date. Gas has only one code.
 fn obis(&([a, c], ..): &Register, d: u8) -> Obis {
-    Obis([a, 0, c, d, 0, 255])
+    Obis([a, 0, c, if a == 7 { 1 } else { d }, 0, 255])
 }
 
 pub(super) fn build(model: &mut Model, spec: &MeterSpec) {
@@ -159,7 +179,7 @@ fn checksum(bytes: &[u8]) -> u8 {
 /// The number is the end of the serial number, which may have the digits A to E.
 fn identity(spec: &MeterSpec) -> Vec<u8> {
     let id = spec.serial.chars().filter_map(|digit| digit.to_digit(16)).fold(0, |id, digit| id << 4 | digit);
-    [&id.to_le_bytes()[..], &MODEL, &[if is_water(spec) { 0x07 } else { 0x04 }]].concat()
+    [&id.to_le_bytes()[..], &MODEL, &[medium(spec)]].concat()
 }
 
 fn fits(identity: &[u8], mask: &[u8]) -> bool {
@@ -185,14 +205,14 @@ fn present(meter: &State) -> Vec<u8> {
 
 /// A period that has not ended yet has zeros for its date and its values.
 fn period(spec: &MeterSpec, storage: u32, row: Option<&Row>) -> Vec<u8> {
-    let day = row.map_or([0; 2], |row| date(row.local - if is_water(spec) { DAY } else { 0 }));
+    let day = row.map_or([0; 2], |row| date(row.local - if !is_heat(spec) { DAY } else { 0 }));
     let value =
         |(place, it): (usize, &Register)| number(spec, storage, it.4, row.map_or(0, |row| row.raw[place]));
     totals(spec).enumerate().flat_map(value).chain(record(0x2, storage, 0x6C, &day)).collect()
 }
 
 fn number(spec: &MeterSpec, storage: u32, vif: u8, value: i64) -> Vec<u8> {
-    if is_water(spec) {
+    if !is_heat(spec) {
         let pair = |place: u32| (value / 100_i64.pow(place) % 100) as u8;
         record(0xC, storage, vif, &[0, 1, 2, 3].map(|place| pair(place) / 10 * 16 + pair(place) % 10))
     } else {

@@ -98,7 +98,7 @@ impl Client for Listener {
         self.discovered_form = model.details.get(FORM).copied();
     }
 
-    fn has_changed(&self) -> bool {
+    fn has_other_model(&self) -> bool {
         self.message.as_ref().is_some_and(|message| Some(message.form()) != self.discovered_form)
     }
 
