@@ -4,6 +4,7 @@ import json
 import re
 import socket
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -19,7 +20,9 @@ from rig.head_end import (
     client,
     invoke,
 )
+from rig.native import SimulatedMeters, recordings
 from rig.process import Processes, free_port, whole_lines
+from rig.talker import Talkers
 from rig.unit import Unit
 
 # Each family must have a meter in the demo, or else these options for the outside meter.
@@ -29,7 +32,13 @@ OUTSIDE = {
     "dsmr": ("--oddity", "dsmr"),
     "is15959": ("--oddity", "indian_scaler_profiles", "--utc-offset", "330", "--deviation", "inverted"),
 }
+# No meter has these families themselves.
+BASES = {"native", "modbus"}
+# These differ from a family of the demo only in their register map, or in how often they are read.
+LIKE_OTHERS = {"abb-b23", "dtsu666", "iem3000", "sdm120", "wb-map3e", "wb-map3e-fw1", "mbus-electricity"}
+RECORDED = ["p1", "sml"]
 IMPORTED, EXPORTED, SERIAL = "1.0.1.8.0.255", "1.0.2.8.0.255", "0.0.96.1.0.255"
+LOAD = "1.0.99.1.0.255"
 SCALER_UNIT = {3: "3", 4: "3", 5: "4"}
 READ = 1
 
@@ -117,7 +126,7 @@ def select_from_each_profile(head_end, objects):
     return rows
 
 
-@pytest.mark.parametrize("family", [it for it in FAMILIES if it not in OUTSIDE])
+@pytest.mark.parametrize("family", [it for it in FAMILIES if it not in {*OUTSIDE, *BASES, *LIKE_OTHERS, *RECORDED}])
 def test_a_cached_meter_serves_what_it_lists(demo, family):
     assert_meter_is_served(demo.head_end(demo.collected(family)))
 
@@ -131,6 +140,40 @@ def test_a_cached_outside_meter_serves_what_it_lists(unit, start_meters, family)
     assert unit.meter_status()["family"] == family
     gateway.start()
     assert_meter_is_served(gateway.cached())
+
+
+@pytest.mark.parametrize("family", RECORDED)
+def test_a_cached_meter_that_only_sends_serves_what_it_lists(unit, shared, family):
+    capture = next(it for it in recordings(shared, family) if it.get("crc") != "none" and "keys" not in it)
+    talkers = Talkers()
+    try:
+        line = talkers.tcp(bytes.fromhex(capture["response"]))
+        unit.configure({"bus.port": {"protocol": family, **line}, "meter.flat-17": {"bus": "port"}})
+        gateway = Gateway(unit)
+        unit.collect()
+        gateway.start()
+        assert_meter_is_served(gateway.cached())
+    finally:
+        talkers.close()
+
+
+def test_an_outside_client_reads_the_profile_of_a_mercury_230(unit, binary, processes):
+    meters = SimulatedMeters(binary, processes, "Mercury230", 17)
+    bus = {"tcp": f"127.0.0.1:{meters.port}", "protocol": "mercury-230", "baud": 115200}
+    unit.configure({"bus.riser": bus, "meter.flat-17": {"bus": "riser", "address": 17}})
+    gateway = Gateway(unit)
+    unit.collect()
+    gateway.start()
+    served = gateway.cached().ask("profile", LOAD, "--scale")
+    codes = [it["obis"] for it in served["columns"]]
+    cells = {
+        (datetime.fromisoformat(row[0]), code): value
+        for row in served["rows"]
+        for code, value in zip(codes, row, strict=True)
+    }
+    truth = {(datetime.fromisoformat(it[2]), it[3]): Decimal(it[4]) for it in meters.cells if it[1] == LOAD}
+    assert len(truth) > 500
+    assert {key: Decimal(str(cells[key])) for key in truth} == truth
 
 
 def assert_meter_is_served(head_end):

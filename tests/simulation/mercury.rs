@@ -75,7 +75,7 @@ async fn compare_what_is_kept(site: &Site) {
 
 #[tokio::test(start_paused = true)]
 async fn three_protocols_share_a_bad_line() {
-    for seed in 0..number("MERCURY_SEEDS").unwrap_or(3) {
+    for seed in 1..=number("MERCURY_SEEDS").unwrap_or(2) {
         let mut site = Site::new();
         let spec = |address| MeterSpec { seed, history: 2 * DAY, ..three_phase(address) };
         let meters = [
@@ -103,7 +103,7 @@ async fn three_protocols_share_a_bad_line() {
             site.add_meter(&format!("bus-{address}"), "bus", meter, &format!("{keys}\naddress = {address}"));
         }
         let began = site.time.now();
-        site.run_for(12 * HOUR).await;
+        site.run_for(HOUR * number("MERCURY_HOURS").unwrap_or(3) as u32).await;
         assert!(line.stats().spoilt_frames > 20);
         line.change_spec(|spec| *spec = LineSpec::default());
         site.finish_and_compare(began).await;

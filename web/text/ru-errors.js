@@ -397,7 +397,7 @@ export default [
     "an address takes up to {n} ASCII characters, without / and !",
     "адрес — не больше $1 символов ASCII, без знаков / и !",
   ],
-  ["`{}` is not a number up to 65535, as DLMS needs it", "«$1» — не число до 65535, которое нужно для DLMS"],
+  ["`{}` is not a number up to 65535, as this protocol needs it", "«$1» — не число до 65535, которое нужно для этого протокола"],
   [
     "a sign-on runs at 300, 600, 1200, 2400, 4800, 9600 or 19200 baud",
     "для МЭК 62056-21 допустимы скорости 300, 600, 1200, 2400, 4800, 9600 и 19200 бод",

@@ -169,8 +169,8 @@ impl Channel {
     /// At an address that is new or has been silent, the password is sent only after the meter has answered.
     async fn enter(&mut self, session: &mut Session<'_>, address: u32, level: u8) -> Answer<()> {
         self.address = address as u8;
-        let is_new = session.history.learned.found_address != Some(address) || session.history.failures > 0;
-        let is_unnamed = is_new && self.identify(session).await?.is_none();
+        let is_new = session.history.learned.found_address != Some(address);
+        let is_unnamed = (is_new || session.history.failures > 0) && self.identify(session).await?.is_none();
         self.open(session, level, is_new).await?;
         if is_unnamed {
             self.serial(session).await?;
@@ -179,8 +179,8 @@ impl Channel {
         Ok(())
     }
 
-    /// With `has_answered`, silence may be the meter's way to refuse a password.
-    async fn open(&mut self, session: &mut Session<'_>, level: u8, has_answered: bool) -> Answer<()> {
+    /// If a meter `is_new` and has just answered, silence may be its way to refuse a password.
+    async fn open(&mut self, session: &mut Session<'_>, level: u8, is_new: bool) -> Answer<()> {
         let mut silence = None;
         for &(password, is_text) in passwords(session, level).iter() {
             match self.send(session, Request::Open { level, password }).await {
@@ -191,7 +191,7 @@ impl Channel {
                 }
                 Ok(Err(status @ Status::InternalError)) => return Err(refusal(status).into()),
                 Ok(Err(_)) => {}
-                answer if has_answered && is_unanswered(&answer) => silence = answer.err(),
+                answer if is_new && is_unanswered(&answer) => silence = answer.err(),
                 Err(fault) => return Err(fault),
             }
         }
