@@ -92,7 +92,8 @@ async fn quiet_day(rig: &mut Rig, zone: &TimeZone) -> Date {
         meter.shift_clock(-error);
         rig.jumps.push((point, rig.now(), -error));
     }
-    let day = (furthest + DAY / 4).to_zoned(zone.clone()).tomorrow().unwrap().start_of_day().unwrap();
+    let day =
+        (furthest + DAY / 4).to_zoned_datetime(zone.clone()).tomorrow().unwrap().start_of_day().unwrap();
     rig.pass((day.timestamp() + 2 * DAY).duration_since(rig.now()).unsigned_abs()).await;
     day.date()
 }
@@ -133,7 +134,8 @@ fn assert_is_true(line: &Value, meter: &Meter) {
 async fn month(mut random: Rng) -> Value {
     let mut rig = Rig::new(draw(&mut random), random);
     let zone = rig.points[0].meter().spec().zone;
-    let (first, mut quiet) = (rig.now().to_zoned(zone.clone()).date().tomorrow().unwrap(), Date::MIN);
+    let (first, mut quiet) =
+        (rig.now().to_zoned_datetime(zone.clone()).date().tomorrow().unwrap(), Date::MIN);
     let scenario = async |rig: &mut Rig| {
         scenario::month(rig).await;
         quiet = quiet_day(rig, &zone).await;

@@ -72,7 +72,7 @@ impl Oracle<'_> {
         let mut owed = Vec::new();
         for span in without(self.readable(point, meter), wrong_clock.chain([Timestamp::MIN..last_loss])) {
             // The longest pause before a silent meter is tried again is an hour.
-            let mut day = (span.start + 2 * HOUR).to_zoned(meter.spec().zone);
+            let mut day = (span.start + 2 * HOUR).to_zoned_datetime(meter.spec().zone);
             loop {
                 day = day.tomorrow().unwrap().start_of_day().unwrap();
                 if day.timestamp() + HOUR > span.end {
