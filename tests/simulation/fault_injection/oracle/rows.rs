@@ -5,10 +5,10 @@
 use super::{Oracle, Span, claims::Owed, without};
 use crate::{
     fault_injection::{head_end::bare, rig::Part},
-    site::{HOUR, MINUTE, Plain, SECOND, is_live, plain},
+    site::{HOUR, LOAD, MINUTE, Plain, SECOND, is_live, plain},
 };
 use jiff::Timestamp;
-use sim::{Family, Meter, TruthRow};
+use sim::{Family, Meter, Protocol, TruthRow};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// How often one row turns up. Identical rows are counted together.
@@ -30,6 +30,28 @@ impl Tally {
     fn arrived(&self, counts: impl Fn(Timestamp) -> bool) -> impl Iterator<Item = usize> {
         self.arrivals.values().map(move |times| times.iter().filter(|time| counts(**time)).count())
     }
+}
+
+/// An Energomera meter has one place for both passes of the hour that repeats in autumn. What it holds there must
+/// be stored as the first pass, with the status bits that say "ambiguous" and "not valid".
+fn held_rows(meter: &Meter) -> Vec<TruthRow> {
+    let (spec, mut truth, mut taken) = (meter.spec(), meter.truth(), BTreeSet::new());
+    if matches!(meter.protocol(), Some(Protocol::Energomera | Protocol::EnergomeraCe)) {
+        truth.retain_mut(|row| {
+            let start = spec.zone.to_ambiguous_timestamp(spec.zone.to_datetime(row.time - spec.load_period));
+            if row.profile != LOAD || !start.is_ambiguous() {
+                return true;
+            }
+            let status = &mut row.cells.last_mut().unwrap().value;
+            *status = (status.parse::<u8>().unwrap() | 12).to_string();
+            row.time = start.earlier().unwrap() + spec.load_period;
+            let is_first = !taken.contains(&row.time);
+            // A set-back of the clock frees the place.
+            taken.extend(row.overwritten.is_none().then_some(row.time));
+            is_first
+        });
+    }
+    truth
 }
 
 /// The rows from a later pass of the clock that repeat an earlier row's stamp and all its values.
@@ -153,7 +175,7 @@ impl Oracle<'_> {
         let could_be_read = |from: Timestamp, to: Timestamp| {
             readable.iter().any(|span| span.start.max(from) + rig.time_to_read <= span.end.min(to))
         };
-        let (truth, hidden) = (meter.truth(), self.hidden(point, meter, could_be_read));
+        let (truth, hidden) = (held_rows(meter), self.hidden(point, meter, could_be_read));
         let copies = copies(&truth);
         let as_sent = |(profile, time, cells): Plain| {
             let cells = if self.head_end.journals.contains(&profile) { bare(cells.iter()) } else { cells };
