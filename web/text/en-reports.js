@@ -59,7 +59,9 @@ export default {
   "alarm.report_not_written.advice":
     "Check that the folder exists, has free space, and that the unit may write to it. Meanwhile, download the file from Reports.",
   "alarm.meter_error": "A meter seems to count wrongly",
+  "alarm.meter_error.advice": "This is a reason to inspect, not a proof.",
   "alarm.unmetered_load": "A load that no meter counts",
+  "alarm.unmetered_load.advice": "Look for a bypass or an unlisted meter.",
   losses: "Which meter is wrong",
   "losses.ok": "The meters agree with the feeder.",
   "losses.meter_error": "This is a reason to inspect, not a proof.",
