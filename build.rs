@@ -50,10 +50,17 @@ fn pack_page(out: &Path) -> io::Result<()> {
 
 /// Drops the indentation, and each line that is only a comment. The lines keep their numbers for a browser's messages.
 fn without_comments(text: &str) -> String {
-    let is_comment = |line: &str| {
-        line.starts_with("// ") || (line.starts_with("/*") && line.find("*/") == Some(line.len() - 2))
-    };
-    text.lines().map(str::trim).flat_map(|line| [if is_comment(line) { "" } else { line }, "\n"]).collect()
+    let (mut kept, mut is_in_block) = (String::new(), false);
+    for line in text.lines().map(str::trim) {
+        let is_whole_block = line.starts_with("/*") && line.find("*/") == Some(line.len() - 2);
+        is_in_block |= line == "/**";
+        if !(is_in_block || is_whole_block || line.starts_with("// ")) {
+            kept += line;
+        }
+        is_in_block &= !line.ends_with("*/");
+        kept.push('\n');
+    }
+    kept
 }
 
 /// The files in a folder and below it, in order. A change among them has them packed again.
