@@ -50,6 +50,10 @@ pub mod north {
     }
 }
 
+pub mod probe {
+    pub use crate::probe::{Finding, Options, Probe};
+}
+
 pub mod report {
     pub use crate::report::{
         Balance, BusReport, Coverage, CrossCheck, MeterHealth, MeterReport, Present, Usage, Views,

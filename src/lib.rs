@@ -18,6 +18,7 @@ pub mod internals;
 mod link;
 mod model;
 mod north;
+mod probe;
 mod report;
 mod store;
 mod system;

@@ -14,6 +14,7 @@ mod manuals;
 mod meters;
 mod objects;
 mod outcome;
+mod probe;
 mod read;
 mod report;
 mod run;
@@ -57,6 +58,7 @@ const DAEMON_TIME: Duration = Duration::from_secs(10);
     after_help = "\
 Examples:
   meterhub demo                          See it work, with no set-up
+  meterhub probe /dev/ttyUSB0            Find a meter, and show a reading
   meterhub -c site.toml check            Validate a configuration
   meterhub -c site.toml run --once       Collect what is missing, publish it, and exit
   meterhub -c site.toml status           See which meters answer, and why the others do not
@@ -129,6 +131,8 @@ Examples:
     Read(read::Args),
     /// List the names, types and scales of a family's objects
     Objects(objects::Args),
+    /// Find out what is on a serial port or at host:port, with no configuration
+    Probe(probe::Args),
     /// Find the meters on a bus
     Scan(scan::Args),
     /// Submit an operation, as over MQTT, and wait for its result
@@ -225,6 +229,10 @@ impl Cli {
                 objects::run(args, &Families::load(None).map_err(ConfigErrors::from)?)
             }
             Command::Objects(args) => objects::run(args, &self.load(tracing::Level::ERROR)?.families),
+            Command::Probe(args) => {
+                terminal::start_logging(self, tracing::Level::ERROR);
+                probe::run(args, &self.config).await
+            }
             Command::Scan(args) => scan::run(args, self.load(tracing::Level::ERROR)?).await,
             Command::Submit(args) => command::run(args, self.load(tracing::Level::ERROR)?).await,
             Command::Meters(command) => {

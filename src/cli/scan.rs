@@ -5,7 +5,7 @@ use crate::{
     command::{Found, Scan, parse_addresses},
     config::{Bus, Config, Framing, Medium},
     document::Period,
-    model::text,
+    model::{Protocol, text},
 };
 use anyhow::{anyhow, bail};
 use dlms::security::Authentication;
@@ -16,6 +16,7 @@ use std::{
 };
 
 const USUAL_SPEEDS: [u32; 8] = [9600, 19_200, 4800, 2400, 38_400, 57_600, 115_200, 1200];
+const PRIMARY_ADDRESSES: std::ops::RangeInclusive<u16> = 0..=250;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -24,13 +25,17 @@ Prints CSV that `meterhub meters import` takes. No password is sent without --lo
 Examples:
   meterhub scan riser-1 > found.csv && meterhub meters import found.csv
   meterhub scan riser-1 --addresses 16-40,1001-1020
-  meterhub scan riser-1 --addresses 17 --speeds all")]
+  meterhub scan riser-1 --addresses 17 --speeds all
+  meterhub scan riser-1 --protocol mercury-230")]
 pub(super) struct Args {
     /// The bus's name in the configuration
     bus: String,
-    /// Addresses and ranges of them
-    #[arg(long, default_value = "1-125", value_parser = parse_addresses)]
-    addresses: std::vec::Vec<u16>,
+    /// The protocol to ask in [default: the bus's]
+    #[arg(long, value_parser = str::parse::<Protocol>)]
+    protocol: Option<Protocol>,
+    /// Addresses and ranges of them [default: 1-125 for DLMS, all for Mercury 230 and Modbus, a search for M-Bus]
+    #[arg(long, value_parser = parse_addresses)]
+    addresses: Option<std::vec::Vec<u16>>,
     /// Speeds to try on a serial port, or `all` [default: the bus's]
     #[arg(long, value_parser = speeds)]
     speeds: Option<std::vec::Vec<u32>>,
@@ -67,7 +72,8 @@ fn speeds(text: &str) -> Result<Vec<u32>, String> {
 struct Listed {
     name: String,
     bus: String,
-    address: Option<u16>,
+    /// A number, or text.
+    address: Option<serde_json::Value>,
     access: Option<String>,
     serial: Option<String>,
     /// This is given only if the unit would not find the width by itself.
@@ -75,15 +81,28 @@ struct Listed {
     node: Option<String>,
     logical_device_name: Option<String>,
     baud: Option<u32>,
+    /// A list of DLMS meters has none of the following columns.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    protocol: Option<Protocol>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    family: Option<Option<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    secondary: Option<Option<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    device_model: Option<Option<String>>,
 }
 
 pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> {
-    let bus = config.bus(&args.bus).map_err(Usage)?.clone();
+    let configured = config.bus(&args.bus).map_err(Usage)?;
+    let (bus, addresses) = Scan::plan(configured, args.protocol, args.addresses.as_deref()).map_err(Usage)?;
     args.check(&bus)?;
-    let access = args.access(&config)?;
+    let access = if bus.protocol.is_native() { None } else { args.access(&config)? };
     let submitter = Submitter::open(config.clone()).await?;
-    let (found, noise): (Vec<_>, Vec<_>) =
-        args.search(&bus, access.clone(), &submitter).await?.into_iter().partition(|found| found.is_meter);
+    let (found, noise): (Vec<_>, Vec<_>) = args
+        .search(&bus, &addresses, access.clone(), &submitter)
+        .await?
+        .into_iter()
+        .partition(|found| found.is_meter);
     let listed: Vec<_> = found.iter().map(|found| listing(found, &bus, access.as_ref(), &config)).collect();
     print(listed, args.json)?;
 
@@ -96,14 +115,14 @@ pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> 
         if let Some(baud) = found.baud.filter(|baud| *baud != bus.baud && found.is_meter) {
             writeln!(
                 notes,
-                "address {address} answers at {baud}, and the bus is set to {}: change one of them",
+                "address {address} answers at {baud}, and the bus is set to {}: the list gives it a speed of its own",
                 bus.baud
             )?;
         }
     }
     if found.is_empty() {
         bail!(
-            "no meter answered on bus \"{}\"; check wires A and B, then try other --addresses, --speeds or --login",
+            "no meter answered on bus \"{}\"; check wires A and B, then try other --addresses, --speeds, --protocol or --login",
             bus.name
         );
     }
@@ -112,7 +131,12 @@ pub(super) async fn run(args: &Args, config: Arc<Config>) -> anyhow::Result<()> 
 
 impl Args {
     fn check(&self, bus: &Bus) -> Result<(), Usage> {
-        Scan::check(bus).map_err(Usage)?;
+        if bus.protocol.is_native() && (self.login || self.access.is_some() || self.width.is_some()) {
+            return Err(Usage(format!(
+                "--login, --access and --width are for DLMS, and not for {}",
+                bus.protocol
+            )));
+        }
         if self.speeds.is_some() && !matches!(bus.medium, Medium::Serial(_)) {
             return Err(Usage(format!(
                 "bus \"{}\" is no serial port, so its speed cannot be changed from here",
@@ -138,12 +162,13 @@ impl Args {
     async fn search(
         &self,
         bus: &Bus,
+        addresses: &[u16],
         access: Option<String>,
         submitter: &Submitter,
     ) -> anyhow::Result<Vec<Found>> {
         let width = self.width.as_ref().and_then(|width| width.parse().ok());
         let one_call = width == Some(1) || !bus.is_shared();
-        let addresses = if one_call { &self.addresses[..1] } else { &self.addresses };
+        let addresses = if one_call { &addresses[..1] } else { addresses };
         let speeds = self.speeds.clone().unwrap_or_else(|| vec![bus.baud]);
         let bar = Bar::new(addresses.len() * speeds.len(), "addresses");
         let probe = async |address, baud, address_width| {
@@ -153,7 +178,8 @@ impl Args {
             );
             let scan = Scan {
                 bus: bus.name.clone(),
-                addresses: vec![address],
+                protocol: self.protocol,
+                addresses: (bus.protocol != Protocol::Energomera).then(|| vec![address]),
                 baud: Some(baud),
                 address_width,
                 login,
@@ -181,6 +207,15 @@ impl Args {
             if width.is_none() && bus.framing == Framing::Hdlc && found.iter().all(|found| !found.is_meter) {
                 found.extend(probe(0, baud, Some(1)).await?.into_iter().filter(|found| found.is_meter));
             }
+            // Some old meters have no secondary address.
+            let has_searched = bus.protocol == Protocol::MBus && self.addresses.is_none();
+            if has_searched && found.iter().all(|found| !found.is_meter) {
+                bar.0.inc_length(PRIMARY_ADDRESSES.len() as u64);
+                for address in PRIMARY_ADDRESSES {
+                    found.extend(probe(address, baud, None).await?);
+                    bar.0.inc(1);
+                }
+            }
         }
         // A meter that is alone on its line may answer to every address.
         let mut names = std::collections::HashSet::new();
@@ -202,20 +237,44 @@ fn listing(found: &Found, bus: &Bus, access: Option<&String>, config: &Config) -
             found.logical_device_name.as_ref() == Some(node)
                 || found.node.as_ref().is_some_and(|eui48| text::same_hex(eui48, node))
         }
+        None if meter.bus.protocol != bus.protocol => false,
+        None if meter.bus.framing.signs_on() => meter.bus.sign_on.address() == found.long_address.as_deref(),
+        None if bus.protocol == Protocol::MBus
+            && (found.address.is_none() || meter.long_address.is_some()) =>
+        {
+            let id = meter.long_address.map(|it| native::mbus::Secondary(it).id()).or(meter.serial.clone());
+            id.is_some() && id == found.serial
+        }
         None => Some(meter.address) == found.address,
     };
     let known = config.meters.values().filter(|meter| meter.bus.name == bus.name).find(is_same);
-    let suffix = found.address.map(|address| address.to_string()).or(found.node.clone()).unwrap_or_default();
+    let number = found.address.map(|address| address.to_string());
+    let suffix = [&number, &found.node, &found.secondary, &found.serial].into_iter().flatten().next();
+    let suffix = suffix.map(|text| text.replace(['/', '+', '#'], "-")).unwrap_or_default();
+    // Two protocols may have the same address on one line.
+    let is_mixed = config.buses.get(&bus.name).is_some_and(|own| own.protocol != bus.protocol);
+    let suffix = if is_mixed { format!("{}-{suffix}", bus.protocol) } else { suffix };
+    let is_native = bus.protocol.is_native();
+    // An M-Bus meter that is configured keeps its kind of address.
+    let primary = known
+        .filter(|_| bus.protocol == Protocol::MBus)
+        .map(|it| it.long_address.is_none().then_some(it.address));
+    let address = primary.unwrap_or(found.address);
+    let secondary = found.secondary.clone().or(found.serial.clone()).filter(|_| address.is_none());
     Listed {
         name: known.map_or_else(|| format!("{}-{suffix}", bus.name), |meter| meter.name.clone()),
         bus: bus.name.clone(),
-        address: found.address,
-        access: known.map(|meter| &meter.access_name).or(access).cloned(),
+        address: found.long_address.clone().map(Into::into).or(address.map(Into::into)),
+        access: known.map(|meter| &meter.access_name).or(access).filter(|name| !name.is_empty()).cloned(),
         serial: found.serial.clone(),
         address_width: found.address_width.filter(|width| *width == 1),
         node: known.and_then(|meter| meter.node.clone()).or(found.node.clone()),
         logical_device_name: found.logical_device_name.clone(),
         baud: found.baud,
+        protocol: (is_native || is_mixed).then_some(bus.protocol),
+        family: is_native.then(|| known.and_then(|meter| meter.family.clone()).or(found.family.clone())),
+        secondary: (bus.protocol == Protocol::MBus).then_some(secondary),
+        device_model: is_native.then(|| found.model.clone()),
     }
 }
 
@@ -229,7 +288,12 @@ fn print(listed: Vec<Listed>, json: bool) -> anyhow::Result<()> {
         // A serial number that a spreadsheet could misread is left out. The first visit reads it again.
         let serial = line.serial.clone().filter(|serial| text::for_spreadsheet(serial) == *serial);
         let logical_device_name = line.logical_device_name.as_deref().map(text::for_spreadsheet);
-        csv.serialize(Listed { serial, logical_device_name, ..line })?;
+        let device_model = line.device_model.clone().map(|it| it.as_deref().map(text::for_spreadsheet));
+        // The same holds for an address that is text.
+        let is_safe =
+            |address: &serde_json::Value| address.as_str().is_none_or(|it| text::for_spreadsheet(it) == it);
+        let address = line.address.clone().filter(is_safe);
+        csv.serialize(Listed { address, serial, logical_device_name, device_model, ..line })?;
     }
     Ok(csv.flush()?)
 }

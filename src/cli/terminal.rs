@@ -92,8 +92,16 @@ pub(super) struct Bar(pub(super) ProgressBar);
 
 impl Bar {
     pub(super) fn new(length: usize, unit: &str) -> Self {
-        let template = format!("{{spinner}} [{{bar:30}}] {{pos}}/{{len}} {unit}  {{msg}}  {{elapsed}}");
-        let style = ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar());
+        Self::with(length, &format!("{{spinner}} [{{bar:30}}] {{pos}}/{{len}} {unit}  {{msg}}  {{elapsed}}"))
+    }
+
+    /// For work whose length is not known.
+    pub(super) fn spinner() -> Self {
+        Self::with(0, "{spinner} {msg}  {elapsed}")
+    }
+
+    fn with(length: usize, template: &str) -> Self {
+        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
         let bar = BAR
             .get_or_init(|| ProgressBar::new(length as u64).with_style(style.progress_chars("=> ")))
             .clone();

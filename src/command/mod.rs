@@ -28,6 +28,7 @@ mod request;
 mod router;
 mod run;
 mod scan;
+mod secondary_search;
 mod selection;
 mod sequencer;
 mod services;

@@ -2,10 +2,10 @@
 
 use super::{
     AttemptOutcome, BusRouter, Found, MeterCommand, Operation, Scan, Status, live::LiveCommands,
-    operation::Replay, run::Run,
+    operation::Replay, run::Run, secondary_search::SecondarySearch,
 };
 use crate::{
-    config::Config,
+    config::{Config, Meter},
     model::{Labels, Problem, Utc, text::did_you_mean},
     report::MeterReport,
     store::ReplayRange,
@@ -112,25 +112,35 @@ async fn try_addresses(run: &Arc<Run>, router: &BusRouter, scan: &Scan) -> Resul
         is_brief: false.into(),
     });
     let mut found: Vec<Found> = Vec::new();
-    for (tried, probe) in (1..).zip(scan.probes(&run.config()).map_err(Status::rejected)?) {
-        match router.attempt(Arc::new(probe), command.clone()).await {
-            AttemptOutcome::Done(result) => {
-                found.extend(serde_json::from_str::<Vec<Found>>(result.get()).map_err(Status::failed)?)
+    let probes = scan.probes(&run.config()).map_err(Status::rejected)?;
+    let addresses = probes.len();
+    for (tried, probe) in (1..).zip(probes) {
+        if let Some(mut search) = SecondarySearch::at(&probe) {
+            while let Some(probe) = search.next_probe() {
+                search.note(try_address(router, &command, probe).await?.pop());
+                run.report_every(SCAN_REPORTS, "", &Scanned { addresses, tried: tried - 1, found: &found });
             }
-            AttemptOutcome::Failed(error, _)
-            | AttemptOutcome::Unreached(error)
-            | AttemptOutcome::Busy(error) => {
-                return Err(Status::failed(error));
-            }
-            _ => return Err(run.halted().await),
+            found.extend(search.finish());
+        } else {
+            found.extend(try_address(router, &command, probe).await?);
         }
-        run.report_every(
-            SCAN_REPORTS,
-            "",
-            &Scanned { addresses: scan.addresses.len(), tried, found: &found },
-        );
+        run.report_every(SCAN_REPORTS, "", &Scanned { addresses, tried, found: &found });
     }
     Ok(Status::done(&found))
+}
+
+async fn try_address(
+    router: &BusRouter,
+    command: &Arc<MeterCommand>,
+    probe: Meter,
+) -> Result<Vec<Found>, Status> {
+    match router.attempt(Arc::new(probe), command.clone()).await {
+        AttemptOutcome::Done(result) => serde_json::from_str(result.get()).map_err(Status::failed),
+        AttemptOutcome::Failed(error, _) | AttemptOutcome::Unreached(error) | AttemptOutcome::Busy(error) => {
+            Err(Status::failed(error))
+        }
+        _ => Err(command.run.halted().await),
+    }
 }
 
 async fn replay(

@@ -108,6 +108,11 @@ impl Meter {
         }
     }
 
+    /// Whether a head-end can talk DLMS to the meter itself.
+    pub(crate) fn speaks_dlms(&self) -> bool {
+        !self.bus.protocol.is_native() && self.bus.framing != Framing::ModeC
+    }
+
     /// Whether the meter only sends a complete readout, and has no selective access.
     pub(crate) fn reads_out(&self) -> bool {
         !self.bus.protocol.is_native()

@@ -21,6 +21,19 @@ pub(super) fn usual(protocol: Protocol) -> Usual {
     }
 }
 
+/// The first is the default.
+fn framings(protocol: Protocol, medium: &Medium) -> &'static [Framing] {
+    let is_wire = matches!(medium, Medium::Serial(_) | Medium::Converter(_));
+    match protocol {
+        Protocol::Dlms if is_wire => &[Framing::Hdlc, Framing::Wrapper, Framing::ModeE, Framing::ModeC],
+        Protocol::Dlms => &[Framing::Wrapper, Framing::Hdlc, Framing::ModeE, Framing::ModeC],
+        Protocol::Energomera => &[Framing::ModeC],
+        Protocol::Modbus if is_wire => &[Framing::Native, Framing::ModbusTcp],
+        Protocol::Modbus => &[Framing::ModbusTcp, Framing::Native],
+        _ => &[Framing::Native],
+    }
+}
+
 /// The framing of a meter or a bus. `given` is the key `framing`, if it is set beside the key `protocol`.
 pub(super) fn framing(
     protocol: Protocol,
@@ -33,14 +46,7 @@ pub(super) fn framing(
         &[("protocol", protocol.is_native() && !is_wire && *medium != Medium::Tcp)],
         &format!("{protocol} needs a bus with `serial`, `tcp` or ip = \"tcp\""),
     )?;
-    let possible: &[Framing] = match protocol {
-        Protocol::Dlms if is_wire => &[Framing::Hdlc, Framing::Wrapper, Framing::ModeE, Framing::ModeC],
-        Protocol::Dlms => &[Framing::Wrapper, Framing::Hdlc, Framing::ModeE, Framing::ModeC],
-        Protocol::Energomera => &[Framing::ModeC],
-        Protocol::Modbus if is_wire => &[Framing::Native, Framing::ModbusTcp],
-        Protocol::Modbus => &[Framing::ModbusTcp, Framing::Native],
-        _ => &[Framing::Native],
-    };
+    let possible = framings(protocol, medium);
     let framing = given.unwrap_or(possible[0]);
     let cause = match protocol {
         Protocol::Dlms => "this framing needs protocol = \"modbus\"".to_owned(),
@@ -48,6 +54,20 @@ pub(super) fn framing(
         _ => format!("{protocol} has a framing of its own; leave this out"),
     };
     table.forbid(&[("framing", !possible.contains(&framing))], &cause).map(|()| framing)
+}
+
+impl super::Bus {
+    /// The bus as a meter has it that sets only this `protocol`.
+    pub(crate) fn speaking(&self, protocol: Protocol) -> Self {
+        let mut bus = Self { protocol, ..self.clone() };
+        if protocol != self.protocol {
+            bus.framing = framings(protocol, &self.medium)[0];
+            if let Medium::Serial(port) = &mut bus.medium {
+                port.format = usual(protocol).format;
+            }
+        }
+        bus
+    }
 }
 
 /// The keys of a meter that may give its address.

@@ -68,6 +68,17 @@ impl Daemon {
         Ok(Some(Self::with(Storage { directory: Some(directory), store, vault }, config, clock, dialer)))
     }
 
+    /// For talking to a meter without a data directory. It stores nothing, and takes no pushes.
+    pub(crate) fn collector_without_storage(
+        config: Arc<Config>,
+        clock: Clock,
+        dialer: Arc<dyn Dialer>,
+    ) -> anyhow::Result<Collector> {
+        let store = crate::store::Store::stand_in("there is no data_dir".to_owned(), clock.clone())?;
+        let vault = crate::vault::Vault::stand_in(&config.unit.data_dir);
+        Ok(Self::with(Storage { directory: None, store, vault }, config, clock, dialer).collector)
+    }
+
     fn with(storage: Storage, config: Arc<Config>, clock: Clock, dialer: Arc<dyn Dialer>) -> Self {
         let Storage { directory, store, vault } = storage;
         store.limit_messages(config.retention.max_size.0, config.mqtt.is_some());

@@ -45,6 +45,17 @@ pub(crate) struct Args {
     keys: KeyArgs,
 }
 
+/// The name, the value and the unit of each value in the first whole frame of a native protocol.
+pub(crate) fn values_in(
+    protocol: crate::model::Protocol,
+    bytes: &[u8],
+) -> Vec<(String, String, Option<String>)> {
+    let frame_at = |start| native::first(protocol, &bytes[start..], native::Context::default()).ok();
+    let values =
+        (0..bytes.len()).filter_map(frame_at).map(|(report, _)| report.values).find(|it| !it.is_empty());
+    values.into_iter().flatten().map(|it| (it.name, it.value, it.unit)).collect()
+}
+
 /// Prints the messages that can be decoded, and then fails if any part could not be.
 pub(crate) fn run(
     args: &Args,

@@ -1,7 +1,10 @@
 //! Interprets a cell, allowing for the ways in which people and spreadsheets change values.
 
 use super::sheet::Cell;
-use crate::model::{Zone, text::clean, typed};
+use crate::{
+    config::Format,
+    model::{Protocol, Zone, text::clean, typed},
+};
 use serde_json::Value;
 
 const MAX_CELL_BYTES: usize = 1024;
@@ -28,6 +31,10 @@ pub(super) enum Kind {
     Ratio,
     Switch,
     Zone,
+    Protocol,
+    Speed,
+    /// Data bits, parity and stop bits.
+    Format,
     Text,
 }
 
@@ -76,6 +83,18 @@ pub(super) fn value(cell: &Cell, kind: Kind) -> Result<Option<Value>, String> {
             let message = "expected a time zone such as Europe/Moscow or UTC+03:30";
             plain.parse::<Zone>().map_err(|_| message)?.to_string().into()
         }
+        Kind::Protocol => protocol(plain)?.name().into(),
+        Kind::Speed => {
+            let speed = digits_of(plain).and_then(|digits| digits.parse::<u32>().ok());
+            speed.ok_or("expected a speed such as 9600")?.into()
+        }
+        Kind::Format => {
+            let message = format!(
+                "expected a format such as 8N1 or 8E1; if a spreadsheet has made it a number, {RETYPE}"
+            );
+            plain.parse::<Format>().map_err(|_| message)?;
+            plain.to_uppercase().replace(['-', ' ', ','], "").into()
+        }
         Kind::Ratio => {
             let ratio = typed::ratio(plain)?;
             ratio
@@ -86,6 +105,21 @@ pub(super) fn value(cell: &Cell, kind: Kind) -> Result<Option<Value>, String> {
         Kind::Switch => return Ok(typed::yes_or_no(plain)?.then_some(true.into())),
         Kind::Name | Kind::Reference | Kind::Text | Kind::Note | Kind::Key => plain.into(),
     }))
+}
+
+/// Also takes the names that installers use.
+fn protocol(text: &str) -> Result<Protocol, String> {
+    let text = text.to_lowercase().replace("меркурий", "mercury").replace("энергомера", "energomera");
+    match &*text.replace(['-', '_', ' ', '/'], "") {
+        "сподэс" | "spodes" | "dlmscosem" => Ok(Protocol::Dlms),
+        "mercury234" | "mercury236" => Ok(Protocol::Mercury230),
+        "mercury206" => Ok(Protocol::Mercury200),
+        "modbusrtu" => Ok(Protocol::Modbus),
+        // The parser's own message would quote the cell.
+        name => name
+            .parse()
+            .map_err(|_| format!("expected one of {}", Protocol::ALL.map(Protocol::name).join(", "))),
+    }
 }
 
 /// Formats a spreadsheet's number. A number that may have lost digits comes out as `1.23E+13`. A spreadsheet

@@ -22,7 +22,7 @@ const fn column(key: &'static str, kind: Kind, names: &'static str, vague_names:
     Column { key, kind, names, vague_names }
 }
 
-pub(super) static COLUMNS: [Column; 22] = [
+pub(super) static COLUMNS: [Column; 27] = [
     column(
         "name",
         Kind::Name,
@@ -75,6 +75,11 @@ pub(super) static COLUMNS: [Column; 22] = [
     ),
     column("master_key", Kind::Key, "master key, key encryption key, KEK, мастер-ключ, главный ключ", ""),
     column("family", Kind::Reference, "family, meter family, семейство", ""),
+    column("protocol", Kind::Protocol, "protocol, протокол, протокол обмена", ""),
+    column("secondary", Kind::Label, "secondary, secondary address, вторичный адрес", ""),
+    column("listen_only", Kind::Switch, "listen only, только приём", ""),
+    column("baud", Kind::Speed, "baud, baud rate, скорость обмена, скорость порта", "speed, скорость"),
+    column("format", Kind::Format, "serial format, формат порта", "format, формат"),
     column("host", Kind::Text, "host, хост", "IP, IP address, IP адрес"),
     column("address_width", Kind::Whole(4), "address width, длина адреса, размер адреса, ширина адреса", ""),
     column("timezone", Kind::Zone, "time zone, часовой пояс", "TZ"),

@@ -30,6 +30,7 @@ pub(crate) fn listing(meters: &[&Meter], tree: &Value) -> (Vec<String>, Vec<Vec<
         "ct_ratio" => Cell::number(meter.record.ratios()[0]),
         "vt_ratio" => Cell::number(meter.record.ratios()[1]),
         "protected" => Cell::text(meter.is_protected.then_some("yes")),
+        "listen_only" => Cell::text((tree["meter"][&meter.name][key] == true).then_some("yes")),
         _ => Cell::text(value_of(&tree["meter"][&meter.name], key).and_then(plain).as_deref()),
     };
     let rows = meters.iter().map(|meter| keys.iter().map(|key| cell(meter, key)).collect()).collect();

@@ -131,7 +131,9 @@ pub(super) fn value_of<'a>(table: &'a Value, key: &str) -> Option<&'a Value> {
 fn is_same(key: &str, one: Option<&Value>, other: Option<&Value>) -> bool {
     match (key, one, other) {
         ("ct_ratio" | "vt_ratio", Some(one), Some(other)) => typed::ratio_in(one) == typed::ratio_in(other),
-        ("protected", ..) => one.is_some_and(|it| it == true) == other.is_some_and(|it| it == true),
+        ("protected" | "listen_only", ..) => {
+            one.is_some_and(|it| it == true) == other.is_some_and(|it| it == true)
+        }
         _ => one == other || one.and_then(plain).is_some_and(|one| Some(one) == other.and_then(plain)),
     }
 }

@@ -5,9 +5,12 @@ use super::{
     list::{Entry, Fault, Keys},
 };
 use crate::{
-    config::{Config, Framing, Layers},
+    config::{Bus, Config, Framing, Layers, Medium},
     document::{ConfigError, ConfigErrors},
-    model::text::{clean, did_you_mean},
+    model::{
+        Protocol,
+        text::{clean, did_you_mean},
+    },
 };
 use serde_json::Value;
 use std::path::Path;
@@ -72,12 +75,24 @@ impl Site {
             return Err(vec![entry.place.fault("bus", cause)]);
         };
         let bus = look_up(bus, "bus", config.buses.keys()).ok().and_then(|name| config.buses.get(name));
-        let is_mode_c = bus.map(|bus| bus.framing == Framing::ModeC || present["framing"] == "mode-c");
+        // A column replaces the meter's key, also with an empty cell.
+        let after = |key: &str| match entry.keys.iter().find(|(own, _)| **own == *key) {
+            Some((_, cell)) => cell.as_ref(),
+            None => present.get(key),
+        };
+        let own_protocol = after("protocol").and_then(|name| name.as_str()?.parse().ok());
+        let protocol: Protocol = own_protocol.or(bus.map(|bus| bus.protocol)).unwrap_or_default();
+        let is_mode_c =
+            bus.map(|bus| bus.speaking(protocol).framing == Framing::ModeC || present["framing"] == "mode-c");
+        let is_polled_by_dlms = !protocol.is_native() && after("listen_only").is_none_or(|it| *it != true);
         // A readout in mode C needs no access.
-        if is_mode_c != Some(true) {
+        if is_polled_by_dlms && is_mode_c != Some(true) {
             fill("access", &self.access);
         }
-        fill("control", &self.control);
+        if is_polled_by_dlms {
+            fill("control", &self.control);
+        }
+        bus.inspect(|bus| drop_settings_of_bus(&mut keys, bus, protocol, present));
         for (key, value) in &mut keys {
             let Some(Value::String(typed)) = value else { continue };
             let fitted = match &**key {
@@ -85,6 +100,11 @@ impl Site {
                 "access" | "control" => look_up(typed, "access", config.accesses.keys()).map(Value::from),
                 "family" => look_up(typed, key, config.families.iter().map(|it| &it.name)).map(Value::from),
                 // In mode C the address stays text, because its leading zeros matter.
+                "address" if protocol == Protocol::Mercury200 => {
+                    typed.parse::<u32>().map(Value::from).map_err(|_| "expected a whole number".to_owned())
+                }
+                // A spreadsheet drops the leading zeros.
+                "secondary" => Ok(format!("{typed:0>8}").into()),
                 "address" if is_mode_c == Some(false) => cell::whole(typed, u16::MAX).map(Value::from),
                 _ => continue,
             };
@@ -94,6 +114,20 @@ impl Site {
             }
         }
         if faults.is_empty() { Ok(keys) } else { Err(faults) }
+    }
+}
+
+/// A cell that only repeats what the bus says gives the meter no key of its own, so the meter follows the bus.
+fn drop_settings_of_bus(keys: &mut Keys, bus: &Bus, protocol: Protocol, present: &Value) {
+    let format =
+        if let Medium::Serial(port) = bus.speaking(protocol).medium { Some(port.format) } else { None };
+    for (key, cell) in keys.iter_mut().filter(|(key, cell)| present.get(&**key) != cell.as_ref()) {
+        cell.take_if(|value| match &**key {
+            "protocol" => protocol == bus.protocol,
+            "baud" => *value == bus.baud,
+            "format" => format.is_some() && value.as_str().and_then(|text| text.parse().ok()) == format,
+            _ => false,
+        });
     }
 }
 

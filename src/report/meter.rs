@@ -3,7 +3,7 @@
 use super::{CrossCheck, MeterHealth, MeterStatus, sub_meters::SubMeterLine};
 use crate::{
     config::{Config, Meter, Number},
-    model::{Gap, Kind, Labels, Problem, RelayState, Utc},
+    model::{Gap, Kind, Labels, Problem, Protocol, RelayState, Utc},
     store::{self, Condition, Store},
 };
 use serde::Serialize;
@@ -16,6 +16,7 @@ const GAPS_SHOWN: u32 = 10;
 pub struct MeterReport {
     pub(crate) name: String,
     pub(crate) bus: String,
+    pub(crate) protocol: Protocol,
     pub(crate) address: u16,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) sign_on_address: Option<String>,
@@ -96,6 +97,7 @@ impl MeterReport {
             network: number(Number::Network, &meter.bus.name)?,
             name: meter.name.clone(),
             bus: meter.bus.name.clone(),
+            protocol: meter.bus.protocol,
             address: meter.address,
             sign_on_address: meter
                 .bus

@@ -9,6 +9,7 @@ import time
 import pytest
 
 from rig.head_end import CLOCK, DENIED, LOAD, RELAY, Gateway, associate, at_meter, client, connect, invoke
+from rig.modbus import ModbusMeters
 from rig.records import assert_same
 from rig.unit import AUTHENTICATION_KEY, ENCRYPTION_KEY
 
@@ -228,3 +229,15 @@ def test_no_ciphered_answer_is_taken_for_a_push(remote, start_meters, link):
     assert not any(unit.status()["pushes"].values())
     assert unit.export("pushes") == []
     assert [topic for topic, _ in remote.subscriber.messages() if "push" in topic] == []
+
+
+def test_a_meter_of_a_native_protocol_is_refused_like_an_unknown_address(gateway, processes):
+    keys = {"bus": "riser", "address": 1, "family": "sdm630"}
+    bus = {"tcp": ModbusMeters(processes).rtu, "protocol": "modbus"}
+    gateway.unit.configure({"bus.riser": bus, "meter.flat-17": keys})
+    gateway.unit.collect()
+    gateway.start()
+    for way in ("direct", "prefix"):
+        with pytest.raises(Exception, match=r"(?i)closed|reset"):
+            gateway.through(way, "wrapper").get(f"1/{SERIAL}")
+    gateway.unit.output("command", COLLECT)

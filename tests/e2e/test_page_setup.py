@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from rig import records
+from rig.modbus import ModbusMeters
 
 pytest_plugins = ["rig.browser"]
 
@@ -119,3 +120,37 @@ def test_a_fault_leads_to_its_own_settings_and_the_monitor_explains_the_silence(
         [3],
         [3, 6],
     ]
+
+
+def test_modbus_meters_are_set_up_without_an_access_and_are_offered_no_tariff(unit, processes, on_phone):
+    del unit.tables["access.reader"], unit.tables["access.configurator"]
+    unit.configure()
+    tab = on_phone()
+    tab.open("setup")
+    bus, meters = tab.card("Bus"), tab.card("Meters")
+    bus.get_by_role("textbox").first.fill("riser")
+    tab.choose("Kind of line", "Serial-to-IP converter")
+    tab.choose("Protocol", "Modbus")
+    tab.fill({"Converter’s host and port": ModbusMeters(processes).rtu, "Timeout": "12s"})
+    bus.locator("form button").first.click()
+    tab.fill({"Addresses": "1"})
+    tab.press("Scan the bus")
+    expect(meters).to_contain_text("Eastron SDM630")
+    tab.press("Add 1 meter")
+    expect(tab.card("First readings")).to_contain_text("from 1 of 1")
+    tab.press("By hand")
+    tab.fill({"Name of the meter": "lift", "Address": "6"})
+    tab.choose("Family", "iem3000")
+    tab.press("Add the meter")
+    expect(tab.card("First readings")).to_contain_text("lift")
+    assert tab.api("config")["config"]["meter"] == {
+        "riser-1": {"bus": "riser", "family": "sdm630", "address": 1, "serial": "19000001"},
+        "lift": {"bus": "riser", "family": "iem3000", "address": 6},
+    }
+
+    tab.open("meter/lift?tab=settings")
+    expect(tab.card("Connection").get_by_role("combobox", name="Family")).to_have_value("iem3000")
+    expect(tab.page.get_by_role("link", name="Tariff", exact=True)).to_have_count(0)
+    tab.open("commands?op=set_tariff&meter=lift")
+    expect(tab.page.get_by_role("button", name="Send", exact=True)).to_be_disabled()
+    expect(tab.page.locator("option[value=disconnect]")).to_have_count(0)

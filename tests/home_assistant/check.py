@@ -52,7 +52,9 @@ class Demo:
     def call(self, *arguments: str) -> str:
         config = next(self.directory.glob("meterhub-demo-*/meterhub.toml"), "")
         environment = {**os.environ, "METERHUB_CONFIG": str(config)}
-        return subprocess.run([self.binary, *arguments], env=environment, capture_output=True, text=True).stdout
+        return subprocess.run(
+            [self.binary, *arguments], env=environment, capture_output=True, text=True
+        ).stdout
 
     def meters(self) -> list[dict[str, Any]]:
         return list(json.loads(self.call("status", "--json") or '{"meters": []}')["meters"])
@@ -109,7 +111,9 @@ async def objections(hass: core.HomeAssistant, totals: dict[str, list[str]]) -> 
     sources = [
         {"type": "grid", "stat_energy_from": sensor, "cost_adjustment_day": 0} for sensor in totals["energy"]
     ]
-    sources += [{"type": kind, "stat_energy_from": sensor} for kind in ("gas", "water") for sensor in totals[kind]]
+    sources += [
+        {"type": kind, "stat_energy_from": sensor} for kind in ("gas", "water") for sensor in totals[kind]
+    ]
     manager = await data.async_get_manager(hass)
     await manager.async_update({"energy_sources": data.ENERGY_SOURCE_SCHEMA(sources)})
     # The recorder would compile its first statistics only at the next five minutes.

@@ -31,6 +31,7 @@ mod own_readings;
 mod p1;
 mod plc;
 mod present;
+mod probe;
 mod procedures;
 mod pushes;
 mod quirks;

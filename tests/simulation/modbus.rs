@@ -73,7 +73,7 @@ async fn it_shares_a_wire_with_a_dlms_meter_and_is_read_by_name() {
 /// Each value has a request of its own here, so every answer fits every request.
 #[tokio::test(start_paused = true)]
 async fn a_late_doubled_or_echoed_answer_is_never_stored_under_another_register() {
-    for seed in 0..number("METERHUB_SEEDS").unwrap_or(4) {
+    for seed in 0..number("METERHUB_MODBUS_SEEDS").unwrap_or(4) {
         let mut site = Site::new();
         site.change_map("max_registers = 2");
         let spec = LineSpec {

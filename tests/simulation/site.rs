@@ -157,7 +157,7 @@ impl Site {
         self.directory.path()
     }
 
-    fn clock(&self) -> Clock {
+    pub(super) fn clock(&self) -> Clock {
         let (time, error) = (self.time.clone(), self.clock_error);
         let clock = Clock::simulated(move || Utc(time.now().as_second() + error));
         if self.is_synchronised { clock } else { clock.unsynchronised() }

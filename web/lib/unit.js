@@ -43,6 +43,17 @@ export function may(op) {
 }
 
 /**
+ * @param {string} name Of a meter.
+ * @param {string} op
+ * @returns {boolean} Whether the meter is known to lack the operation, by its protocol or because it only sends.
+ */
+export function lacks(name, op) {
+  const meter = tables("meter").get(name);
+  const own = config.data?.protocols[meter?.protocol ?? tables("bus").get(meter?.bus)?.protocol];
+  return own ? !own.includes(op) : Boolean(meter?.listen_only) && op !== "redate";
+}
+
+/**
  * @param {"bus" | "access" | "meter" | "balance"} kind
  * @returns {Map<string, Record<string, any>>} The configured tables of that kind, by name.
  */

@@ -117,6 +117,11 @@ export default {
   "column.node": "PRIME node",
   "column.address_width": "Length of the address",
   "column.timezone": "Time zone",
+  "column.protocol": "Meter’s protocol",
+  "column.secondary": "Secondary address",
+  "column.listen_only": "It sends by itself, and is not polled",
+  "column.baud": "Meter’s speed",
+  "column.format": "Meter’s format",
   "column.labels": "Labels",
 
   // Registers

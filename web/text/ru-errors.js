@@ -397,7 +397,7 @@ export default [
     "an address takes up to {n} ASCII characters, without / and !",
     "адрес — не больше $1 символов ASCII, без знаков / и !",
   ],
-  ["`{}` is not a number up to 65535, as DLMS needs it", "«$1» — не число до 65535, которое нужно для DLMS"],
+  ["`{}` is not a number up to 65535, as this protocol needs it", "«$1» — не число до 65535, которое нужно протоколу"],
   [
     "a sign-on runs at 300, 600, 1200, 2400, 4800, 9600 or 19200 baud",
     "для МЭК 62056-21 допустимы скорости 300, 600, 1200, 2400, 4800, 9600 и 19200 бод",
@@ -406,6 +406,20 @@ export default [
     "`{}` is not an address or a range such as 16-40, up to {n}",
     "«$1» — не адрес и не диапазон вида 16-40 в пределах $2",
   ],
+  ['bus "{}" cannot carry {}', "на шине «$1» нельзя работать по протоколу $2"],
+  ["{} has the addresses {n} to {n}", "в протоколе $1 адреса от $2 до $3"],
+  [
+    "the address of a {} meter comes from its serial number, which a scan cannot guess",
+    "адрес счётчика $1 зависит от заводского номера, поиском его не найти",
+  ],
+  ["import a list", "загрузите список"],
+  ["a {} meter has its line to itself, so there is nothing to scan", "счётчик $1 один на линии, искать нечего"],
+  ["a {} meter needs its address", "счётчику $1 нужен адрес"],
+  ["a Modbus meter needs the `family` with its register map", "счётчику Modbus нужно семейство с картой регистров"],
+  ["expected one of {}", "нужно одно из значений $1"],
+  ["expected a speed such as 9600", "нужна скорость, например 9600"],
+  ["expected a format such as 8N1 or 8E1", "нужен формат, например 8N1 или 8E1"],
+  ["if a spreadsheet has made it a number, {}", "если таблица превратила его в число, @1"],
   ["a scan takes up to {n} addresses", "за один поиск можно проверить не больше $1 адресов"],
 
   // Balances

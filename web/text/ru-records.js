@@ -119,6 +119,11 @@ export default {
   "column.node": "Узел PRIME",
   "column.address_width": "Длина адреса",
   "column.timezone": "Часовой пояс",
+  "column.protocol": "Протокол счётчика",
+  "column.secondary": "Вторичный адрес",
+  "column.listen_only": "Передаёт сам, без опроса",
+  "column.baud": "Скорость счётчика",
+  "column.format": "Формат счётчика",
   "column.labels": "Метки",
 
   // Registers

@@ -106,7 +106,7 @@ impl Import {
         let (name, bytes) = read_list(&self.file)?;
         let list = List::parse_with(name, &bytes, &mapping)?;
         let ignored =
-            Vec::from_iter(list.ignored().filter(|it| !["logical_device_name", "baud"].contains(it)));
+            Vec::from_iter(list.ignored().filter(|it| !["logical_device_name", "device_model"].contains(it)));
         if !ignored.is_empty() {
             tracing::warn!(
                 "passing over the columns {}; --labels keeps them",

@@ -1,7 +1,7 @@
 //! Finds the logical device or the meter that an address stands for.
 
 use crate::{
-    config::{Config, Framing, Meter, Number},
+    config::{Config, Meter, Number},
     store::{self, Store},
 };
 use dlms::hdlc;
@@ -73,11 +73,7 @@ fn owner(kind: Number, number: u16, config: &Config, store: &Store) -> store::Re
 }
 
 pub(super) fn has_direct_address(meter: &Arc<Meter>) -> bool {
-    meter.direct && speaks_dlms(meter)
-}
-
-fn speaks_dlms(meter: &Arc<Meter>) -> bool {
-    meter.bus.framing != Framing::ModeC
+    meter.direct && meter.speaks_dlms()
 }
 
 /// The header of the gateway protocol.
@@ -106,7 +102,7 @@ impl<'a> Prefix<'a> {
         let number =
             self.address.iter().try_fold(0_u16, |high, low| Some(high.checked_mul(256)? | u16::from(*low)));
         let Some((bus, number)) = bus.zip(number) else { return Ok(None) };
-        let is_there = |meter: &Arc<Meter>| meter.bus.name == *bus && speaks_dlms(meter);
+        let is_there = |meter: &Arc<Meter>| meter.bus.name == *bus && meter.speaks_dlms();
         let mut at_address =
             config.meters.values().filter(|meter| is_there(meter) && meter.address == number);
         match (at_address.next(), at_address.next()) {

@@ -10,13 +10,13 @@ use crate::{
     config::{Layers, Meter},
     document::patch,
     import::{self, Defaults, List, MAX_LIST_BYTES, Mapping},
-    model::operations,
+    model::{Protocol, operations},
     system::machine,
 };
 use hyper::StatusCode;
 use serde::Serialize;
 use serde_json::{Value, json, value::RawValue};
-use std::path::PathBuf;
+use std::{collections::BTreeMap, path::PathBuf};
 use zeroize::Zeroizing;
 
 pub(super) async fn config(call: Call) -> Answer {
@@ -25,6 +25,9 @@ pub(super) async fn config(call: Call) -> Answer {
         revision: u64,
         config: Option<&'a RawValue>,
         families: Vec<&'a str>,
+        register_maps: Vec<&'a str>,
+        /// The operations on meters that each native protocol has.
+        protocols: BTreeMap<&'static str, Vec<&'static str>>,
         ports: Vec<String>,
         forbidden: Vec<&'static str>,
         signed: Vec<&'static str>,
@@ -34,6 +37,10 @@ pub(super) async fn config(call: Call) -> Answer {
         revision: origin.map_or(0, |origin| origin.revision),
         config: origin.map(|origin| &*origin.shown),
         families: call.config.families.names().collect(),
+        register_maps: call.config.families.register_maps().collect(),
+        protocols: (Protocol::ALL.into_iter().filter(|protocol| protocol.is_native()))
+            .map(|it| (it.name(), operations::all().filter(|name| it.has_operation(name)).collect()))
+            .collect(),
         ports: machine::serial_ports(),
         forbidden: operations::all().filter(|name| rules.allow(name).is_err()).collect(),
         signed: operations::all().filter(|name| rules.needs_signature(name)).collect(),

@@ -4,7 +4,7 @@ import { isPending, send } from "../../lib/command.js";
 import { focusSoon, h } from "../../lib/dom.js";
 import { given, readNumber } from "../../lib/entry.js";
 import { inUtc } from "../../lib/time.js";
-import { config, may, unitZone } from "../../lib/unit.js";
+import { config, lacks, may, unitZone } from "../../lib/unit.js";
 import { has, t, term } from "../../lib/words.js";
 import { button, card, loaded, notice } from "../../parts/basics.js";
 import { field, form } from "../../parts/form.js";
@@ -78,22 +78,28 @@ function sender(title, operations) {
     if (offered.length === 0) return notice("info", t("send.forbidden"));
     if (!offered.includes(draft.op)) [draft.op] = offered;
     const operation = operations[draft.op];
+    // The chosen operation stays, so that no other is sent in its place.
+    const isLacking = (op) => operations[op].isForMeters && !draft.target && lacks(draft.meter.trim(), op);
     const hint = has(`op.${draft.op}.text`) ? t(`op.${draft.op}.text`) : null;
     return form(
       draft,
       submit,
       [
         field(draft, "op", t("send.operation"), {
-          options: offered.map((op) => [op, t(`op.${op}`)]),
+          options: offered.filter((op) => op === draft.op || !isLacking(op)).map((op) => [op, t(`op.${op}`)]),
           wide: true,
           hint,
           changed: () => Object.assign(draft, NO_TERMS, { error: null }),
         }),
         operation.isForMeters && targetFields(draft),
-        operation.fields?.(draft),
+        isLacking(draft.op) ? h("p.wide", t("send.lacking")) : operation.fields?.(draft),
         hasTerms(operation) && termFields(draft),
       ],
-      button(t("send"), { kind: "primary", busy: draft.busy || last?.state === "sending" }),
+      button(t("send"), {
+        kind: "primary",
+        busy: draft.busy || last?.state === "sending",
+        off: isLacking(draft.op),
+      }),
       hasTerms(operation) && draft.target && button(t("send.dryRun"), { value: DRY_RUN, off: draft.busy }),
     );
   }

@@ -7,7 +7,7 @@ import { live } from "../../lib/live.js";
 import { digits } from "../../lib/numbers.js";
 import { meterLink } from "../../lib/route.js";
 import { ago } from "../../lib/time.js";
-import { isOperator, may, overview, unitZone } from "../../lib/unit.js";
+import { isOperator, lacks, may, overview, unitZone } from "../../lib/unit.js";
 import { t } from "../../lib/words.js";
 import { alarmFinding, repeats } from "../../parts/alarms.js";
 import { badge, button, heading, loaded, notice, tabs } from "../../parts/basics.js";
@@ -46,6 +46,7 @@ const TABS = new Map([
   ["objects", objectsTab],
 ]);
 const FOR_OPERATORS = ["settings", "objects"];
+const FOR_DLMS = ["tariff", "objects"];
 let kept = {};
 
 /** The state of a meter that has no problem. */
@@ -76,8 +77,11 @@ export function meterView({ signal, name, query }) {
   const info = live(signal, 5000, async () => (own.info = await get(meterUrl(name), signal)));
   info.data = own.info;
   const meter = { name, info, signal, query, kept: own, zone: () => info.data.timezone ?? unitZone() };
-  const offered = [...TABS.keys()].filter((tab) => !FOR_OPERATORS.includes(tab) || isOperator());
-  const current = offered.includes(query.tab) ? query.tab : "readings";
+  const isOffered = (tab) =>
+    (!FOR_OPERATORS.includes(tab) || isOperator()) &&
+    (!FOR_DLMS.includes(tab) || (info.data.protocol === "dlms" && !info.data.listen_only));
+  const offered = () => [...TABS.keys()].filter(isOffered);
+  const current = () => (offered().includes(query.tab) ? query.tab : "readings");
   const waiting = queue(signal, { meter: name });
   let tab, removed;
   if (!isPending(own.collect)) own.collect = null;
@@ -142,6 +146,7 @@ export function meterView({ signal, name, query }) {
           .join(" · "),
       ),
       may("collect") &&
+        !lacks(name, "collect") &&
         button(t("meter.readNow"), {
           kind: "primary",
           icon: "refresh",
@@ -154,13 +159,13 @@ export function meterView({ signal, name, query }) {
     waiting(),
     tabs(
       name,
-      offered.map((it) => ({
+      offered().map((it) => ({
         href: meterLink(name, { tab: it }),
         text: t(`meter.${it}`),
-        isCurrent: it === current,
+        isCurrent: it === current(),
       })),
     ),
-    h("div.stack", { key: current }, (tab ??= TABS.get(current)(meter))()),
+    h("div.stack", { key: current() }, (tab ??= TABS.get(current())(meter))()),
   ];
 
   return () => [

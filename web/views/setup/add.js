@@ -4,7 +4,7 @@ import { configure } from "../../lib/command.js";
 import { focusSoon } from "../../lib/dom.js";
 import { tables } from "../../lib/unit.js";
 import { t } from "../../lib/words.js";
-import { framingOf } from "./bus.js";
+import { framingOf, protocolOf } from "./bus.js";
 import { orNull } from "./editor.js";
 
 /**
@@ -27,9 +27,14 @@ export async function addMeters(job, meters) {
   // A patch would merge them into one meter without a word.
   const taken = names.find((name, index) => known.has(name) || names.indexOf(name) !== index);
   if (taken !== undefined) throw new Error(t("setup.nameTaken", { name: taken }));
-  if (!job.access && framingOf(tables("bus").get(job.bus)) !== "mode-c")
+  const bus = tables("bus").get(job.bus);
+  const logsIn = (meter) => protocolOf(bus, meter.protocol) === "dlms" && !meter.listen_only;
+  if (!job.access && meters.some(logsIn) && framingOf(bus) !== "mode-c")
     throw new Error(t("setup.needsAccess"));
-  const table = ({ name, ...keys }) => [name.trim(), orNull({ bus: job.bus, access: job.access, ...keys })];
+  const table = ({ name, ...keys }) => [
+    name.trim(),
+    orNull({ bus: job.bus, access: logsIn(keys) ? job.access : null, ...keys }),
+  ];
   await configure({ meter: Object.fromEntries(meters.map(table)) });
   watch(job, names);
 }

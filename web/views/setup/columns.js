@@ -10,6 +10,7 @@ const KEYS = [
   ...["name", "serial", "address", "bus", "access", "control", "ct_ratio", "vt_ratio", "protected"],
   ...["password", "control_password", "encryption_key", "authentication_key", "master_key"],
   ...["family", "host", "node", "address_width", "timezone"],
+  ...["protocol", "secondary", "listen_only", "baud", "format"],
 ];
 
 /**

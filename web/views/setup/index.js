@@ -9,7 +9,7 @@ import { heading, loaded, notice, segments, tabs } from "../../parts/basics.js";
 import { icon } from "../../parts/icons.js";
 import { accessStep } from "./access.js";
 import { arrivals } from "./arrivals.js";
-import { busStep } from "./bus.js";
+import { busStep, protocolOf } from "./bus.js";
 import { byHand } from "./by-hand.js";
 import { canScan, scanner } from "./scan.js";
 import { unitSettings } from "./unit.js";
@@ -107,7 +107,7 @@ function commissioning(signal, query) {
     const all = [
       asksZone && ["zone", Boolean(overview.data.timezone), zone()],
       ["bus", Boolean(job.bus), bus()],
-      ["access", Boolean(job.access), access()],
+      protocolOf(tables("bus").get(job.bus) ?? {}) === "dlms" && ["access", Boolean(job.access), access()],
       ["meters", job.added.length > 0, findMeters()],
       ["readings", first.isDone(), first.describe()],
     ];

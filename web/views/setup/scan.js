@@ -11,25 +11,34 @@ import { attempt, checkbox, field, form, input } from "../../parts/form.js";
 import { progress } from "../../parts/outcome.js";
 import { table } from "../../parts/table.js";
 import { addMeters } from "./add.js";
-import { SPEEDS, framingOf, kindOf } from "./bus.js";
+import { SPEEDS, framingOf, kindOf, protocolOf, protocolOptions, usualOf } from "./bus.js";
 import { NAME_RULES } from "./editor.js";
 
 const NOISE_SHOWN = 5;
+const USUAL_ADDRESSES = "1-125";
 
 /**
  * @param {Record<string, any>} bus
  * @returns {boolean}
  */
 export const canScan = (bus) =>
-  ["serial", "tcp", "prime"].includes(kindOf(bus)) && ["hdlc", "wrapper"].includes(framingOf(bus));
+  ["serial", "tcp", "prime"].includes(kindOf(bus)) &&
+  !["p1", "sml"].includes(bus.protocol) &&
+  !framingOf(bus).startsWith("mode-");
 
-const placeOf = (found) => found.node ?? String(found.address);
+const addressOf = (found) => found.long_address ?? found.address;
+const placeOf = (found) => String(found.node ?? addressOf(found) ?? found.secondary ?? found.serial);
 const bare = (eui48) => eui48?.replace(/[:-]/g, "").toLowerCase();
 
 /** The name under which it is configured already. */
 function knownAs(found, neighbours) {
-  const isSame = ({ node, address }) =>
-    node ? node === found.logical_device_name || bare(node) === bare(found.node) : address === found.address;
+  const isSame = ({ bus, node, address, protocol, secondary, serial }) =>
+    node
+      ? node === found.logical_device_name || bare(node) === bare(found.node)
+      : protocolOf(tables("bus").get(bus), protocol) === protocolOf(found) &&
+        (secondary || found.secondary
+          ? [secondary, serial].includes(found.secondary ?? found.serial)
+          : String(address) === placeOf(found));
   return neighbours.find(([, meter]) => isSame(meter))?.[0];
 }
 
@@ -41,9 +50,13 @@ function distinct(found) {
   return found.filter((it) => it.is_meter && !seen.has(identity(it)) && seen.add(identity(it)));
 }
 
-const keysOf = (row) => ({
+const keysOf = (row, { protocol, baud }, bus) => ({
   name: row.name,
-  address: row.address,
+  protocol,
+  family: row.family,
+  baud: row.protocol && baud !== Number(bus.baud ?? usualOf(bus).baud) ? baud : null,
+  secondary: addressOf(row) == null ? row.secondary : null,
+  address: addressOf(row),
   address_width: row.address_width === 1 ? 1 : null,
   node: row.node,
   serial: row.serial,
@@ -51,7 +64,7 @@ const keysOf = (row) => ({
 
 /** @type {import("./index.js").Step} */
 export function scanner(job) {
-  const draft = { addresses: "1-125", baud: "", login: false, retry: false };
+  const draft = { protocol: "", addresses: USUAL_ADDRESSES, baud: "", login: false, retry: false };
   /** The latest scan: its bus, its command, what it has heard, and for each place the user's name and tick. */
   let scan = null;
 
@@ -68,8 +81,8 @@ export function scanner(job) {
     });
 
   function ask(fields) {
-    const login = draft.login ? { login: job.access, retry: draft.retry || undefined } : {};
-    scan.command = send({ op: "scan", bus: scan.bus, baud: scan.baud, ...login, ...fields });
+    const login = draft.login && scan.isDlms ? { login: job.access, retry: draft.retry || undefined } : {};
+    scan.command = send({ op: "scan", bus: scan.bus, protocol: scan.protocol, baud: scan.baud, ...login, ...fields });
     save();
   }
 
@@ -88,6 +101,7 @@ export function scanner(job) {
       !scan.isStopped &&
       !scan.isLast &&
       bus &&
+      scan.isDlms &&
       framingOf(bus) === "hdlc" &&
       distinct(scan.heard).length === 0
     ) {
@@ -101,8 +115,10 @@ export function scanner(job) {
   function start() {
     const bus = tables("bus").get(job.bus);
     const baud = kindOf(bus) === "serial" && draft.baud ? Number(draft.baud) : undefined;
-    scan = { bus: job.bus, baud, heard: [], rows: new Map(), adding: {} };
-    ask({ addresses: draft.addresses });
+    const chosen = protocolOf(bus, draft.protocol);
+    const protocol = chosen === protocolOf(bus) ? undefined : chosen;
+    scan = { bus: job.bus, protocol, isDlms: chosen === "dlms", baud, heard: [], rows: new Map(), adding: {} };
+    ask({ addresses: draft.addresses || undefined });
     return finish();
   }
 
@@ -127,12 +143,16 @@ export function scanner(job) {
     return distinct(heard()).map((found) => {
       const place = placeOf(found);
       if (!scan.rows.has(place))
-        scan.rows.set(place, { ...found, name: `${scan.bus}-${bare(place)}`, isTicked: true });
+        scan.rows.set(place, {
+          ...found,
+          name: [scan.bus, scan.protocol, bare(place)].filter(Boolean).join("-"),
+          isTicked: found.protocol !== "modbus" || Boolean(found.family),
+        });
       return Object.assign(scan.rows.get(place), { known: knownAs(found, neighbours) });
     });
   }
 
-  function list(all) {
+  function list(all, bus) {
     const ticked = all.filter((row) => row.isTicked && !row.known);
     const tick = (row) =>
       row.known ? h("span.mono", placeOf(row)) : checkbox(row, "isTicked", h("span.mono", placeOf(row)));
@@ -146,6 +166,7 @@ export function scanner(job) {
           });
     const identity = (row) => [
       h("span.mono", row.serial ?? row.logical_device_name),
+      row.model && h("small", row.model),
       row.note && h("small.doubt", { lang: "en" }, row.note),
     ];
     const columns = [
@@ -155,7 +176,7 @@ export function scanner(job) {
     ];
     return form(
       scan.adding,
-      () => addMeters(job, ticked.map(keysOf)),
+      () => addMeters(job, ticked.map((row) => keysOf(row, scan, bus))),
       h("div.wide", table({ label: t("scan.results"), rows: all, key: placeOf, columns })),
       all.some((row) => !row.known) &&
         button(t("scan.add", { n: ticked.length }), {
@@ -185,9 +206,10 @@ export function scanner(job) {
         ),
       all.length > 0 &&
         scan.baud &&
+        scan.isDlms &&
         scan.baud !== (bus.baud ?? 9600) &&
         notice("warn", t("scan.otherSpeed", { baud: String(scan.baud) })),
-      all.length > 0 && list(all),
+      all.length > 0 && list(all, bus),
     ];
   }
 
@@ -197,6 +219,11 @@ export function scanner(job) {
     if (!scan) restore();
     const bus = tables("bus").get(job.bus);
     const kind = kindOf(bus);
+    const isDlms = protocolOf(bus, draft.protocol) === "dlms";
+    // Without addresses, the unit tries those that the protocol has.
+    if (isDlms !== (draft.isDlms ?? true)) draft.addresses = isDlms ? USUAL_ADDRESSES : "";
+    draft.isDlms = isDlms;
+    const mayLogIn = isDlms && job.access;
     const hasFound = scan?.bus === job.bus && distinct(heard()).length > 0;
     return [
       form(
@@ -205,14 +232,16 @@ export function scanner(job) {
         kind === "prime"
           ? h("p.wide.muted", t("scan.prime"))
           : [
+              field(draft, "protocol", t("column.protocol"), { options: protocolOptions() }),
               field(draft, "addresses", t("scan.addresses"), {
-                required: true,
+                required: isDlms,
+                placeholder: isDlms ? null : t("target.any"),
                 hint: t("scan.addresses.hint"),
               }),
               kind === "serial" &&
                 field(draft, "baud", t("bus.baud"), { options: [["", t("scan.busSpeed")], ...SPEEDS] }),
-              job.access && h("div.wide", checkbox(draft, "login", t("scan.login", { access: job.access }))),
-              job.access && draft.login && h("div.wide", checkbox(draft, "retry", t("scan.retry"))),
+              mayLogIn && h("div.wide", checkbox(draft, "login", t("scan.login", { access: job.access }))),
+              mayLogIn && draft.login && h("div.wide", checkbox(draft, "retry", t("scan.retry"))),
             ],
         button(t("scan.start"), { kind: !hasFound && "primary", icon: "search", busy: draft.busy }),
         draft.busy && button(t("scan.stop"), { off: scan?.isStopped, onclick: stop }),

@@ -83,6 +83,10 @@ impl Port {
         uart.signal = signal;
     }
 
+    pub fn baud(&self) -> u32 {
+        lock(&self.0).signal.baud
+    }
+
     /// Waits until all that has been written has left.
     pub async fn drain(&self) {
         // The timer fires only after the line's task has run, and so has taken the bytes.

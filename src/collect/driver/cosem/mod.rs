@@ -6,6 +6,7 @@
 
 mod batch;
 mod client;
+mod contact;
 mod control;
 mod discovery;
 mod faham;
@@ -17,6 +18,7 @@ mod pass_through;
 pub(super) mod push;
 mod scan;
 
+pub(super) use contact::{lone_station, usual_values};
 pub(crate) use objects::ShownAttribute;
 pub(crate) use pass_through::{PassThroughOutcome, pass_through};
 pub(crate) use scan::{Identity, Probed, identify, probe};

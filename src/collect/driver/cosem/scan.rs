@@ -105,11 +105,11 @@ pub(crate) async fn probe(
         address: Some(placeholder.address),
         address_width,
         baud: Some(placeholder.bus.baud),
-        node: None,
         is_meter: linked || failure.is_none(),
         logical_device_name: device_name,
         serial,
         note: failure.as_ref().map(Failure::to_string),
+        ..Found::default()
     };
     Ok(Probed { found: Some(found), failure, learned })
 }

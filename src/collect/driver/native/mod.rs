@@ -6,6 +6,7 @@
 mod advice;
 mod client;
 mod commands;
+mod contact;
 mod energomera;
 mod link;
 pub(super) mod listening;

@@ -6,7 +6,8 @@ import { viewLink } from "../../../lib/route.js";
 import { config, tables, unitZone } from "../../../lib/unit.js";
 import { t } from "../../../lib/words.js";
 import { field } from "../../../parts/form.js";
-import { framingOf, kindOf } from "../../setup/bus.js";
+import { kindOf } from "../../setup/bus.js";
+import { lineFields, lineKeys, traitsOf } from "../../setup/line.js";
 import { section } from "./section.js";
 
 const TEXTS = ["bus", "address", "host", "node", "access", "control", "serial", "family", "timezone"];
@@ -14,19 +15,26 @@ const TEXTS = ["bus", "address", "host", "node", "access", "control", "serial", 
 const busOf = (draft) => tables("bus").get(draft.bus) ?? {};
 const hasHost = (draft) => /^(ip-|listen)/.test(kindOf(busOf(draft)));
 const hasNode = (draft) => kindOf(busOf(draft)) === "prime";
-const toDraft = (table) => Object.fromEntries(TEXTS.map((key) => [key, String(table[key] ?? "")]));
+const toDraft = (table) => ({
+  ...Object.fromEntries(
+    [...TEXTS, "protocol", "secondary", "baud", "format"].map((key) => [key, String(table[key] ?? "")]),
+  ),
+  listen_only: table.listen_only,
+});
 
 /**
  * @param {string} typed
  * @param {Record<string, any>} bus
+ * @param {Record<string, any>} [meter]
  * @returns {unknown} A number or, for a meter that signs on by name, a text with its leading zeros.
  */
-export const readAddress = (typed, bus) =>
-  framingOf(bus) === "mode-c" ? given(typed) : readNumber(typed, t("address"), { isWhole: true });
+export const readAddress = (typed, bus, meter = {}) =>
+  traitsOf(meter, bus).isText ? given(typed) : readNumber(typed, t("address"), { isWhole: true });
 
 const toKeys = (draft) => ({
   ...Object.fromEntries(TEXTS.map((key) => [key, given(draft[key]) ?? null])),
-  address: readAddress(draft.address, busOf(draft)) ?? null,
+  ...lineKeys(draft, busOf(draft)),
+  address: readAddress(draft.address, busOf(draft), draft) ?? null,
   ...(!hasHost(draft) && { host: null }),
   ...(!hasNode(draft) && { node: null }),
 });
@@ -45,9 +53,11 @@ function fields(draft) {
       options: [["", t("connection.sameAccess")], ...accesses],
     }),
     field(draft, "serial", t("connection.serial"), { hint: t("hand.serial.hint") }),
-    field(draft, "family", t("family"), {
-      options: [["", t("connection.recognised")], ...config.data.families],
-    }),
+    lineFields(draft, busOf(draft)),
+    traitsOf(draft, busOf(draft)).protocol !== "modbus" &&
+      field(draft, "family", t("family"), {
+        options: [["", t("connection.recognised")], ...config.data.families],
+      }),
     field(draft, "timezone", t("timezone"), {
       placeholder: unitZone(),
       suggestions: draft.timezone ? Intl.supportedValuesOf("timeZone") : undefined,

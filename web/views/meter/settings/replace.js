@@ -83,7 +83,7 @@ export function replaceForm({ name, info, zone }) {
       meter: name,
       serial: draft.serial.trim(),
       at: given(draft.at) && inUtc(draft.at, zone()),
-      address: readAddress(draft.address, tables("bus").get(info.data.bus)),
+      address: readAddress(draft.address, tables("bus").get(info.data.bus), info.data),
       ...Object.fromEntries(RATIOS.map((key) => [key, readRatio(draft, key)])),
       ...Object.fromEntries(SWITCHES.map((key) => [key, draft[key] || undefined])),
       ...Object.fromEntries(SIDES.map((side) => [side, readingsOf(draft[side], side, registers)])),

@@ -12,6 +12,7 @@ mod search;
 
 pub use contents::mbus_values;
 pub use search::search_bus;
+pub(super) use search::try_mask;
 
 use super::client::{Abilities, Answer, Client, Description, Greeting};
 use crate::{

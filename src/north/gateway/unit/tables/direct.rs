@@ -2,7 +2,7 @@
 
 use super::Site;
 use crate::{
-    config::{Framing, Number},
+    config::Number,
     north::gateway::{
         model::Outcome,
         route::has_direct_address,
@@ -51,7 +51,7 @@ pub(super) fn write(
         {
             return Err(refusal("a cached meter has this address"));
         }
-        if meter.bus.framing == Framing::ModeC || wanted.insert(&meter.name, number).is_some() {
+        if !meter.speaks_dlms() || wanted.insert(&meter.name, number).is_some() {
             return Err(refusal("a meter has one direct address, and only if it speaks DLMS"));
         }
     }

@@ -289,7 +289,7 @@ impl Usual {
     pub(super) fn apply(&self, draft: &mut Draft, meter: &str, bus: &Bus) {
         let (access, control) = match self.by_bus.get(&bus.name).cloned() {
             Some((access, control)) => (Some(access), control),
-            None if bus.framing == Framing::ModeC => (None, None),
+            None if bus.framing == Framing::ModeC || bus.protocol.is_native() => (None, None),
             None => (Some(self.otherwise.clone().unwrap_or_else(|| public(draft))), None),
         };
         draft.put(&["meter", meter, "access"], access);
