@@ -199,7 +199,7 @@ async fn a_meter_that_sends_by_itself_is_found_whenever_it_begins() {
                 let ((stream, port), line, telegram) = (line.connect_port(), line.clone(), telegram.clone());
                 let uart = port.clone();
                 tokio::spawn(async move {
-                    sleep(period * tenths / 10).await;
+                    sleep(period * tenths / 10 + SECOND / 100).await;
                     // At another speed, a telegram is noise.
                     while line.inject(if port.baud() == baud {
                         telegram.clone()

@@ -208,13 +208,13 @@ mod tests {
         }
 
         #[test]
-        fn a_damaged_or_cut_answer_is_none(words in vec(any::<[u8; 2]>(), 1..=125), place: usize, bit in 0..8) {
+        fn a_damaged_or_cut_answer_is_none(words in vec(any::<[u8; 2]>(), 1..=125), place: usize, bit in 0..8_u8) {
             let read = Read { count: words.len() as u16, ..VOLTAGE };
             let mut frame = crc16::append([&[1, 4, 2 * words.len() as u8], words.as_flattened()].concat());
             prop_assert_eq!(read.answer(&frame), Some((Ok(words.as_flattened()), frame.len())));
             let place = place % frame.len();
             prop_assert_eq!(read.answer(&frame[..place]), None);
-            frame[place] ^= 1 << bit;
+            frame[place] ^= 1_u8 << bit;
             prop_assert_eq!(read.answer(&frame), None);
         }
 
