@@ -126,7 +126,9 @@ def select_from_each_profile(head_end, objects):
     return rows
 
 
-@pytest.mark.parametrize("family", [it for it in FAMILIES if it not in {*OUTSIDE, *BASES, *LIKE_OTHERS, *RECORDED}])
+@pytest.mark.parametrize(
+    "family", [it for it in FAMILIES if it not in {*OUTSIDE, *BASES, *LIKE_OTHERS, *RECORDED}]
+)
 def test_a_cached_meter_serves_what_it_lists(demo, family):
     assert_meter_is_served(demo.head_end(demo.collected(family)))
 

@@ -107,7 +107,7 @@ async def start_home_assistant(directory: Path) -> core.HomeAssistant:
 
 
 async def objections(hass: core.HomeAssistant, totals: dict[str, list[str]]) -> list[str]:
-    """Puts the sensors, given by their device class, on the energy dashboard, and returns what it objects to."""
+    """Puts the sensors, given by device class, on the energy dashboard, and returns its objections."""
     sources = [
         {"type": "grid", "stat_energy_from": sensor, "cost_adjustment_day": 0} for sensor in totals["energy"]
     ]

@@ -112,9 +112,11 @@ fn assert_is_true(line: &Value, meter: &Meter) {
     let number = |key: &str| line[key].as_f64().unwrap();
     let in_bill = match line["unit"].as_str().unwrap() {
         "kWh" | "kvarh" => 1e3,
-        "GJ" => 1e9,
+        "Gcal" => 4.1868e9,
         _ => 1.0,
     };
+    // A joule is no whole part of a calorie, so heat is billed to six decimals.
+    let rounding = if line["unit"] == "Gcal" { 1e-6 } else { 1e-7 };
     for end in ["start", "end"] {
         let time: Timestamp = line[&format!("{end}_time")].as_str().unwrap().parse().unwrap();
         let read_by_unit =
@@ -124,7 +126,7 @@ fn assert_is_true(line: &Value, meter: &Meter) {
         let values = cells.filter(|cell| line["obis"] == cell.obis.to_string());
         let values = Vec::from_iter(values.map(|cell| cell.value.parse::<f64>().unwrap() / in_bill));
         assert!(
-            values.iter().any(|it| (it - number(end)).abs() < 1e-7),
+            values.iter().any(|it| (it - number(end)).abs() < rounding),
             "{end} is not one of {values:?}: {line}"
         );
     }
@@ -144,8 +146,9 @@ async fn month(mut random: Rng) -> Value {
 
     let [whole, day] = [first, quiet].map(|from| bill(&rig.site, from, quiet.tomorrow().unwrap()));
     for point in &rig.points {
-        let is_billed = |line: &Value| line["meter"] == point.name && line["consumption"].is_number();
-        assert!(day.iter().any(is_billed), "{} has no bill for {quiet}: {}", point.name, json!(day));
+        let lines = Vec::from_iter(day.iter().filter(|line| line["meter"] == point.name));
+        let is_billed = lines.iter().any(|line| line["consumption"].is_number());
+        assert!(is_billed, "{} has no bill for {quiet}: {}", point.name, json!(lines));
     }
     let is_import = |line: &&Value| {
         !line["obis"].as_str().unwrap().starts_with("1.0.")
