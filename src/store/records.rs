@@ -5,6 +5,7 @@ use super::{Result, Sql, Store, query::meter_id};
 use crate::{
     config::Config,
     model::{MeterRecord, Replacement, Utc, text::same_serial},
+    system::Clock,
 };
 use std::collections::BTreeMap;
 
@@ -60,6 +61,19 @@ impl Store {
             }
         }
         self.save_replacements(meter, all)
+    }
+
+    /// Corrects the replacements that were noted while the unit's clock was wrong. `now` must be right.
+    pub(crate) fn redate_replacements(&self, meter: &str, now: Utc) -> Result<()> {
+        let stored = self.replacements(meter)?;
+        let (mut all, mut latest) = (stored.clone(), now);
+        for seen in all.iter_mut().rev().filter_map(|it| it.seen.as_mut()) {
+            if !(Clock::EARLIEST..=now).contains(seen) {
+                *seen = latest;
+            }
+            latest = *seen;
+        }
+        if all == stored { Ok(()) } else { self.save_replacements(meter, all) }
     }
 
     /// The record that a meter had when it was last configured.

@@ -233,7 +233,7 @@ async fn a_neighbours_answer_is_not_taken_for_the_meters_own() {
 async fn a_routine_visit_is_small() {
     let mut too_large = Vec::new();
     for ((protocol, category), most) in
-        MODELS.into_iter().zip([(13, 800), (13, 800), (6, 300), (6, 300), (6, 220)])
+        MODELS.into_iter().zip([(13, 800), (13, 800), (7, 330), (7, 330), (8, 290)])
     {
         let (site, _, line) = Site::energomera(protocol, category, "");
         site.run_while(async {

@@ -128,6 +128,8 @@ pub(super) struct Abilities {
     /// See the fields of `Capabilities` that have these names.
     pub(super) selective_access: bool,
     pub(super) reads_all_at_once: bool,
+    /// Another device at the address would answer the next request, and nothing in its answer would show that.
+    pub(super) answers_anonymously: bool,
     /// The most seconds by which `shift_clock` moves the clock. It is 0 if there is no such request.
     pub(super) longest_shift: i64,
 }

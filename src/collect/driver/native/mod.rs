@@ -119,6 +119,12 @@ impl<'a> NativeDriver<'a> {
         for query in batch.profiles {
             reply.profiles.push(split(self.rows(query).await)?);
         }
+        // The visit then reads the serial number again, before it stores the rows.
+        self.session.losses.was_interrupted |= self.client.abilities().answers_anonymously
+            && reply
+                .profiles
+                .iter()
+                .any(|it| matches!(it, Ok(ProfileData::Rows(Data::Array(rows))) if !rows.is_empty()));
         reply.has_other_sub_meter = batch.model.is_some() && self.client.has_other_model();
         reply.alarm_words.extend(self.client.alarm_words().into_iter().filter(|_| batch.alarm_words));
         Ok(reply)

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 const DAILY: &str = "1.0.98.2.0.255";
 
 /// The number in a row's cell for this code.
-fn number((_, _, cells): &Plain, code: &str) -> Option<f64> {
+pub(super) fn number((_, _, cells): &Plain, code: &str) -> Option<f64> {
     cells
         .iter()
         .find_map(|cell| cell.strip_prefix(code)?.strip_prefix(":2 ")?.split(' ').next()?.parse().ok())

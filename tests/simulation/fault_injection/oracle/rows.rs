@@ -204,7 +204,10 @@ impl Oracle<'_> {
         for (row, quality) in rig.site.stored(name, &serial) {
             // Live values come from no buffer, and the unit dates them.
             if is_live(&row, &quality) {
-                if !run.contains(&row.1.parse().unwrap()) && !quality.contains(&"time_ambiguous".to_owned()) {
+                // The unit's own reading carries the time for which it was due, and how much later it was taken.
+                let delay = super::live::number(&row, "reading_delay").unwrap_or(0.0);
+                let taken = row.1.parse::<Timestamp>().unwrap() + crate::site::SECOND.mul_f64(delay);
+                if !run.contains(&taken) && !quality.contains(&"time_ambiguous".to_owned()) {
                     faults.entry("wrongly dated").or_default().push(format!("{row:?}"));
                 }
                 continue;

@@ -126,7 +126,7 @@ fn serial_without_register(session: &Session<'_>, family: &Family) -> String {
 #[async_trait]
 impl Client for Modbus {
     fn abilities(&self) -> Abilities {
-        Abilities::default()
+        Abilities { answers_anonymously: true, ..Abilities::default() }
     }
 
     fn restore(&mut self, model: &DeviceModel) {

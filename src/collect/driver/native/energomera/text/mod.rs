@@ -142,7 +142,12 @@ impl TextClient {
 #[async_trait]
 impl Client for TextClient {
     fn abilities(&self) -> Abilities {
-        Abilities { selective_access: true, longest_shift: LONGEST_SHIFT, ..Abilities::default() }
+        Abilities {
+            selective_access: true,
+            answers_anonymously: true,
+            longest_shift: LONGEST_SHIFT,
+            ..Abilities::default()
+        }
     }
 
     fn restore(&mut self, model: &DeviceModel) {
