@@ -131,7 +131,8 @@ async fn add_native_meters(site: &mut Site) -> anyhow::Result<()> {
         ("flat-6", "protocol = \"energomera\"", make(Protocol::Energomera, Category::D, 33, 3 * DAY)),
         (
             "flat-7",
-            "protocol = \"energomera-ce\"\npassword = \"12345678\"",
+            // The first back-fill of this meter's load profile takes over 5,000 requests.
+            "protocol = \"energomera-ce\"\npassword = \"12345678\"\nschedule = { load = \"off\" }",
             make(Protocol::EnergomeraCe, Category::D, 34, 3 * DAY),
         ),
         ("flat-8", READER, site.make(MeterSpec { history: DAY, ..MeterSpec::spodes(Category::D, 35) })),
