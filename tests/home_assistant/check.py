@@ -121,7 +121,10 @@ async def objections(hass: core.HomeAssistant, totals: dict[str, list[str]]) -> 
     start = now.replace(minute=now.minute - now.minute % 5, second=0, microsecond=0)
     await recorder.get_instance(hass).async_block_till_done()
     recorder.get_instance(hass).queue_task(recorder.tasks.StatisticsTask(start, False))
-    await recorder.get_instance(hass).async_block_till_done()
+    # The queue is empty as soon as that task begins, so a task behind it shows when it has ended.
+    compiled = hass.loop.create_future()
+    recorder.get_instance(hass).queue_task(recorder.tasks.SynchronizeTask(compiled))
+    await compiled
     result = await validate.async_validate(hass)
     return [str(asdict(issue)) for source in result.energy_sources for issue in source.issues.values()]
 
