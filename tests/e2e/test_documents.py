@@ -50,6 +50,9 @@ def test_each_operation_has_a_command_to_paste(remote, flat_12):
     failures = {}
     for words, command in zip(lines, commands, strict=True):
         schemas.check(COMMAND, command)
+        if command["op"] == "replace_meter":
+            # An act needs an old device, and the examples have only just added this meter.
+            remote.do("collect", meter=command["meter"])
         status = json.loads(remote.unit.call(*words[1:]).stdout)
         assert status["state"] in ("done", "failed"), (command, status)
         if status["state"] == "failed":
