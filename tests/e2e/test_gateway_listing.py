@@ -6,6 +6,7 @@ import socket
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -169,7 +170,8 @@ def test_an_outside_client_reads_the_profile_of_a_mercury_230(unit, binary, proc
     served = gateway.cached().ask("profile", LOAD, "--scale")
     codes = [it["obis"] for it in served["columns"]]
     cells = {
-        (datetime.fromisoformat(row[0]), code): value
+        # The gateway gives the meter's local time.
+        (datetime.fromisoformat(row[0]).replace(tzinfo=ZoneInfo("Europe/Moscow")), code): value
         for row in served["rows"]
         for code, value in zip(codes, row, strict=True)
     }
