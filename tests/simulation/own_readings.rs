@@ -63,8 +63,8 @@ async fn each_interval_and_midnight_gets_one_row_for_one_short_visit() {
         turns = line.stats().turns - before;
     })
     .await;
-    // The serial number, and two blocks of totals.
-    assert_eq!(turns, 48 * 3);
+    // Two blocks of totals, and the serial number before and after them.
+    assert_eq!(turns, 48 * 4);
     let (load, daily) = (readings(&site, LOAD), readings(&site, DAILY));
     assert_eq!((load.len(), minutes(&site, DAILY).as_str()), (23 + 48, "21:00 21:00"));
     assert_eq!((load[0].time.as_str(), load[0].delay), ("2026-03-02T10:00:00Z", 420.0));

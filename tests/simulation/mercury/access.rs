@@ -64,7 +64,8 @@ async fn a_silent_meter_is_named_and_gets_no_password() {
 
 #[test]
 fn check_refuses_what_cannot_work_on_one_line() {
-    let (modbus, dlms) = ("protocol = \"modbus\"\naddress = 2", "access = \"reader\"\naddress = 17");
+    let (modbus, dlms) =
+        ("protocol = \"modbus\"\nfamily = \"sdm630\"\naddress = 2", "access = \"reader\"\naddress = 17");
     let [three, single] = [THREE, SINGLE].map(|protocol| move |keys: &str| format!("{protocol}\n{keys}"));
     let cases = [
         (three("address = 0"), dlms.to_owned(), None),
