@@ -4,7 +4,7 @@
 use super::{Result, Sql, Store, query::meter_id};
 use crate::{
     config::Config,
-    model::{MeterRecord, Replacement, Utc, text::same_serial},
+    model::{MeterRecord, MeterState, Replacement, Utc, text::same_serial},
     system::Clock,
 };
 use std::collections::BTreeMap;
@@ -63,11 +63,13 @@ impl Store {
         self.save_replacements(meter, all)
     }
 
-    /// Corrects the replacements that were noted while the unit's clock was wrong. `now` must be right.
-    pub(crate) fn redate_replacements(&self, meter: &str, now: Utc) -> Result<()> {
+    /// Corrects the replacements that were noted while the unit's clock was wrong. One that is dated years ahead
+    /// would keep the new device out of every bill until then. `now` must be right.
+    pub(crate) fn redate_replacements(&self, meter: &str, state: &mut MeterState, now: Utc) -> Result<()> {
+        let Some((_, since)) = &mut state.replaced else { return Ok(()) };
         let stored = self.replacements(meter)?;
         let (mut all, mut latest) = (stored.clone(), now);
-        for seen in all.iter_mut().rev().filter_map(|it| it.seen.as_mut()) {
+        for seen in [since].into_iter().chain(all.iter_mut().rev().filter_map(|it| it.seen.as_mut())) {
             if !(Clock::EARLIEST..=now).contains(seen) {
                 *seen = latest;
             }

@@ -1,6 +1,6 @@
 //! A DLMS meter on a HAN port over time. tests/e2e/test_listen_only.py has the pushes of real meters.
 
-use super::{pushes::notification, running::*, site::*};
+use super::{pushes::notification, replacements::age_of_replacement, running::*, site::*};
 use dlms::Data;
 use meterhub::internals::{model::Cause, report::Present, store::Class};
 use serde_json::json;
@@ -104,4 +104,19 @@ async fn pushes_that_are_not_understood_are_a_problem_and_do_not_fill_the_store(
     })
     .await;
     assert_eq!(site.cause("han"), Some(Cause::Unrecognised));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replacement_that_was_dated_years_ahead_is_corrected_by_a_later_push() {
+    let mut site = Site::in_amsterdam();
+    let (time, began) = (site.time.clone(), site.time.now());
+    let serial = move || if time.now() < began + 10 * MINUTE { "77" } else { "78" };
+    site.add_talker("han", LISTENED, (60, vec![]), move |second| push(second, serial()));
+    site.run_for(9 * MINUTE).await;
+    (site.clock_error, site.is_synchronised) = (1500 * 86_400, false);
+    site.run_for(9 * MINUTE).await;
+    assert!(age_of_replacement(&site, "han") < 0);
+    (site.clock_error, site.is_synchronised) = (0, true);
+    site.run_for(9 * MINUTE).await;
+    assert!((0..600).contains(&age_of_replacement(&site, "han")));
 }

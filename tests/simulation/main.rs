@@ -36,6 +36,7 @@ mod procedures;
 mod pushes;
 mod quirks;
 mod reconfiguration;
+mod replacements;
 mod rigged;
 mod running;
 mod safeguards;

@@ -202,3 +202,14 @@ async fn they_give_a_bill_and_a_balance() {
         assert!((line[key].as_f64().unwrap() - truth).abs() < 0.003, "{line}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_clock_that_is_years_off_and_unsynchronised_dates_no_reading() {
+    let (mut site, ..) = usual();
+    site.run_for(HOUR).await;
+    (site.clock_error, site.is_synchronised) = (400 * 86_400, false);
+    site.run_for(HOUR).await;
+    assert_eq!(minutes(&site, LOAD), "10:00 10:30 11:00");
+    let problem = &site.info(METER)["problem"];
+    assert!(problem["detail"].as_str().is_some_and(|it| it.contains("clock")), "{problem}");
+}

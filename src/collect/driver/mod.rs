@@ -163,15 +163,14 @@ impl<'a> Driver<'a> {
         }
     }
 
-    /// Whether the conversation has broken off since the meter was last identified. Another meter
-    /// may have answered since.
-    pub(super) fn was_interrupted(&mut self) -> bool {
-        self.session().losses.was_interrupted
+    /// Whether another meter may have answered since the serial number was last read.
+    pub(super) fn doubts_identity(&mut self) -> bool {
+        self.session().losses.doubts_identity
     }
 
-    /// Notes that the serial number has been read since the last interruption.
+    /// Notes that the serial number has just been read.
     pub(super) fn confirm_identity(&mut self) {
-        self.session().losses.was_interrupted = false;
+        self.session().losses.doubts_identity = false;
     }
 
     pub(super) fn has_lost_requests(&mut self) -> bool {

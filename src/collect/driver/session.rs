@@ -42,8 +42,8 @@ pub(crate) struct History {
 #[derive(Default)]
 pub(super) struct Losses {
     pub(super) count: u32,
-    /// A failure has ended the login since the meter was last identified.
-    pub(super) was_interrupted: bool,
+    /// Another device may have answered since the serial number was last read, so it must be read again.
+    pub(super) doubts_identity: bool,
     /// The last request that the meter has not answered after a login, and its error.
     pub(super) unanswered: Option<(String, String)>,
 }
@@ -129,7 +129,7 @@ impl Losses {
         is_logged_in: bool,
     ) -> Result<Refusal, Failure> {
         self.count += u32::from(refusal.is_transient());
-        self.was_interrupted |= !is_logged_in;
+        self.doubts_identity |= !is_logged_in;
         if self.count >= MAX_LOSSES { Err(failure) } else { Ok(refusal) }
     }
 }

@@ -102,20 +102,6 @@ impl Poll<'_, '_> {
         }
     }
 
-    /// A replacement that is dated years ahead would keep the new device out of every bill until then.
-    pub(super) fn redate_replacements(&mut self) -> Result<(), Failure> {
-        let (clock, store) = (&self.collector.clock, &self.collector.store);
-        let Some((_, since)) = &mut self.meter_state.replaced else { return Ok(()) };
-        if self.collector.config.trusts(clock) {
-            let now = clock.now();
-            store.redate_replacements(&self.meter.name, now)?;
-            if !(crate::system::Clock::EARLIEST..=now).contains(since) {
-                *since = now;
-            }
-        }
-        Ok(())
-    }
-
     /// Whether the reply came from another device than the one that was discovered, from new firmware, or
     /// with the values of another sub-meter.
     pub(super) async fn device_has_changed(&mut self, reply: &ReadReply) -> Result<bool, Failure> {
@@ -134,7 +120,7 @@ impl Poll<'_, '_> {
         if is_another(reply) || is_upgraded || reply.has_other_sub_meter {
             return Ok(true);
         }
-        if !self.driver.was_interrupted() {
+        if !self.driver.doubts_identity() {
             return Ok(false);
         }
         let again =

@@ -275,7 +275,6 @@ impl<'r, 'a> Poll<'r, 'a> {
     }
 
     async fn collect(&mut self, demand: &dyn BusDemand) -> Result<(), Failure> {
-        self.redate_replacements()?;
         self.driver.connect().await?;
         if self.driver.capabilities().reads_all_at_once {
             self.known = None;

@@ -102,6 +102,12 @@ impl<'a> Visit<'a> {
         if failure.is_some() {
             meter_state.silent_since.get_or_insert(collector.clock.now());
         }
+        // With `trust_unit`, only the meter's clock can show that the unit's has been set back.
+        let is_confirmed =
+            collector.clock.is_trusted() || meter_state.clock_error.is_none_or(|error| error.abs() < HOUR);
+        if report.reached && is_confirmed && collector.config.trusts(&collector.clock) {
+            collector.store.redate_replacements(&meter.name, &mut meter_state, collector.clock.now())?;
+        }
         Lockout::forget_doubtful(&mut meter_state, failure, end.quality.was_noisy);
         let corrects_clock = report.reached && has_clock && self.clock_needs_correction(&meter_state)?;
         if corrects_clock {

@@ -21,7 +21,7 @@ async fn twelve_months_are_back_filled_and_the_unit_reads_the_rest_itself() {
         let bytes = after.bytes_to_meters + after.bytes_from_meters
             - before.bytes_to_meters
             - before.bytes_from_meters;
-        assert_eq!((bytes, after.turns - before.turns), (99, 4));
+        assert_eq!((bytes, after.turns - before.turns), (117, 5));
         sleep(11 * HOUR).await;
     })
     .await;

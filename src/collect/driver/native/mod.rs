@@ -120,7 +120,7 @@ impl<'a> NativeDriver<'a> {
             reply.profiles.push(split(self.rows(query).await)?);
         }
         // The visit then reads the serial number again, before it stores the rows.
-        self.session.losses.was_interrupted |= self.client.abilities().answers_anonymously
+        self.session.losses.doubts_identity |= self.client.abilities().answers_anonymously
             && reply
                 .profiles
                 .iter()

@@ -59,6 +59,9 @@ impl Listened<'_> {
             (store.meter_store(&meter.name)?, store.meter_state(&meter.name)?, clock.now());
         let mut state = before.clone();
         let serial = self.identify(&meter_store, &mut state, contents, now)?;
+        if self.config.trusts(clock) {
+            store.redate_replacements(&meter.name, &mut state, now)?;
+        }
         let mut device = self.device(&meter_store, &serial, now)?;
         let mut taken = Taken { serial, is_dealt_with: false, has_written: false, has_totals: false };
         if let Some(readings) = readings {

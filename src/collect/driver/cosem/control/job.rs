@@ -122,7 +122,7 @@ impl<'a> Job<'_, 'a> {
 
     /// Reads the serial number at the start, and again after each interruption of the association.
     pub(super) async fn check_identity(&mut self) -> Step<()> {
-        let is_checked = self.expected.is_checked && !self.client.session.losses.was_interrupted;
+        let is_checked = self.expected.is_checked && !self.client.session.losses.doubts_identity;
         let Some(expected) = self.expected.serial.clone().filter(|_| !is_checked) else { return Ok(()) };
         let found = match self.known.as_ref().map(|(_, known)| known.serial_object.parse::<Object>()) {
             Some(Ok(object)) if self.expected.is_readable => {
@@ -137,7 +137,7 @@ impl<'a> Job<'_, 'a> {
             None => Some(discovery::identify(self.client, &self.family).await?.0),
         };
         found.map_or(Ok(()), |found| check_serial(&found, &expected))?;
-        (self.expected.is_checked, self.client.session.losses.was_interrupted) = (true, false);
+        (self.expected.is_checked, self.client.session.losses.doubts_identity) = (true, false);
         Ok(())
     }
 

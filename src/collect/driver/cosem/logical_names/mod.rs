@@ -178,7 +178,7 @@ impl LogicalNames {
         note_outcome(session, &request, result.as_ref().err());
         let (error, failure) = match result {
             Ok(reply) => {
-                session.losses.was_interrupted |= !self.association.connection.is_usable();
+                session.losses.doubts_identity |= !self.association.connection.is_usable();
                 return Ok(Ok(reply));
             }
             Err(Failure::Protocol(error)) => (error.clone(), Failure::Protocol(error)),

@@ -111,7 +111,12 @@ fn registers(command: u8) -> Vec<Measured> {
 #[async_trait]
 impl Client for SinglePhase {
     fn abilities(&self) -> Abilities {
-        Abilities { selective_access: true, longest_shift: LONGEST_SHIFT, ..Abilities::default() }
+        Abilities {
+            selective_access: true,
+            answers_anonymously: true,
+            longest_shift: LONGEST_SHIFT,
+            ..Abilities::default()
+        }
     }
 
     async fn greet(&mut self, session: &mut Session<'_>) -> Answer<Greeting> {
@@ -173,15 +178,11 @@ impl Client for SinglePhase {
         for command in PRESENT.into_iter().filter(|command| is_wanted(columns, &registers(*command))) {
             measured.extend(self.measure(session, command, &[]).await?);
         }
-        // There is no channel that would close if another meter took this address.
-        session.losses.was_interrupted |= session.losses.count > 0;
         Ok(cells(columns, &measured))
     }
 
     async fn rows(&mut self, session: &mut Session<'_>, query: &ProfileQuery<'_>) -> Answer<ProfileData> {
-        let rows = slots::rows(self, session, query).await;
-        session.losses.was_interrupted |= rows.is_ok();
-        rows
+        slots::rows(self, session, query).await
     }
 
     async fn clock(&mut self, session: &mut Session<'_>) -> Answer<DateTime> {
