@@ -40,6 +40,8 @@ impl MeterSpec {
             }
             Role::PreEstablished => writing,
         };
+        let offered =
+            if self.quirks.block_window > 0 { offered | Conformance::GENERAL_BLOCKS } else { offered };
         if self.quirks.no_lists { offered - Conformance::LISTS } else { offered }
     }
 }

@@ -50,6 +50,8 @@ pub struct Quirks {
     pub release: Release,
     /// A4, P5: the longest APDU that the meter accepts or sends.
     pub max_pdu: u16,
+    /// The most general blocks that the meter sends at once on a power line. With 0, it offers none.
+    pub block_window: u8,
     /// A4: does not offer requests with lists.
     pub no_lists: bool,
     pub max_list: usize,
@@ -246,6 +248,7 @@ impl Default for Quirks {
             exception_sticks: false,
             release: Release::Answered,
             max_pdu: 1024,
+            block_window: 0,
             no_lists: false,
             max_list: 64,
             password_attempts: None,

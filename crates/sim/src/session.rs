@@ -145,6 +145,11 @@ impl Sessions {
         }
         reply
     }
+
+    /// The next general block that follows the last reply without a request.
+    pub(crate) fn next_streamed(&mut self, client: u16) -> Option<Vec<u8>> {
+        self.0.get_mut(&client)?.0.association.next_streamed()
+    }
 }
 
 /// An AARE that says "rejected for good: authentication failed", in a form seen in recordings.

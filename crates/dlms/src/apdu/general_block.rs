@@ -60,16 +60,25 @@ pub(crate) struct BlockSender {
     /// The block number before that of the first block. Acknowledgements sent earlier used block numbers too.
     base: u16,
     sent: usize,
+    /// The most blocks that have ever been sent.
+    most_sent: usize,
 }
 
 impl BlockSender {
     pub(crate) fn new(apdu: Vec<u8>, max_pdu: usize, base: u16) -> Self {
-        Self { apdu, block_size: octets_fitting(max_pdu.saturating_sub(HEADER_SIZE)), base, sent: 0 }
+        Self {
+            apdu,
+            block_size: octets_fitting(max_pdu.saturating_sub(HEADER_SIZE)),
+            base,
+            sent: 0,
+            most_sent: 0,
+        }
     }
 
     pub(crate) fn next(&mut self, streaming: bool, window: u8, acknowledged: u16) -> Option<GeneralBlock> {
         let data = self.apdu.chunks(self.block_size).nth(self.sent)?.to_vec();
         self.sent += 1;
+        self.most_sent = self.most_sent.max(self.sent);
         let last = self.is_finished();
         Some(GeneralBlock {
             last,
@@ -91,7 +100,7 @@ impl BlockSender {
     }
 
     pub(crate) fn resume_after(&mut self, acknowledged: u16) {
-        self.sent = self.sent.min(acknowledged.saturating_sub(self.base).into());
+        self.sent = self.most_sent.min(acknowledged.saturating_sub(self.base).into());
     }
 }
 

@@ -119,6 +119,16 @@ impl Client {
         self.link.set_timing(timing);
     }
 
+    /// Sets how many general blocks the server may send for one acknowledgement, from 1 to 63.
+    pub fn set_block_window(&mut self, window: u8) {
+        self.blocks = GeneralBlocks::new(window.clamp(1, 63));
+    }
+
+    /// Whether both sides have agreed on general block transfer.
+    pub fn takes_general_blocks(&self) -> bool {
+        self.session.xdlms.offers(Conformance::GENERAL_BLOCKS)
+    }
+
     /// Accepts any invoke id, for a server that does not echo it. This is safe only on a link that rules out
     /// late answers.
     pub fn ignore_invoke_ids(&mut self) {
@@ -317,7 +327,7 @@ impl Client {
             self.count_unexpected(None)?;
             return Ok(self.take_pushed_block(block));
         }
-        match self.blocks.take(block, self.max_apdu)? {
+        match self.blocks.take(block, self.session.xdlms.max_reply.saturating_add(APDU_OVERHEAD))? {
             BlockStep::Answer(apdu) => return self.take(&apdu, false),
             BlockStep::Continue(block) => {
                 self.link.send(&block, self.active.as_ref().is_some_and(|active| active.repeatable))

@@ -120,3 +120,25 @@ fn a_slow_frame_is_waited_for() {
     assert_eq!(pair.run(get([PROFILE])), values([rows(1..=40)]));
     assert_eq!(pair.sent.len(), 3);
 }
+
+#[test]
+fn only_the_lost_general_blocks_are_sent_again() {
+    for lost in [&[][..], &[2], &[2, 3], &[2, 4]] {
+        let policy = Policy { block_window: 16, ..ciphered(Protection::Both, Form::Global) };
+        let mut pair = patient(DATAGRAMS, policy, true).opened();
+        pair.meter.objects.rows = 60;
+        let numbers = std::rc::Rc::new(std::cell::RefCell::new(Vec::new()));
+        let seen = numbers.clone();
+        pair.to_client = Box::new(move |bytes| {
+            // The wrapper's header, the tag, the control byte, and the block number.
+            let (number, mut seen) = (bytes[11], seen.borrow_mut());
+            let is_lost = lost.contains(&number) && !seen.contains(&number);
+            seen.push(number);
+            if is_lost { Vec::new() } else { intact(bytes) }
+        });
+        assert_eq!(pair.run(get([PROFILE])), values([rows(1..=60)]));
+        let numbers = numbers.borrow();
+        let last = usize::from(*numbers.iter().max().unwrap());
+        assert!(last > 4 && numbers.len() == last + lost.len(), "{lost:?}: {numbers:?}");
+    }
+}

@@ -165,6 +165,7 @@ impl Device for State {
             conformance: self.in_own_referencing(spec.services(role)),
             max_pdu: quirks.max_pdu,
             max_list: quirks.max_list,
+            block_window: quirks.block_window,
             pre_established,
             ..Policy::default()
         })

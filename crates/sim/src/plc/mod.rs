@@ -132,10 +132,25 @@ impl Segment {
         if !delay.is_zero() {
             sleep(delay).await;
         }
-        let arrivals = lock(&self.0).send_back(node, replies);
-        for (arrival, reply) in arrivals {
-            sleep_until(arrival).await;
-            deliver(reply);
+        let mut arrivals = lock(&self.0).send_back(node, replies);
+        // A streamed block takes the medium only when the block before it has left, so others get their share.
+        let mut next_block = Some(lock(&self.0).busy_until);
+        loop {
+            let arrival = arrivals.first().map(|(at, _)| *at);
+            if let Some(at) = next_block.filter(|at| arrival.is_none_or(|arrival| *at <= arrival)) {
+                sleep_until(at).await;
+                let mut shared = lock(&self.0);
+                let block = shared.nodes[node].sessions.next_streamed(client);
+                let is_streaming = block.is_some();
+                arrivals.extend(shared.send_back(node, Vec::from_iter(block)));
+                arrivals.sort();
+                next_block = is_streaming.then_some(shared.busy_until);
+            } else if let Some(at) = arrival {
+                sleep_until(at).await;
+                deliver(arrivals.remove(0).1);
+            } else {
+                break;
+            }
         }
         lock(&self.0).in_flight -= 1;
     }
