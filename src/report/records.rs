@@ -3,7 +3,7 @@
 use crate::{
     family::{Bits, Families, Family},
     model::{
-        Column, Decimal, Row, Scale, SubMeter, Utc, Value, Zone,
+        Column, Decimal, Quality, Row, Scale, SubMeter, Utc, Value, Zone,
         cosem::{self, demand_register, disconnect_control, extended_register, security_setup},
     },
     store::Source,
@@ -321,7 +321,10 @@ impl View {
 
     /// Whether the row's time or its status puts all its values in doubt.
     pub(crate) fn doubts(&self, row: &Row) -> bool {
-        self.row_quality(row).iter().any(|flag| DOUBTFUL_QUALITIES.contains(&flag.as_str()))
+        // A meter's own stamp is at most an hour off when it is ambiguous. The unit's clock may be days off.
+        let quality = row.stamp.quality;
+        (quality.has(Quality::READ_BY_UNIT) && quality.has(Quality::AMBIGUOUS))
+            || self.row_quality(row).iter().any(|flag| DOUBTFUL_QUALITIES.contains(&flag.as_str()))
     }
 
     pub(crate) fn name_of(&self, index: usize) -> &str {

@@ -380,3 +380,18 @@ async fn a_meter_is_swapped_for_another_model() {
     site.run_for(2 * HOUR).await;
     site.finish_and_compare(began).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_binary_profile_of_a_new_meter_is_proven_within_hours() {
+    for (seed, is_odd) in (0..12).zip([false, true].into_iter().cycle()) {
+        let mut site = Site::new();
+        sleep(2 * HOUR * seed).await;
+        let spec = MeterSpec { history: HOUR, seed: seed.into(), ..spec(Category::D, 17) };
+        let (meter, began) = (Meter::speaking(CE, spec, &site.time), site.time.now());
+        meter.set_oddity(Oddity::BinaryPeriodNumbers, is_odd);
+        site.add_energomera(LineSpec::default(), std::slice::from_ref(&meter), PASSWORD);
+        site.run_for(20 * HOUR).await;
+        assert!(site.report(METER).profiles.contains_key("load"), "{seed}: {}", site.info(METER));
+        site.assert_complete_but(site.time.now() - HOUR, |_, row| row.captured < began - HOUR);
+    }
+}

@@ -75,3 +75,21 @@ async fn a_silent_meter_is_named_as_missing_until_its_rows_come() {
     })
     .await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_flats_clock_is_compared_with_the_units_if_the_unit_reads_the_feeder() {
+    let mut site = Site::new();
+    let mut flats = [17, 18, 19].map(|address| MeterSpec { history: HOUR, ..flat(address) });
+    flats[1].quirks.clock_error = 300;
+    let feeds = Some(Feeds { meters: flats.to_vec(), loss_percent: 2, theft: None });
+    let feeder = MeterSpec { feeds, history: HOUR, ..calm(MeterSpec::spodes(Category::C, 30)) };
+    let feeder = Meter::speaking(sim::Protocol::Modbus, feeder, &site.time);
+    let meters = flats.map(|spec| site.meter(spec));
+    site.add_bus("bus", LineSpec::default(), &meters, READER);
+    site.add_bus("main", LineSpec::default(), &[feeder], super::modbus::SDM630);
+    site.config += "[schedule]\ninstant = \"off\"\njournals = \"off\"\n[clock]\ncorrect = false\n\
+                    [balance.house]\nfeeder = \"main-30\"\nbuses = [\"bus\"]\n";
+    site.run_for(7 * DAY).await;
+    let found = losses(&site);
+    assert_eq!((&found["shifted"], &found["suspects"]), (&json!(["bus-18"]), &json!([])), "{found}");
+}

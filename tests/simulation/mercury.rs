@@ -110,3 +110,63 @@ async fn three_protocols_share_a_bad_line() {
         assert_eq!(meters.map(|(meter, _)| meter.stats().wrong_passwords), [0; 3], "seed {seed}");
     }
 }
+
+fn with_period(site: &Site, minutes: u32) -> Meter {
+    let spec =
+        MeterSpec { history: 6 * HOUR, load_period: minutes * MINUTE, ..MeterSpec::spodes(Category::C, 17) };
+    Meter::speaking(Protocol::Mercury230, spec, &site.time)
+}
+
+#[tokio::test(start_paused = true)]
+async fn another_period_of_the_profile_is_noticed_at_once() {
+    let mut site = Site::new();
+    let meter = with_period(&site, 30);
+    let line =
+        site.add_bus("bus", LineSpec::default(), std::slice::from_ref(&meter), "protocol = \"mercury-230\"");
+    site.run_for(HOUR).await;
+    line.replace(&meter, with_period(&site, 60));
+    site.run_for(6 * HOUR).await;
+    assert_eq!(site.report("bus-17").profiles["load"].gap_count, 0, "{}", site.info("bus-17"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_late_echo_of_a_password_is_not_traced() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    let (mut site, trace) = (Site::new(), tempfile::NamedTempFile::new().unwrap());
+    let meters = [with_period(&site, 30)];
+    let line = site.add_bus("bus", LineSpec::default(), &meters, "protocol = \"mercury-230\"");
+    // Each request to open the channel is echoed and passed on only after the timeout.
+    site.add_line("bus", move || {
+        let ((near, far), meter) = (tokio::io::duplex(1024), line.connect());
+        let ((mut requests, answers), (mut from_meter, to_meter)) = (tokio::io::split(far), tokio::io::split(meter));
+        let ends = std::sync::Arc::new(tokio::sync::Mutex::new((answers, to_meter)));
+        tokio::spawn(async move {
+            let (mut request, mut answer) = ([0; 512], [0; 512]);
+            loop {
+                tokio::select! {
+                    Ok(count @ 1..) = requests.read(&mut request) => {
+                        let (bytes, ends) = (request[..count].to_vec(), ends.clone());
+                        tokio::spawn(async move {
+                            tokio::time::sleep(if bytes[1] == 1 { 5 * SECOND / 2 } else { SECOND / 100 }).await;
+                            let mut ends = ends.lock().await;
+                            let _ = (ends.0.write_all(&bytes).await, ends.1.write_all(&bytes).await);
+                        });
+                    }
+                    Ok(count @ 1..) = from_meter.read(&mut answer) => {
+                        let _ = ends.lock().await.0.write_all(&answer[..count]).await;
+                    }
+                    else => return,
+                }
+            }
+        });
+        Box::new(near)
+    });
+    let log =
+        tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).with_writer(trace.reopen().unwrap());
+    let _guard = tracing::subscriber::set_default(log.finish());
+    site.run_for(2 * MINUTE).await;
+    let trace = std::fs::read_to_string(trace.path()).unwrap();
+    assert!(
+        trace.contains("hidden") && !trace.contains("1101010101010101") && !trace.contains("313131313131")
+    );
+}

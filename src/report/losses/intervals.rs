@@ -21,6 +21,8 @@ const HIDDEN_STEP: f64 = 10.0;
 pub(super) struct Profile {
     name: String,
     pub(super) period: i64,
+    /// Its rows go by the clock of the unit, and not by that of the meter.
+    pub(super) is_read_by_unit: bool,
 }
 
 fn import_columns(view: &View) -> Option<EnergyColumns> {
@@ -43,9 +45,10 @@ impl Profile {
             Some((
                 (it.position.oldest.is_some(), layout.name == "load", is_total, period),
                 layout.name.clone(),
+                layout.is_read_by_unit(),
             ))
         });
-        Ok(ranked.max().map(|((.., period), name)| Self { name, period }))
+        Ok(ranked.max().map(|((.., period), name, is_read_by_unit)| Self { name, period, is_read_by_unit }))
     }
 }
 

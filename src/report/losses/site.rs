@@ -48,8 +48,9 @@ impl Gathered {
             let (profile, state) = (Profile::find(name, store, &mut views())?, store.meter_state(name)?);
             // Nothing is known yet of a meter that has never answered.
             unfit.extend((profile.is_none() && state.serial.is_some()).then_some(place));
+            let is_read_by_unit = profile.as_ref().is_some_and(|it| it.is_read_by_unit);
+            clocks.push(if is_read_by_unit { Some(0) } else { state.clock_error });
             profiles.push(profile);
-            clocks.push(state.clock_error);
         }
         let period =
             if profiles.iter().flatten().all(|it| HALF_HOUR % it.period == 0) { HALF_HOUR } else { HOUR };

@@ -153,3 +153,35 @@ async fn a_period_that_a_rationed_second_readout_cannot_confirm_waits_for_the_ne
     assert_eq!(rows(&site, DUE_DATE), ["2025-12-31T21:00:00Z, 8.0.1.2.0.255 1.000 m3"]);
     assert_eq!(site.info(METER)["complete"], true);
 }
+
+#[tokio::test(start_paused = true)]
+async fn telegrams_with_only_the_makers_data_do_not_hide_those_after_them() {
+    let site = site_with(|_, place| {
+        let records = [&format!("{VOLUME} 1f"), "1f aa", "1f bb", "1f cc", "426c 3f3c 4c13 00400000"];
+        format!("{HEADER} {}", records[place.min(4)])
+    });
+    assert_eq!(site.run_once().await, 0);
+    assert_eq!(rows(&site, DUE_DATE).len(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_meter_that_repeats_itself_and_loses_every_second_request_does_not_keep_the_line() {
+    let site =
+        site_with(|_, place| if place % 2 == 1 { String::new() } else { format!("{HEADER} {VOLUME} 1f") });
+    let began = site.time.now();
+    site.run_once().await;
+    assert!(site.time.now() < began + HOUR);
+}
+
+#[tokio::test(start_paused = true)]
+async fn totals_that_fall_to_zero_are_no_reading() {
+    let volume = Arc::new(Mutex::new(VOLUME));
+    let shown = volume.clone();
+    let site = site_with(move |_, _| format!("{HEADER} {}", shown.lock().unwrap()));
+    let midnights = || rows(&site, "1.0.98.2.0.255").len();
+    for (records, count) in [(VOLUME, 1), ("0c13 00000000", 1), (VOLUME, 2)] {
+        *volume.lock().unwrap() = records;
+        site.run_for(DAY).await;
+        assert_eq!(midnights(), count);
+    }
+}

@@ -102,6 +102,12 @@ impl Telegram {
         self.records.len() == other.records.len() && self.records.iter().zip(&other.records).all(alike)
     }
 
+    /// Whether both hold nothing but the maker's own data, and that differs. Their records are then alike anyway.
+    pub fn has_other_makers_data(&self, other: &Self) -> bool {
+        let ([one], [other]) = (&self.records[..], &other.records[..]) else { return false };
+        matches!(one.head[..], [MAKERS_DATA | MORE_FOLLOW]) && one.data != other.data
+    }
+
     /// The record of the meter's clock.
     pub fn clock(&self) -> Option<&Value> {
         let is_clock = |it: &&Record| {

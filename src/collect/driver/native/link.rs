@@ -144,6 +144,10 @@ impl Link {
                 Err(other) => error = other,
             }
             lost += 1;
+            // The echo of this request may still come, at any later moment.
+            if request.is_secret {
+                session.channel.hide_frames();
+            }
             if lost > retries {
                 break None;
             }

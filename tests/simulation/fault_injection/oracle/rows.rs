@@ -54,6 +54,24 @@ fn held_rows(meter: &Meter) -> Vec<TruthRow> {
     truth
 }
 
+/// A Mercury log has no summer-time bit, so the meter itself does not know in which pass of the repeated hour an
+/// event was. The event may be stored as the first pass, but only with the quality `time_ambiguous`.
+fn move_to_first_pass(truth: &mut [TruthRow], meter: &Meter, stored: &[(Plain, Vec<String>)]) {
+    let zone = meter.spec().zone;
+    for row in
+        truth.iter_mut().filter(|row| meter.protocol() == Some(Protocol::Mercury230) && row.profile != LOAD)
+    {
+        let time = zone.to_ambiguous_timestamp(zone.to_datetime(row.time)).earlier().unwrap();
+        let is_flagged = |(other, quality): &(Plain, Vec<String>)| {
+            *other == plain(&TruthRow { time, ..row.clone() })
+                && quality.iter().any(|it| it == "time_ambiguous")
+        };
+        if time != row.time && stored.iter().any(is_flagged) {
+            row.time = time;
+        }
+    }
+}
+
 /// The rows from a later pass of the clock that repeat an earlier row's stamp and all its values.
 fn copies(truth: &[TruthRow]) -> BTreeSet<usize> {
     let mut by_stamp = BTreeMap::<_, Vec<&TruthRow>>::new();
@@ -175,7 +193,9 @@ impl Oracle<'_> {
         let could_be_read = |from: Timestamp, to: Timestamp| {
             readable.iter().any(|span| span.start.max(from) + rig.time_to_read <= span.end.min(to))
         };
-        let (truth, hidden) = (held_rows(meter), self.hidden(point, meter, could_be_read));
+        let (mut truth, hidden) = (held_rows(meter), self.hidden(point, meter, could_be_read));
+        let stored = rig.site.stored(name, &serial);
+        move_to_first_pass(&mut truth, meter, &stored);
         let copies = copies(&truth);
         let as_sent = |(profile, time, cells): Plain| {
             let cells = if self.head_end.journals.contains(&profile) { bare(cells.iter()) } else { cells };
@@ -201,7 +221,7 @@ impl Oracle<'_> {
         }
         let mut faults = BTreeMap::<_, Vec<String>>::new();
         let run = rig.unit.uptimes.borrow()[0].start - MINUTE..rig.now();
-        for (row, quality) in rig.site.stored(name, &serial) {
+        for (row, quality) in stored {
             // Live values come from no buffer, and the unit dates them.
             if is_live(&row, &quality) {
                 // The unit's own reading carries the time for which it was due, and how much later it was taken.

@@ -64,7 +64,7 @@ impl Clock {
     }
 }
 
-fn midnight(time: Local) -> Local {
+pub(super) fn midnight(time: Local) -> Local {
     time.plus(-time.0.rem_euclid(DAY))
 }
 

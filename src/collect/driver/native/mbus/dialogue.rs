@@ -15,6 +15,8 @@ use crate::{
 use native::mbus::{ANY_METER, Frame, HIGHEST_PRIMARY, NoRecords, SELECTED, Secondary, Telegram};
 
 const MAX_TELEGRAMS: usize = 64;
+/// A telegram is asked for at most this often, however many answers are lost.
+const MAX_REPEATS: u32 = 12;
 
 #[derive(Clone, Copy)]
 pub(super) enum Target {
@@ -127,11 +129,14 @@ impl Dialogue {
         let mut readout =
             Readout { identity, telegrams: vec![(first, session.collector.clock.now())], is_whole };
         let mut repeats = 0;
-        while !readout.is_whole && readout.telegrams.len() < MAX_TELEGRAMS {
+        while !readout.is_whole && readout.telegrams.len() < MAX_TELEGRAMS && repeats < MAX_REPEATS {
             let fcb = readout.telegrams.len().is_multiple_of(2);
             let reply = self.ask(session, target, identity.id_only(), fcb).await;
             let Some((_, telegram)) = reply.ok().and_then(|reply| reply.telegram().ok()) else { break };
-            if readout.telegrams.iter().any(|(earlier, _)| earlier.is_like(&telegram)) {
+            let is_repeat_of = |(place, (earlier, _)): (usize, &(Telegram, _))| {
+                earlier.is_like(&telegram) && (place == 0 || !earlier.has_other_makers_data(&telegram))
+            };
+            if readout.telegrams.iter().enumerate().any(is_repeat_of) {
                 // Some meters announce a further telegram and then begin again. But this may also be a copy of
                 // an earlier answer, or one that has come late.
                 repeats += 1;

@@ -26,6 +26,8 @@ const PROFILE_DAYS: i64 = 128;
 const PERIODS_AT_ONCE: usize = 4;
 /// The profile is checked against one of so many days.
 const DAYS_TO_CHECK: u8 = 3;
+/// A smaller rise of the register, in steps of its last digit, proves nothing.
+pub(super) const LEAST_RISE: i64 = 20;
 /// A meter gets this many seconds after midnight to close its day.
 const CLOSING: i64 = 15;
 
@@ -67,9 +69,13 @@ impl BinaryClient {
         let Some(period) = configuration.minutes.map(|minutes| u32::from(minutes) * 60) else {
             return Ok(());
         };
-        let finding = match Details::earlier(session, &found.serial)?.get(COUNTS_IN_BCD) {
+        let earlier = Details::earlier(session, &found.serial)?;
+        let finding = match earlier.get(COUNTS_IN_BCD) {
             Some(is_bcd) => Finding::Proven(is_bcd != 0),
-            None => self.check_profile(session, period.into()).await?,
+            None => match self.check_profile(session, period.into()).await? {
+                Finding::Open => self.check_part_of_day(session, period.into(), &earlier).await?,
+                finding => finding,
+            },
         };
         match finding {
             Finding::Proven(is_bcd) => {
@@ -100,7 +106,9 @@ impl BinaryClient {
                 continue;
             };
             // The last number in BCD lies beyond the day of a meter that counts in binary, so BCD is tried first.
-            for is_bcd in [true, false].into_iter().filter(|_| !day.changes_clock()) {
+            for is_bcd in
+                [true, false].into_iter().filter(|_| !day.changes_clock() && end - start >= LEAST_RISE)
+            {
                 let last = day.periods() - PERIODS_AT_ONCE;
                 let first = if is_bcd { bcd::encode(last as u8) } else { last as u8 };
                 let tail = self.part(session, day.start, first, PERIODS_AT_ONCE).await?;
@@ -130,7 +138,7 @@ impl BinaryClient {
     }
 
     /// The wanted periods of the day.
-    async fn periods(
+    pub(super) async fn periods(
         &mut self,
         session: &mut Session<'_>,
         day: &Day,

@@ -3,6 +3,7 @@
 //! CE102 R5.1 and CE307 R33 ask for a reading in another way, and put a date before it. They are called dated here.
 
 mod archives;
+mod part_of_day;
 
 use super::{
     super::{

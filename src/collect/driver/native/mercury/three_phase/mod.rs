@@ -122,8 +122,12 @@ impl ThreePhase {
             self.ring = Ring::new(variant.slots());
         }
         let Self { channel, logs, ring, .. } = self;
-        let records =
-            profile::Search { channel, session, logs, ring, period: period.into() }.records(times).await;
+        let mut search = profile::Search { channel, session, logs, ring, period: period.into() };
+        let records = search.records(times).await;
+        if search.period != i64::from(period) {
+            // Data that is no list of rows makes the visit discover the meter again.
+            return Ok(ProfileData::Rows(Data::DontCare));
+        }
         // A refusal would make the reader ask for the whole ring from then on.
         let records = records.map_err(|fault| match fault {
             Fault::Refusal(refusal) if refusal.class() == ErrorClass::Denied => {
