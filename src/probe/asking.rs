@@ -1,8 +1,9 @@
 //! Meters that answer a call.
 
 use super::{
-    Finding, Probe,
+    Finding, Options, Probe,
     calls::{Call, Way},
+    recorder::Recorder,
     setup::{METER, Setup},
 };
 use crate::{
@@ -12,10 +13,11 @@ use crate::{
     model::{Cause, Protocol},
 };
 use std::time::Duration;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 /// A whole readout at 300 baud may take this long.
 const LONGEST_CONVERSATION: Duration = Duration::from_secs(180);
+const TELEGRAM_CHECKS: Duration = Duration::from_millis(500);
 /// The makers' codes with which Energomera's meters identify themselves.
 const ENERGOMERA: [&str; 2] = ["EKT", "EMR"];
 
@@ -36,6 +38,7 @@ impl Probe<'_> {
             biased;
             finding = timeout(LONGEST_CONVERSATION, self.converse(call, setup, &collector)) => finding.ok().flatten(),
             () = recorder.silence(patience, byte_time) => None,
+            () = telegram(&recorder, options) => None,
         };
         self.line.take_if(|_| call.has_host());
         if finding.is_none() && recorder.has_answer() {
@@ -75,7 +78,15 @@ impl Probe<'_> {
     async fn sign_on(&mut self, setup: Setup, collector: &Collector) -> Option<Finding> {
         let readout =
             collect::first_reading(collector, &collector.config.meters[METER], &mut self.line).await;
-        let identification = identification_in(&self.recorder.answer())?;
+        let answer = self.recorder.answer();
+        let identification = identification_in(&answer)?;
+        // The converter removes the parity itself. The next call tries that.
+        if readout.is_err()
+            && setup.bus.get("sign_on").is_some_and(|it| it["parity"] == "software")
+            && answer.is_ascii()
+        {
+            return None;
+        }
         if ENERGOMERA.iter().any(|maker| identification.to_uppercase().starts_with(maker)) {
             let mut native = setup.clone();
             native.set_bus("framing", None::<&str>);
@@ -157,6 +168,19 @@ impl Probe<'_> {
             Ok(_) => finding.notes.push("It shows none of the usual present values.".to_owned()),
         }
         Ok(())
+    }
+}
+
+/// Returns once a meter has sent a telegram by itself. A driver would take that for noise, and ask again.
+async fn telegram(recorder: &Recorder, options: &Options) {
+    loop {
+        sleep(TELEGRAM_CHECKS).await;
+        let heard = recorder.answer();
+        if (options.allows(Protocol::Sml) && native::sml::is_in(&heard))
+            || (options.allows(Protocol::P1) && native::p1::is_in(&heard))
+        {
+            return;
+        }
     }
 }
 

@@ -226,3 +226,39 @@ async fn a_meter_that_sends_by_itself_is_found_whenever_it_begins() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_energomera_is_found_behind_a_converter_of_either_kind() {
+    for shows_parity in [false, true] {
+        let mut site = Site::new();
+        let meter =
+            Meter::speaking(Protocol::Energomera, calm(MeterSpec::spodes(Category::C, 47)), &site.time);
+        let line = Line::hdlc(LineSpec { shows_parity, ..LineSpec::default() }, vec![meter.clone()]);
+        site.add_line(BUS, move || Box::new(line.connect()));
+        let options = Options { port: "converter:4001".to_owned(), ..options(&site) };
+        let (found, time) = probe(&mut site, &options).await.unwrap();
+        assert!(time < LIMIT && found["protocol"] == "energomera", "{time:?}: {found}");
+        assert_collects(&mut site, &meter).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_telegram_ends_the_call_in_which_it_comes() {
+    for tenths in 12..40 {
+        let mut site = Site::new();
+        let line = Line::hdlc(at(0), Vec::new());
+        site.add_line(BUS, move || {
+            let (stream, line) = (line.connect(), line.clone());
+            tokio::spawn(async move {
+                sleep(SECOND * tenths / 10).await;
+                while line.inject(hex::decode(SML).unwrap()) {
+                    sleep(SECOND).await;
+                }
+            });
+            Box::new(stream)
+        });
+        let options = options(&site);
+        let (found, time) = probe(&mut site, &options).await.unwrap();
+        assert!(time < 6 * SECOND && found["kind"] == "SML", "{tenths}, {time:?}: {found}");
+    }
+}
