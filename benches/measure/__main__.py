@@ -11,7 +11,8 @@ from .bench import Bench
 # Ten thousand meters take minutes.
 process.PATIENCE = 1800
 PARTS = [
-    *(line.visits, virtual.rounds, line.decoding, disk.disk, virtual.flash, latency.alarms, latency.gateway),
+    *(line.visits, line.new_site, virtual.rounds, virtual.midnight, virtual.scan, virtual.plc),
+    *(line.decoding, disk.disk, virtual.flash, latency.alarms, latency.gateway),
     *(virtual.uplink, latency.page, fleet.consumer, billing.bill, arm.arm, growth.memory, growth.growth),
     losses.losses,
 ]

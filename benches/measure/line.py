@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from rig.head_end import CLOCK, LOAD, at_meter, client
 from rig.meters import OutsideMeters
-from rig.visits import DAY, HOUR, START, Cost, cost_of, visit_after
+from rig.visits import DAY, HOUR, START, Cost, cost_of, first_round, visit_after
 
 from .bench import Bench, cpu_of_children, report, rows_stored
 
@@ -68,6 +68,13 @@ def visits(bench: Bench) -> None:
             "60% of the bytes, half the turns",
             is_met,
         )
+
+
+def new_site(bench: Bench) -> None:
+    with bench.unit() as unit:
+        each, discovery = first_round(unit, 20)
+    what = "A new site: bytes for each meter until all have given their latest daily row"
+    report(what, f"The discovery alone: {discovery:,} bytes", f"{each:,} bytes", "5,000 bytes", each <= 5000)
 
 
 def decoding(bench: Bench) -> None:

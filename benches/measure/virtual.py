@@ -50,6 +50,42 @@ def rounds(bench: Bench) -> None:
         )
 
 
+def midnight(bench: Bench) -> None:
+    found = figures(bench, "after_midnight_the_daily_rows", meters=250)
+    ratio = found["seconds"] / found["minimal"]
+    report(
+        "From midnight until 250 meters at 9600 bit/s have given their daily row, during a back-fill",
+        f"One minimal visit to each: {found['minimal']:.0f} s",
+        f"{found['seconds']:.0f} s, {ratio:.2f} times",
+        "1.5 times",
+        ratio <= 1.5,
+    )
+
+
+def scan(bench: Bench) -> None:
+    found = figures(bench, "all_addresses_take")
+    for name, where in [("serial", "on a serial port"), ("converter", "behind a converter")]:
+        singly, seconds = f"Waiting for each address: {found[f'{name}_singly']:.0f} s", found[name]
+        what = f"`scan` of 125 addresses in both widths, {where}"
+        report(what, singly, f"{seconds:.0f} s", "30 s", seconds <= 30)
+
+
+def plc(bench: Bench) -> None:
+    for test, how, part in [
+        ("general_blocks_save", "G3, with general block transfer", "block"),
+        ("an_hdlc_window_saves", "a modem, with an HDLC window of 7", "frame"),
+    ]:
+        found = figures(bench, test, seeds=20)
+        ratio = found["streamed"] / found["single"]
+        report(
+            f"30 days of intervals over {how}",
+            f"A turn for each {part}: {found['single']:,.0f} s",
+            f"{found['streamed']:.0f} s, {ratio:.2f} times",
+            "A third",
+            ratio <= 1 / 3,
+        )
+
+
 def plain_day(meters: int) -> int:
     """Bytes written for four values from each meter each half-hour."""
     with tempfile.TemporaryDirectory(dir="/dev/shm") as directory:

@@ -42,7 +42,7 @@ pub(super) struct Args {
     /// HDLC address width in bytes [default: 2 and 4, then 1 if no meter was found]
     #[arg(long, value_parser = ["1", "2", "4"])]
     width: Option<String>,
-    /// How long to wait at each address, such as 300ms [default: a quarter of the bus's timeout]
+    /// How long a meter may take to answer, such as 300ms [default: the bus's timeout for a range of DLMS addresses, or else a quarter of it]
     #[arg(long)]
     timeout: Option<Period>,
     /// The access to put into the list [default: the lowest client that has credentials]
@@ -171,7 +171,7 @@ impl Args {
         let addresses = if one_call { &addresses[..1] } else { addresses };
         let speeds = self.speeds.clone().unwrap_or_else(|| vec![bus.baud]);
         let bar = Bar::new(addresses.len() * speeds.len(), "addresses");
-        let probe = async |address, baud, address_width| {
+        let probe = async |addresses: &[u16], baud, address_width| {
             let (login, timeout_ms) = (
                 access.clone().filter(|_| self.login),
                 self.timeout.map(|timeout| timeout.0.as_millis() as u64),
@@ -179,7 +179,7 @@ impl Args {
             let scan = Scan {
                 bus: bus.name.clone(),
                 protocol: self.protocol,
-                addresses: (bus.protocol != Protocol::Energomera).then(|| vec![address]),
+                addresses: (bus.protocol != Protocol::Energomera).then(|| addresses.to_vec()),
                 baud: Some(baud),
                 address_width,
                 login,
@@ -191,28 +191,28 @@ impl Args {
             let result = submitter.ask(&question).await?.map_err(|error| anyhow!(error))?;
             anyhow::Ok(serde_json::from_str::<Vec<Found>>(result.get())?)
         };
+        let at_once = if bus.protocol.is_native() { 1 } else { Scan::ADDRESSES_AT_ONCE };
         let mut found: Vec<Found> = Vec::new();
         for &baud in &speeds {
-            for &address in addresses {
-                bar.0.set_message(format!(
-                    "{} found, trying {address} at {baud}",
-                    found.iter().filter(|found| found.is_meter).count()
-                ));
-                if found.iter().all(|found| !found.is_meter || found.address != Some(address)) {
-                    found.extend(probe(address, baud, width).await?);
+            for part in addresses.chunks(at_once) {
+                let meters = Vec::from_iter(found.iter().filter(|it| it.is_meter).map(|it| it.address));
+                bar.0.set_message(format!("{} found, trying from {} at {baud}", meters.len(), part[0]));
+                let open = Vec::from_iter(part.iter().copied().filter(|it| !meters.contains(&Some(*it))));
+                if !open.is_empty() {
+                    found.extend(probe(&open, baud, width).await?);
                 }
-                bar.0.inc(1);
+                bar.0.inc(part.len() as u64);
             }
             // With several meters on the line, all would answer this at once.
             if width.is_none() && bus.framing == Framing::Hdlc && found.iter().all(|found| !found.is_meter) {
-                found.extend(probe(0, baud, Some(1)).await?.into_iter().filter(|found| found.is_meter));
+                found.extend(probe(&[0], baud, Some(1)).await?.into_iter().filter(|found| found.is_meter));
             }
             // Some old meters have no secondary address.
             let has_searched = bus.protocol == Protocol::MBus && self.addresses.is_none();
             if has_searched && found.iter().all(|found| !found.is_meter) {
                 bar.0.inc_length(PRIMARY_ADDRESSES.len() as u64);
                 for address in PRIMARY_ADDRESSES {
-                    found.extend(probe(address, baud, None).await?);
+                    found.extend(probe(&[address], baud, None).await?);
                     bar.0.inc(1);
                 }
             }

@@ -194,7 +194,8 @@ fn row(meter: &MeterReport, now: Utc) -> [String; 12] {
             .sign_on_address
             .clone()
             .filter(|_| meter.address == 0)
-            .unwrap_or_else(|| meter.address.to_string()),
+            .or_else(|| meter.long_address.clone())
+            .unwrap_or_else(|| known((!meter.listen_only).then(|| meter.address.to_string()))),
         known(meter.serial.clone()),
         known(meter.family.clone()),
         known(meter.last_contact.map(|time| format!("{} ago", text::rough_duration(now.0 - time.0)))),

@@ -88,6 +88,19 @@ pub struct Progress {
 pub(crate) trait BusDemand: Sync {
     /// A command waits for the line, or the visit has been cancelled.
     fn must_stop(&self) -> bool;
-    /// Other meters wait, so old rows must be left for later.
-    fn others_wait(&self) -> bool;
+    /// Other meters wait, so work of this kind must be left for later.
+    fn others_wait(&self, own: Backlog) -> bool;
+    /// Other meters are due on the same wire, and their daily rows go before this meter's other rows.
+    fn daily_rows_first(&self) -> bool;
+}
+
+/// What a visit has left in its meter. The most urgent comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Backlog {
+    /// The fresh rows that have made way for the daily rows of other meters.
+    Deferred,
+    /// Old rows of the daily and monthly profiles.
+    Billing,
+    /// Old intervals and events.
+    Other,
 }

@@ -108,6 +108,8 @@ pub(crate) struct MeterCommand {
     pub(super) progress: Mutex<Progress>,
     /// See [`Self::is_brief`].
     pub(super) is_brief: AtomicBool,
+    /// A scan makes these calls, and does not ask one address who it is.
+    pub(crate) calls: Option<super::Calls>,
 }
 
 impl MeterCommand {

@@ -203,7 +203,7 @@ impl Executor {
             }
             Operation::ReplaceMeter(act) => Box::pin(replace::carry_out(run, &self.reloader, act)).await,
             Operation::Backup(wanted) => Box::pin(backup::carry_out(run, wanted)).await,
-            Operation::Scan(scan) => unit::scan(run, &self.router, scan).await,
+            Operation::Scan(scan) => super::scanning::scan(run, &self.router, scan).await,
             _ => unit::carry_out(run, &self.live).await,
         }
     }

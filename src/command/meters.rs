@@ -81,6 +81,7 @@ pub(super) async fn carry_out(
             config.meters.get(&meter).and_then(|it| bus_permits.get(&it.bus.name)),
         );
         let command = Arc::new(MeterCommand {
+            calls: None,
             run: run.clone(),
             meter,
             progress: progress.into(),

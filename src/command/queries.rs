@@ -4,7 +4,6 @@ use super::{
     BusRouter, Operation, Outcome, Services, meters,
     request::{self, Request},
     run::Run,
-    unit,
 };
 use std::collections::HashMap;
 
@@ -48,7 +47,7 @@ impl Queries {
     async fn run(&self, request: Request) -> Outcome {
         let run = Run::unqueued(self.services.clone(), request);
         let status = match &run.request.operation {
-            Operation::Scan(scan) => unit::scan(&run, &self.router, scan).await,
+            Operation::Scan(scan) => super::scanning::scan(&run, &self.router, scan).await,
             _ => meters::carry_out(&run, &self.router, HashMap::new()).await,
         };
         let (Ok(status) | Err(status)) = status;

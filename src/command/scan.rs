@@ -98,6 +98,9 @@ impl Scan {
     /// On M-Bus, this address stands for the search among the secondary addresses.
     pub(crate) const SECONDARY_SEARCH: u16 = 253;
 
+    /// One round of calls to this many addresses keeps the line for about 10 s.
+    pub(crate) const ADDRESSES_AT_ONCE: usize = 125;
+
     /// Returns the bus with the settings of the protocol to scan in, and the addresses to try.
     pub(crate) fn plan(
         bus: &Bus,

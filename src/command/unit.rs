@@ -1,11 +1,8 @@
 //! The operations that concern the unit as a whole.
 
-use super::{
-    AttemptOutcome, BusRouter, Found, MeterCommand, Operation, Scan, Status, live::LiveCommands,
-    operation::Replay, run::Run, secondary_search::SecondarySearch,
-};
+use super::{Operation, Status, live::LiveCommands, operation::Replay, run::Run};
 use crate::{
-    config::{Config, Meter},
+    config::Config,
     model::{Labels, Problem, Utc, text::did_you_mean},
     report::MeterReport,
     store::ReplayRange,
@@ -13,13 +10,11 @@ use crate::{
 };
 use serde::Serialize;
 use serde_json::json;
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 use tokio::time::sleep;
 
 const USUAL_LOG_LINES: usize = 100;
 const USUAL_METERS_LISTED: u16 = 1000;
-/// A scan reports its progress this often, because an installer is watching.
-const SCAN_REPORTS: Duration = Duration::from_secs(3);
 const REBOOT_TIME: Duration = Duration::from_secs(300);
 /// If the reboot program fails, the shutdown may have killed it. The command waits this long before it
 /// reports a failure.
@@ -90,57 +85,6 @@ fn list_meters(
         });
     }
     Ok(Status::done(&listed))
-}
-
-#[derive(Serialize)]
-struct Scanned<'a> {
-    addresses: usize,
-    tried: usize,
-    found: &'a [Found],
-}
-
-pub(super) async fn scan(run: &Arc<Run>, router: &BusRouter, scan: &Scan) -> Result<Status, Status> {
-    run.unless_halted(try_addresses(run, router, scan)).await?
-}
-
-/// Each address is a separate request to the bus, so that collection goes on in between.
-async fn try_addresses(run: &Arc<Run>, router: &BusRouter, scan: &Scan) -> Result<Status, Status> {
-    let command = Arc::new(MeterCommand {
-        run: run.clone(),
-        meter: String::new(),
-        progress: Default::default(),
-        is_brief: false.into(),
-    });
-    let mut found: Vec<Found> = Vec::new();
-    let probes = scan.probes(&run.config()).map_err(Status::rejected)?;
-    let addresses = probes.len();
-    for (tried, probe) in (1..).zip(probes) {
-        if let Some(mut search) = SecondarySearch::at(&probe) {
-            while let Some(probe) = search.next_probe() {
-                search.note(try_address(router, &command, probe).await?.pop());
-                run.report_every(SCAN_REPORTS, "", &Scanned { addresses, tried: tried - 1, found: &found });
-            }
-            found.extend(search.finish());
-        } else {
-            found.extend(try_address(router, &command, probe).await?);
-        }
-        run.report_every(SCAN_REPORTS, "", &Scanned { addresses, tried, found: &found });
-    }
-    Ok(Status::done(&found))
-}
-
-async fn try_address(
-    router: &BusRouter,
-    command: &Arc<MeterCommand>,
-    probe: Meter,
-) -> Result<Vec<Found>, Status> {
-    match router.attempt(Arc::new(probe), command.clone()).await {
-        AttemptOutcome::Done(result) => serde_json::from_str(result.get()).map_err(Status::failed),
-        AttemptOutcome::Failed(error, _) | AttemptOutcome::Unreached(error) | AttemptOutcome::Busy(error) => {
-            Err(Status::failed(error))
-        }
-        _ => Err(command.run.halted().await),
-    }
 }
 
 async fn replay(

@@ -26,6 +26,7 @@ pub struct Bus {
     /// An extra pause before each frame, for lines where the port's own pause is too short.
     pub(crate) pause: Option<Duration>,
     pub(crate) max_info: u16,
+    /// The HDLC window. With datagrams, it is the window of general block transfer.
     pub(crate) window: u8,
     /// How many meters are visited at once.
     pub(crate) in_flight: usize,
@@ -262,6 +263,8 @@ impl Keys {
         if let Medium::Serial(port) = &medium {
             port.format.fitting(protocol, framing, table)?;
         }
+        let has_datagrams = matches!(medium, Medium::Udp | Medium::Prime(_)) && framing == Framing::Wrapper;
+        let (window, widest) = if has_datagrams { (32, 63) } else { (1, 7) };
         let may_push = !protocol.is_native() && !framing.signs_on();
         let bus = Bus {
             pushes: self
@@ -282,7 +285,7 @@ impl Keys {
             retries: table.within("retries", self.retries.unwrap_or(3), 0, 20)?,
             pause: self.pause.map(|pause| table.period("pause", pause, "0ms", "10s")).transpose()?,
             max_info: table.within("max_info", self.max_info.unwrap_or(1024), 32, 2030)?,
-            window: table.within("window", self.window.unwrap_or(1), 1, 7)?,
+            window: table.within("window", self.window.unwrap_or(window), 1, widest)?,
             in_flight: table.within("in_flight", self.in_flight.unwrap_or(in_flight), 1, 256)?,
             port: table.within("port", self.port.unwrap_or(usual.port), 1, u16::MAX)?,
             local_port: self.local_port.unwrap_or(0),

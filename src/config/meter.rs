@@ -132,6 +132,14 @@ impl Meter {
         hex::encode(&Sha256::new_with_prefix(text).chain_update(self.access.digest).finalize()[..3])
     }
 
+    /// The address as the configuration gives it, unless that is a name for the sign-on.
+    pub(crate) fn address_number(&self) -> String {
+        match self.long_address {
+            Some(secondary) if self.bus.protocol == Protocol::MBus => native::mbus::Secondary(secondary).id(),
+            long => long.unwrap_or(self.address.into()).to_string(),
+        }
+    }
+
     pub(crate) fn with_access(&self, access: Arc<Access>) -> Self {
         Self { access, ..self.clone() }
     }
@@ -415,13 +423,8 @@ pub(super) fn clashes(meters: &BTreeMap<String, Arc<Meter>>, table: &Table<'_>) 
             (&meter.bus.name, &meter.host, &meter.node, caller, called, address, meter.logical_device),
             &meter.name,
         ) {
-            let number = match meter.long_address {
-                Some(secondary) if meter.bus.protocol == Protocol::MBus => {
-                    native::mbus::Secondary(secondary).id()
-                }
-                long => long.unwrap_or(meter.address.into()).to_string(),
-            };
-            let (address, bus) = (called.map_or(number, str::to_owned), &meter.bus.name);
+            let (address, bus) =
+                (called.map_or_else(|| meter.address_number(), str::to_owned), &meter.bus.name);
             let cause = format!(
                 "address {address} on bus \"{bus}\" is also that of \"{owner}\"; give one of them another"
             );

@@ -46,6 +46,10 @@ client = 48
 encryption_key = "000102030405060708090a0b0c0d0e0f"
 authentication_key = "d0d1d2d3d4d5d6d7d8d9dadbdcdddedf"
 
+# The simulated meters follow the clock of this computer, so it is right for them.
+[clock]
+trust_unit = true
+
 [balance.riser]
 feeder = "feeder"
 meters = ["flat-1", "flat-2", "flat-3"]

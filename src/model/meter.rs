@@ -49,6 +49,9 @@ pub struct MeterState {
     /// When this device first answered, by its own clock. Older events raise no alarm.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) met: Option<Utc>,
+    /// Since when the unit's own readings have been dated by a clock that may be wrong.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) clock_in_doubt_since: Option<Utc>,
     /// When the unit last queued a correction of the clock.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) corrected: Option<Utc>,
@@ -80,6 +83,10 @@ pub struct MeterState {
 impl MeterState {
     pub(crate) fn want_all(&mut self) {
         self.wanted = self.read_at.keys().cloned().collect();
+    }
+
+    pub(crate) fn note_own_reading(&mut self, is_clock_in_doubt: bool, now: Utc) {
+        self.clock_in_doubt_since = is_clock_in_doubt.then(|| self.clock_in_doubt_since.unwrap_or(now));
     }
 
     pub(crate) fn has_relay(&self) -> bool {

@@ -17,6 +17,8 @@ pub(crate) enum Feature<'a> {
     Lists,
     /// A selection by entry that does not state its last entry.
     OpenEnd,
+    /// General block transfer.
+    GeneralBlocks,
     /// One request, in words.
     Request(&'a str),
 }
@@ -27,6 +29,7 @@ impl Feature<'_> {
         match self {
             Self::Lists => "single_requests".to_owned(),
             Self::OpenEnd => "stated_last_entry".to_owned(),
+            Self::GeneralBlocks => "no_general_blocks".to_owned(),
             Self::Request(request) => format!("no {request}"),
         }
     }

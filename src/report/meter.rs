@@ -18,6 +18,9 @@ pub struct MeterReport {
     pub(crate) bus: String,
     pub(crate) protocol: Protocol,
     pub(crate) address: u16,
+    /// It takes the place of `address` if that is a serial number or a secondary address.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) long_address: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) sign_on_address: Option<String>,
     /// The address by which the gateway reaches the meter. It is `None` until the unit has run with this
@@ -99,6 +102,7 @@ impl MeterReport {
             bus: meter.bus.name.clone(),
             protocol: meter.bus.protocol,
             address: meter.address,
+            long_address: meter.long_address.map(|_| meter.address_number()),
             sign_on_address: meter
                 .bus
                 .sign_on

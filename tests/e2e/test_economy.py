@@ -7,7 +7,7 @@ import pytest
 
 from rig import records, schemas
 from rig.process import whole_lines
-from rig.visits import DAY, HOUR, visit_after
+from rig.visits import DAY, HOUR, first_round, visit_after
 
 DICTIONARY = (Path(__file__).parents[2] / "docs/schemas/zlib-dictionary.txt").read_bytes()
 
@@ -19,6 +19,11 @@ DICTIONARY = (Path(__file__).parents[2] / "docs/schemas/zlib-dictionary.txt").re
 def test_a_visit_keeps_to_its_bytes_and_turns(unit, pause, access, most_bytes, most_turns):
     cost, _ = visit_after(unit, pause, access)
     assert 0 < cost.bytes <= most_bytes and 0 < cost.turns <= most_turns, cost
+
+
+def test_a_new_site_has_its_daily_readings_after_5000_bytes_for_each_meter(unit):
+    each, discovery = first_round(unit, 5)
+    assert discovery < each <= 5000
 
 
 def test_compressed_messages_unpack_to_what_the_meters_hold(unit, meters, broker, processes):

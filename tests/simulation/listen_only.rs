@@ -120,3 +120,15 @@ async fn a_replacement_that_was_dated_years_ahead_is_corrected_by_a_later_push()
     site.run_for(9 * MINUTE).await;
     assert!((0..600).contains(&age_of_replacement(&site, "han")));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_total_that_only_an_unsynchronised_clock_dates_is_in_doubt() {
+    let mut site = Site::in_amsterdam();
+    site.is_synchronised = false;
+    site.add_talker("han", LISTENED, (10, vec![]), |second| push(second, "77"));
+    site.run_for(15 * MINUTE).await;
+    let own =
+        site.stored("han", "77").into_iter().filter(|(_, flags)| flags.contains(&"read_by_unit".into()));
+    assert_eq!(Vec::from_iter(own.map(|(_, flags)| flags.contains(&"time_ambiguous".into()))), [true, true]);
+    assert_eq!(site.cause("han"), Some(Cause::NotCollected));
+}

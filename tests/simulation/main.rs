@@ -17,6 +17,7 @@ mod families;
 #[cfg(all(target_env = "gnu", target_pointer_width = "64"))]
 mod fault_injection;
 mod faults;
+mod first_rows;
 mod fuzz;
 mod health;
 mod listen_only;

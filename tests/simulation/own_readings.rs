@@ -164,6 +164,10 @@ async fn a_reading_by_a_clock_that_has_gone_back_unsynchronised_is_in_doubt() {
     let doubted =
         readings(&site, LOAD).into_iter().filter(|it| it.quality.iter().any(|it| it == "time_ambiguous"));
     assert_eq!(Vec::from_iter(doubted.map(|it| it.time)), ["2026-03-02T10:00:00Z"]);
+    assert!(site.info(METER)["problem"]["advice"].as_str().unwrap().contains("`clock.trust_unit`"));
+    (site.clock_error, site.is_synchronised) = (0, true);
+    site.run_for(HOUR).await;
+    assert_eq!(site.cause(METER), None);
 }
 
 #[tokio::test(start_paused = true)]
@@ -212,4 +216,20 @@ async fn a_clock_that_is_years_off_and_unsynchronised_dates_no_reading() {
     assert_eq!(minutes(&site, LOAD), "10:00 10:30 11:00");
     let problem = &site.info(METER)["problem"];
     assert!(problem["detail"].as_str().is_some_and(|it| it.contains("clock")), "{problem}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn readings_by_an_unsynchronised_clock_are_not_billed() {
+    for is_synchronised in [true, false] {
+        let (mut site, ..) = start("2026-03-02T20:07:00Z", "+03:00", "load = \"6h\"");
+        site.is_synchronised = is_synchronised;
+        site.run_for(DAY + 2 * HOUR).await;
+        let bill = std::process::Command::new(env!("CARGO_BIN_EXE_meterhub"))
+            .args(["report", "billing", "--from=2026-03-03", "--to=2026-03-04", "--format=jsonl", "-c"])
+            .arg(site.path().join("site.toml"))
+            .output()
+            .unwrap();
+        let mut lines = bill.stdout.split(|byte| *byte == b'\n').flat_map(serde_json::from_slice::<Value>);
+        assert_eq!(lines.any(|line| line["consumption"].is_number()), is_synchronised, "{bill:?}");
+    }
 }

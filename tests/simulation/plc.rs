@@ -1,8 +1,8 @@
 //! Power-line segments: G3, a PRIME base node, and transparent modems.
 
 use super::site::*;
-use meterhub::internals::link::Packets;
-use sim::{Category, LineSpec, Meter, MeterSpec, Segment, SegmentSpec};
+use meterhub::internals::{link::Packets, report::MeterReport};
+use sim::{Category, LineSpec, Meter, MeterSpec, Quirks, Segment, SegmentSpec};
 use std::fmt::Write;
 use tokio::time::sleep;
 
@@ -142,4 +142,74 @@ async fn a_transparent_modem_slower_than_the_timeout_is_adapted_to() {
     site.run_for(12 * HOUR).await;
     site.finish_and_compare(began).await;
     assert!(line.stats().spoilt_frames > 0);
+}
+
+/// The seconds for the first collection of 30 days of intervals, with round trips of 2 s and 5% loss.
+async fn thirty_days(is_g3: bool, window: u8, seed: u64) -> f64 {
+    let mut site = Site::new();
+    site.config += "[schedule]\nprofiles = \"off\"\njournals = \"off\"\nload = \"30m\"\n";
+    let quirks = Quirks { block_window: 32, window: 7, max_info: 128, ..Quirks::default() };
+    let meter = site.meter(MeterSpec { history: 30 * DAY, quirks, ..MeterSpec::spodes(Category::C, 17) });
+    let (meters, began) = (std::slice::from_ref(&meter), site.time.now());
+    if is_g3 {
+        let spec =
+            SegmentSpec { round_trip: 2 * SECOND..=2 * SECOND, loss: 0.05, seed, ..Default::default() };
+        site.add_g3("plc", spec, meters, CONFIGURATOR);
+    } else {
+        let spec = LineSpec { latency: 2 * SECOND, loss: 0.025, seed, ..LineSpec::default() };
+        site.add_bus("plc", spec, meters, CONFIGURATOR);
+    }
+    site.config =
+        site.config.replace("[bus.plc]", &format!("[bus.plc]\nwindow = {window}\ntimeout = \"5s\""));
+    let mut seconds = 0.0;
+    site.run_with(async |unit| {
+        let load = || {
+            let (config, store) = (&unit.0.config, Some(&unit.0.store));
+            let report = MeterReport::new(&config.meters["plc-17"], config, store, site.clock().now());
+            report.unwrap().profiles.get("load").map(|it| it.complete)
+        };
+        // The time runs from the end of the discovery.
+        while load().is_none() {
+            sleep(SECOND / 4).await;
+        }
+        while load() != Some(true) {
+            sleep(SECOND / 4).await;
+            seconds += 0.25;
+        }
+    })
+    .await;
+    site.assert_complete_but(began, |_, row| row.profile != LOAD);
+    seconds
+}
+
+async fn compare_windows(is_g3: bool, window: u8) -> f64 {
+    let (seeds, mut times) = (number("METERHUB_SEEDS").unwrap_or(3), [0.0; 2]);
+    for seed in 0..seeds {
+        times[0] += thirty_days(is_g3, 1, seed).await / seeds as f64;
+        times[1] += thirty_days(is_g3, window, seed).await / seeds as f64;
+    }
+    eprintln!("figures: {}", serde_json::json!({"single": times[0], "streamed": times[1]}));
+    times[1] / times[0]
+}
+
+#[tokio::test(start_paused = true)]
+async fn general_blocks_save_a_turn_for_each_block() {
+    assert!(compare_windows(true, 32).await < 0.5);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_hdlc_window_saves_a_turn_for_each_frame() {
+    assert!(compare_windows(false, 7).await < 0.5);
+}
+
+#[tokio::test(start_paused = true)]
+async fn streaming_meters_share_a_rough_segment_and_give_every_row_once() {
+    let mut site = Site::new();
+    let spec = |address| {
+        let quirks = Quirks { block_window: [2, 8, 63][usize::from(address % 3)], ..Quirks::default() };
+        MeterSpec { history: 10 * DAY, quirks, ..MeterSpec::spodes(Category::C, address) }
+    };
+    let meters = Vec::from_iter((1..=9).map(|address| site.meter(spec(address))));
+    let segment = site.add_g3("g3", rough(3), &meters, CONFIGURATOR);
+    two_days_of(&site, &segment, &meters).await;
 }

@@ -299,6 +299,7 @@ export default {
   workarounds: "Workarounds",
   "workarounds.hint":
     "This meter drops the line or falls silent after some requests. The unit avoids them, and tries them again later.",
+  "workaround.no_general_blocks": "The unit asks for each block of a long answer by itself.",
   "workaround.single_requests": "The unit asks for one value at a time, and not for lists.",
   "workaround.stated_last_entry": "The unit always states the last row that it wants from a profile.",
   "workaround.omitted": "The unit does not send this request: {request}.",

@@ -55,7 +55,7 @@ impl ScheduleLag {
                 };
                 let cycle = (times.began - last).saturating_sub(self.command_time - command_time);
                 let waited = times.began - due.max(last);
-                let own = if report.unfinished { Duration::ZERO } else { times.began.elapsed() };
+                let own = if report.backlog.is_some() { Duration::ZERO } else { times.began.elapsed() };
                 // A meter that had no new row to give is read seldom, and has not waited.
                 let is_late = cycle > wanted + wanted / 5 && waited + own > wanted / 5;
                 cycle_time.late_cycles = if is_late { cycle_time.late_cycles.saturating_add(1) } else { 0 };

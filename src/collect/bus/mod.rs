@@ -71,6 +71,8 @@ struct MeterSlot {
     follow_up: Option<Instant>,
     /// When a push last set `follow_up`.
     last_follow_up: Option<Instant>,
+    /// The last visit has read only the daily rows, so the next one reads all that is due.
+    is_deferred: bool,
 }
 
 struct Task {
@@ -169,7 +171,7 @@ impl Worker {
             *locked(&self.waiting) = Waiting {
                 has_requests: !self.tasks.is_empty(),
                 next_due,
-                backfill: self.queue.has_backfill(),
+                backlog: self.queue.most_urgent_backlog(),
                 has_room,
             };
             heartbeat.set_busy(!self.running.is_empty());
@@ -237,6 +239,7 @@ impl Worker {
                     line,
                     follow_up,
                     last_follow_up,
+                    is_deferred: false,
                 };
                 if self.mode != Mode::CommandsOnly {
                     // Creating the records now puts the bus's meters side by side in the store. If this fails, the visit says why.

@@ -1,5 +1,6 @@
 //! When each meter is due, and whose back-fill is next.
 
+use crate::collect::context::Backlog;
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
     ops::Bound::{Excluded, Included, Unbounded},
@@ -17,7 +18,8 @@ pub(super) struct VisitQueue {
     checked_at: Option<Instant>,
     last: Arc<str>,
     urgent: VecDeque<Arc<str>>,
-    backfill: VecDeque<String>,
+    /// The meters with a backlog, the most urgent kind first, and each kind in the order of its arrival.
+    backfill: VecDeque<(Backlog, String)>,
 }
 
 impl VisitQueue {
@@ -40,8 +42,9 @@ impl VisitQueue {
         self.urgent.push_back(name.into());
     }
 
-    pub(super) fn queue_backfill(&mut self, name: &str) {
-        self.backfill.push_back(name.to_owned());
+    pub(super) fn queue_backfill(&mut self, name: &str, backlog: Backlog) {
+        let place = self.backfill.partition_point(|(other, _)| *other <= backlog);
+        self.backfill.insert(place, (backlog, name.to_owned()));
     }
 
     /// Returns the time at which the meter would have got the line.
@@ -50,7 +53,7 @@ impl VisitQueue {
         due.iter().for_each(|entry| _ = self.by_time.remove(entry));
         self.ready.remove(name);
         self.urgent.retain(|other| **other != *name);
-        let place = self.backfill.iter().position(|other| other == name);
+        let place = self.backfill.iter().position(|(_, other)| other == name);
         place
             .and_then(|place| self.backfill.remove(place))
             .map(|_| Instant::now())
@@ -69,8 +72,8 @@ impl VisitQueue {
         self.by_time.first().map(|(due, _)| *due)
     }
 
-    pub(super) fn has_backfill(&self) -> bool {
-        !self.backfill.is_empty()
+    pub(super) fn most_urgent_backlog(&self) -> Option<Backlog> {
+        self.backfill.front().map(|(backlog, _)| *backlog)
     }
 
     /// The meter that gets the line now.
@@ -86,6 +89,6 @@ impl VisitQueue {
         let next =
             self.ready.range::<str, _>((Excluded(&*self.last), Unbounded)).next().or(self.ready.first());
         self.last = next.cloned().unwrap_or_default();
-        next.map(|name| &**name).or(self.backfill.front().map(String::as_str))
+        next.map(|name| &**name).or(self.backfill.front().map(|(_, name)| name.as_str()))
     }
 }

@@ -3,7 +3,7 @@
 use super::{MeterSlot, Mode, Task, Work, Worker, lag::Times};
 use crate::{
     collect::{
-        context::BusDemand,
+        context::{Backlog, BusDemand},
         driver::{PassThroughOutcome, RoundTrip},
         poll::{Purpose, Visit, VisitReport},
     },
@@ -23,6 +23,8 @@ use tracing::{Instrument, error_span};
 
 /// How long one meter's back-fill may keep the line while another's waits.
 const BACKFILL_TURN: Duration = Duration::from_secs(120);
+/// On a bus that is never idle, fresh rows that have made way for daily rows are due again after this time.
+const LONGEST_DEFERRAL: Duration = Duration::from_secs(600);
 /// After a head-end has kept the line for too long, collection has it alone for this long.
 const AFTER_LONG_PASS_THROUGH: Duration = Duration::from_secs(300);
 /// After one relay, the line waits this long for the next, so that no visit comes between the relays of one command.
@@ -38,7 +40,7 @@ const ATTEMPTS_IN_ONE_RUN: u32 = 3;
 pub(super) struct Waiting {
     pub(super) has_requests: bool,
     pub(super) next_due: Option<Instant>,
-    pub(super) backfill: bool,
+    pub(super) backlog: Option<Backlog>,
     /// The bus has room for another visit, so the present visits hold nothing up.
     pub(super) has_room: bool,
 }
@@ -47,6 +49,14 @@ struct Demand {
     waiting: Arc<Mutex<Waiting>>,
     cancellation: CancellationToken,
     began: Instant,
+    /// The visit may end after the daily rows, and be followed by a second one.
+    may_defer: bool,
+}
+
+impl Waiting {
+    fn is_any_due(&self) -> bool {
+        self.next_due.is_some_and(|due| due <= Instant::now())
+    }
 }
 
 impl BusDemand for Demand {
@@ -55,10 +65,14 @@ impl BusDemand for Demand {
         self.cancellation.is_cancelled() || (waiting.has_requests && !waiting.has_room)
     }
 
-    fn others_wait(&self) -> bool {
+    fn others_wait(&self, own: Backlog) -> bool {
         let waiting = locked(&self.waiting);
-        let is_due = waiting.next_due.is_some_and(|due| due <= Instant::now());
-        !waiting.has_room && (is_due || (waiting.backfill && self.began.elapsed() >= BACKFILL_TURN))
+        let goes_first = |other| other < own || (other == own && self.began.elapsed() >= BACKFILL_TURN);
+        !waiting.has_room && (waiting.is_any_due() || waiting.backlog.is_some_and(goes_first))
+    }
+
+    fn daily_rows_first(&self) -> bool {
+        self.may_defer && locked(&self.waiting).is_any_due()
     }
 }
 
@@ -120,6 +134,11 @@ impl Worker {
             waiting: self.waiting.clone(),
             cancellation: cancellation.clone(),
             began: Instant::now(),
+            // A second visit is cheap only on a wire, and without a sign-on.
+            may_defer: task.is_none()
+                && meter.bus.is_shared()
+                && !meter.bus.framing.signs_on()
+                && self.slots.get(&name).is_some_and(|slot| !slot.is_deferred),
         };
         self.busy.insert(name, cancellation);
         let pass_through_since = self.pass_through_since.unwrap_or(demand.began);
@@ -195,9 +214,10 @@ impl Worker {
         let called_again = matches!(self.bus.medium, Medium::CallIn(_)) && slot.line.has_line();
         match outcome {
             Outcome::Collected(report) if !called_again => {
-                let trouble = report
-                    .failure
-                    .or(report.profile_problem.filter(|_| self.mode == Mode::Once && !report.unfinished));
+                let trouble = report.failure.or(report
+                    .profile_problem
+                    .filter(|_| self.mode == Mode::Once && report.backlog.is_none()));
+                slot.is_deferred = report.backlog == Some(Backlog::Deferred);
                 let earlier = if report.progressed { 0 } else { slot.failures };
                 slot.failures = if trouble.is_some() { earlier.saturating_add(1) } else { 0 };
 
@@ -255,7 +275,9 @@ impl Worker {
         let is_listened =
             self.bus.is_shared() && self.slots.get(name).is_some_and(|it| it.meter.is_listen_only);
         match (self.mode, trouble) {
-            (Mode::Once, None) if report.unfinished => self.queue.queue_backfill(name),
+            (Mode::Once, None) if report.backlog.is_some() => {
+                report.backlog.into_iter().for_each(|backlog| self.queue.queue_backfill(name, backlog));
+            }
             (Mode::Once, Some(cause))
                 if cause.is_transient()
                     && cause != Cause::NoLine
@@ -272,9 +294,13 @@ impl Worker {
             (_, Some(_)) if is_listened => self.schedule(name, LINE_RETRY.delay(failures)),
             (_, Some(_)) => self.schedule(name, METER_RETRY.delay(failures)),
             (_, None) => {
-                self.schedule(name, Duration::from_secs(report.due_in.max(1).unsigned_abs()));
-                if report.unfinished && !self.awaits_call(name) {
-                    self.queue.queue_backfill(name);
+                let wait = match report.backlog {
+                    Some(Backlog::Deferred) => LONGEST_DEFERRAL,
+                    _ => Duration::from_secs(report.due_in.max(1).unsigned_abs()),
+                };
+                self.schedule(name, wait);
+                if let Some(backlog) = report.backlog.filter(|_| !self.awaits_call(name)) {
+                    self.queue.queue_backfill(name, backlog);
                 }
             }
         }

@@ -9,6 +9,8 @@ pub(crate) struct Capabilities {
     pub(crate) clock: bool,
     /// The meter sends all that it has in one answer. So each visit is a discovery, and takes every profile.
     pub(crate) reads_all_at_once: bool,
+    /// The blocks of a long answer come without a turn for each.
+    pub(crate) streams_blocks: bool,
     /// The speed of the line in this conversation.
     pub(crate) baud: u32,
     /// How many times longer than `Layout::row_bytes` a row is on the line.

@@ -30,7 +30,7 @@ pub(super) use channel::{open_line, tap};
 pub(super) use command::{Attempt, Execution, Stop};
 pub(super) use contact::probe;
 pub(crate) use contact::{ShownValue, first_reading, greet, lone_station, open_for, values_in_push};
-pub(super) use cosem::{PassThroughOutcome, Probed, ShownAttribute, identify, pass_through};
+pub(super) use cosem::{PassThroughOutcome, Probed, ShownAttribute, call_all, identify, pass_through};
 pub(super) use discovery::{Discovery, config_fingerprint, valid_for};
 pub(super) use error::{Failure, Refusal};
 pub(super) use lockout::Lockout;

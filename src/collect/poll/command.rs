@@ -42,7 +42,7 @@ impl Visit<'_> {
             return (AttemptOutcome::Failed(cause, None), false);
         }
         let attempted = match command.operation() {
-            Operation::Scan(scan) => Ok((self.scan(scan.retry).await, false)),
+            Operation::Scan(scan) => Ok((self.scan(scan.retry, command.calls.as_ref()).await, false)),
             Operation::Redate { from } => {
                 self.redate(from.map(|it| it.in_zone(Some(&self.meter.zone)))).map(|outcome| (outcome, false))
             }
@@ -80,7 +80,7 @@ impl Visit<'_> {
         };
         let outcome = match (report.failure, report.profile_problem) {
             (Some(cause), _) if cause.is_transient() => AttemptOutcome::Unreached(why()),
-            (None, _) if report.unfinished => {
+            (None, _) if report.backlog.is_some() => {
                 command.report(&result);
                 AttemptOutcome::Resume(COLLECT_PAUSE)
             }

@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     collect::{
-        context::BusDemand,
+        context::{Backlog, BusDemand},
         driver::{Failure, ProfileData, ProfileQuery, ReadBatch, ReadReply, Refusal},
     },
     model::{Cause, DeviceModel, HOUR, Kind, RiskyFeature, Utc},
@@ -28,7 +28,11 @@ impl Poll<'_, '_> {
     fn slice_bytes(&mut self) -> usize {
         let capabilities = self.driver.capabilities();
         let on_wire = capabilities.baud as usize / 10 * SLICE_SECONDS;
-        let bytes = if self.meter.bus.is_shared() { on_wire } else { PACKET_SLICE_BYTES };
+        let bytes = match (self.meter.bus.is_shared(), capabilities.streams_blocks) {
+            (true, _) => on_wire,
+            (false, true) => MAX_SLICE_BYTES,
+            (false, false) => PACKET_SLICE_BYTES,
+        };
         (bytes.min(MAX_SLICE_BYTES) / capabilities.row_size_factor)
             >> self.driver.learned().slice_halvings.min(MAX_HALVINGS)
     }
@@ -43,23 +47,35 @@ impl Poll<'_, '_> {
     /// The queries for about one slice: fresh rows while any are due, and then old rows.
     pub(super) fn next_requests(&mut self, demand: &dyn BusDemand) -> Vec<(usize, ProfileRequest)> {
         let (clock, mut room) = (self.meter_clock(), self.slice_bytes());
-        let fresh = self.profiles.iter().any(|profile| profile.reader.wants_fresh && !profile.failed);
-        if !fresh && (demand.others_wait() || (!self.reads_all && self.report().due_in == 0)) {
+        let (is_daily_only, backlog) = (self.reads_daily_only(demand), self.backlog());
+        let is_fresh = |profile: &ProfilePoll| {
+            profile.reader.wants_fresh && (!is_daily_only || profile.goes_with_daily_rows())
+        };
+        let fresh = self.profiles.iter().any(|profile| is_fresh(profile) && !profile.failed);
+        let makes_way = |own| own == Backlog::Deferred || demand.others_wait(own);
+        if !fresh && (backlog.is_none_or(makes_way) || (!self.reads_all && self.report().due_in == 0)) {
             return Vec::new();
         }
+        // On a wire, each meter gives the newest rows of a new profile before any meter gives more.
+        let is_first_round = self.meter.bus.is_shared() && demand.others_wait(Backlog::Billing);
         let hold_readings = self.identified && self.layouts_in_doubt();
         let (slice_bytes, can_select) = (room, self.driver.capabilities().selective_access);
         let now = self.collector.clock.now();
         let states_last_entry = self.driver.learned().workarounds.avoid(RiskyFeature::OpenEnd, now);
         let mut requests = Vec::new();
         for (index, profile) in self.profiles.iter_mut().enumerate() {
-            let wanted =
-                if fresh { profile.reader.wants_fresh } else { profile.has_backlog(self.meter_state) };
+            let wanted = if fresh {
+                is_fresh(profile)
+            } else {
+                profile.has_backlog(self.meter_state) && Some(profile.backlog_kind()) == backlog
+            };
             if !wanted || profile.failed || (hold_readings && profile.kind() == Kind::Readings) {
                 continue;
             }
             profile.reader.states_last_entry = states_last_entry;
-            let Some(request) = profile.request(self.meter_state, clock, slice_bytes, can_select) else {
+            let is_new = !self.meter_state.read_at.contains_key(profile.name());
+            let bytes = if is_first_round && is_new { 0 } else { slice_bytes };
+            let Some(request) = profile.request(self.meter_state, clock, bytes, can_select) else {
                 continue;
             };
             if request.bytes > room && !requests.is_empty() {
@@ -74,7 +90,7 @@ impl Poll<'_, '_> {
     pub(super) async fn exchange(&mut self, requests: Vec<(usize, ProfileRequest)>) -> Result<(), Failure> {
         let identifies = !self.identified;
         let with_journal = requests.iter().any(|(index, _)| self.profiles[*index].kind() == Kind::Events);
-        let alarm_words = self.alarm_words_due(with_journal);
+        let alarm_words = self.backlog() != Some(Backlog::Deferred) && self.alarm_words_due(with_journal);
         let queries: Vec<_> = requests
             .iter()
             .map(|(index, request)| ProfileQuery {
@@ -165,6 +181,9 @@ impl Poll<'_, '_> {
         if request.bytes > 1000 && outcome.refusal.as_ref().is_some_and(Refusal::is_transient) {
             let halvings = &mut self.driver.learned().slice_halvings;
             *halvings = (*halvings + 1).min(MAX_HALVINGS);
+        }
+        if outcome.rows > 0 && profile.source.layout.is_read_by_unit() {
+            self.meter_state.note_own_reading(doubts_unit_clock, now);
         }
         self.progressed |= outcome.rows > 0;
         collector.progress.rows.fetch_add(outcome.rows as u64, Ordering::Relaxed);

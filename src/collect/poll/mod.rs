@@ -12,6 +12,7 @@ mod identity;
 mod listen;
 mod model_update;
 mod new_rows;
+mod order;
 mod own_readings;
 mod plan;
 mod profile_poll;
@@ -26,7 +27,7 @@ pub(super) use report::VisitReport;
 pub(super) use visit::Visit;
 
 use super::{
-    context::{BusDemand, Collector},
+    context::{Backlog, BusDemand, Collector},
     driver::{self, Driver, Failure, Refusal},
 };
 use crate::{
@@ -74,6 +75,8 @@ struct Poll<'r, 'a> {
     discoveries: usize,
     /// When the last of them began.
     last_discovery: Option<Instant>,
+    /// Only the daily rows are read. It is `None` until the first request has been planned.
+    is_daily_only: Option<bool>,
     has_read_registers: bool,
     progressed: bool,
     has_new_events: bool,
@@ -111,6 +114,7 @@ impl<'r, 'a> Poll<'r, 'a> {
             driver,
             reads_all,
             follows_up: purpose == Purpose::FollowUp,
+            is_daily_only: None,
             has_read_registers: false,
             known,
             profiles: Vec::new(),
@@ -149,6 +153,10 @@ impl<'r, 'a> Poll<'r, 'a> {
                 ProfilePoll::new(stored_profile, family, meter, collector.config.unit.lag)
             })
             .collect();
+
+        // The visit that has made the first discovery may have ended before it came to these.
+        let unread = self.profiles.iter_mut().filter(|it| !self.meter_state.read_at.contains_key(it.name()));
+        unread.for_each(|profile| profile.reader.recheck_buffer());
 
         let is_read = |name: &String| self.profiles.iter().any(|profile| profile.name() == name);
         self.meter_state
@@ -205,14 +213,11 @@ impl<'r, 'a> Poll<'r, 'a> {
         let due = self.profiles.iter().map(|profile| profile.due_in(self.meter_state, clock, false));
         let next_discovery =
             self.known.as_ref().map_or(0, |(_, known)| driver::valid_for(known, self.collector.clock.now()));
-        let is_open = |profile: &ProfilePoll| {
-            !profile.failed && (profile.reader.wants_fresh || profile.has_backlog(self.meter_state))
-        };
         let problems = self.meter_state.profile_problems.values().map(|problem| problem.cause);
         VisitReport {
             // The wait is at most an hour, so that a jump of the unit's clock is noticed.
             due_in: due.fold(next_discovery.min(HOUR), i64::min),
-            unfinished: self.known.is_none() || self.profiles.iter().any(is_open),
+            backlog: if self.known.is_none() { Some(Backlog::Billing) } else { self.backlog() },
             profile_problem: problems.max_by_key(|cause| cause.is_transient()),
             reached: self.identified,
             progressed: self.progressed,

@@ -9,7 +9,8 @@ use crate::{
             reader::{ReadContext, Reader, Taken},
         },
     },
-    model::{ByTime, ClockReading, DAY, Layout, SelectiveAccess, Utc},
+    model::{ByTime, ClockReading, DAY, Decimal, Layout, Row, SelectiveAccess, Utc},
+    store::{self, MeterStore, Source},
     system::Clock,
 };
 use dlms::Data;
@@ -64,4 +65,39 @@ pub(super) fn take(
     }
     reader.wants_fresh = false;
     Ok(taken)
+}
+
+/// A gateway or a meter that is starting may answer with zeros. Such a row would begin the next bill at 0.
+pub(super) fn refuse_zeros(
+    answer: Result<ProfileData, Refusal>,
+    meter_store: &MeterStore,
+    source: &Source,
+    newest: Option<Utc>,
+) -> store::Result<Result<ProfileData, Refusal>> {
+    let has_energy = |cells: &[Data]| {
+        let number = |cell| Decimal::from_printed(cell).or_else(|| Decimal::from_data(cell));
+        cells.iter().filter_map(number).any(|it| it.to_f64() != 0.0)
+    };
+    let (Ok(ProfileData::Rows(rows)), Some(newest)) = (&answer, newest) else { return Ok(answer) };
+    if rows.as_items().and_then(|rows| rows.first()?.as_items()).is_none_or(has_energy) {
+        return Ok(answer);
+    }
+    // The last cell is the delay of the reading.
+    let had_energy =
+        |(_, row): &(_, Row)| row.cells.split_last().is_some_and(|(_, totals)| has_energy(totals));
+    Ok(
+        if meter_store
+            .rows_between(source, newest, newest)?
+            .rows
+            .iter()
+            .filter(|it| it.0.device == source.device)
+            .any(had_energy)
+        {
+            Err(Refusal::UnexpectedData(
+                "the meter gives no total above 0, and has done so before".to_owned(),
+            ))
+        } else {
+            answer
+        },
+    )
 }

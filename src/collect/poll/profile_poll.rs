@@ -235,7 +235,7 @@ impl ProfilePoll {
                 &mut self.reader,
                 &self.source.layout,
                 context,
-                answer,
+                own_readings::refuse_zeros(answer, meter_store, &self.source, self.stored.newest)?,
                 (now, self.doubts_unit_clock),
             ),
             Ok(ProfileData::Count(count)) => self.reader.take_count(count, context),

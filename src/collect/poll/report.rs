@@ -1,13 +1,16 @@
 //! What a visit tells the worker of its bus.
 
-use crate::{collect::driver::LineQuality, model::Cause};
+use crate::{
+    collect::{context::Backlog, driver::LineQuality},
+    model::Cause,
+};
 
 #[derive(Debug, Default)]
 pub(crate) struct VisitReport {
     /// Seconds until the meter is due again.
     pub(crate) due_in: i64,
     /// Rows are left in the meter, because the visit made way for more urgent work.
-    pub(crate) unfinished: bool,
+    pub(crate) backlog: Option<Backlog>,
     /// Why the visit broke off.
     pub(crate) failure: Option<Cause>,
     /// What is wrong with one of the profiles, if anything is.

@@ -3,23 +3,25 @@
 use super::Visit;
 use crate::{
     collect::driver::{self, Failure, Probed},
-    command::{AttemptOutcome, Found, to_json},
+    command::{AttemptOutcome, Calls, Found, to_json},
     config::{Access, Meter},
     model::{LearnedParameters, MeterState, ScanLogin, text::rough_duration},
 };
 
 impl Visit<'_> {
     /// Finds the meter at the visit's address. A base node lists all the meters that have joined it.
-    pub(super) async fn scan(&mut self, insists: bool) -> AttemptOutcome {
-        let found: Result<Vec<Found>, Failure> = match &self.collector.base_node {
-            Some(base_node) => {
-                let nodes = base_node.nodes().await.map_err(Failure::NoLine);
-                nodes.map(|nodes| nodes.into_iter().map(|node| Found::node(node.name, node.eui48)).collect())
+    pub(super) async fn scan(&mut self, insists: bool, calls: Option<&Calls>) -> AttemptOutcome {
+        let found = match (&self.collector.base_node, calls) {
+            (Some(base_node), _) => base_node.nodes().await.map_err(Failure::NoLine).map(|nodes| {
+                to_json(&Vec::from_iter(nodes.into_iter().map(|node| Found::node(node.name, node.eui48))))
+            }),
+            (None, Some(calls)) => {
+                driver::call_all(self.collector, self.meter, self.line, calls).await.map(|it| to_json(&it))
             }
-            None => self.probe(insists).await.map(Vec::from_iter),
+            (None, None) => self.probe(insists).await.map(|found| to_json(&found.as_slice())),
         };
         match found {
-            Ok(found) => AttemptOutcome::Done(to_json(&found)),
+            Ok(found) => AttemptOutcome::Done(found),
             Err(failure) => {
                 AttemptOutcome::Unreached(failure.problem(self.meter, self.collector.clock.now()).to_string())
             }

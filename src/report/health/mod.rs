@@ -115,7 +115,7 @@ impl MeterHealth {
                 && !model.profiles.is_empty()
                 && collected().all(|it| it.is_complete);
             let twin = health.twin.as_ref().map(|twin| problems::duplicate(state, twin, now));
-            doubt = twin.or_else(|| health.cross_check.problem());
+            doubt = twin.or_else(|| health.cross_check.problem()).or_else(|| problems::clock_in_doubt(state));
             health.model = Some(model);
         }
 

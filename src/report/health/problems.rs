@@ -183,3 +183,9 @@ pub(crate) fn replacement(meter: &Meter, state: &MeterState, now: Utc) -> Option
         since: since.or(state.last_contact).unwrap_or(now),
     })
 }
+
+pub(super) fn clock_in_doubt(state: &MeterState) -> Option<Problem> {
+    let detail = "the unit's clock is not synchronised, so the readings that it dates cannot be billed";
+    let advice = "Give the unit NTP. If its clock is kept right in another way, set `clock.trust_unit`.";
+    Some(Problem::new(Cause::NotCollected, detail.to_owned(), advice.to_owned(), state.clock_in_doubt_since?))
+}

@@ -1,5 +1,6 @@
 """What one visit to the outside meter costs on the line."""
 
+import re
 import subprocess
 import time
 from collections.abc import Callable
@@ -59,3 +60,23 @@ def visit_after(unit: Unit, pause: timedelta, access: str) -> tuple[Cost, Outsid
     cost = cost_of(meters, visit)
     assert_same(unit.stored(), meters.truth())
     return cost, meters
+
+
+def first_round(unit: Unit, count: int) -> tuple[int, int]:
+    """The bytes for each meter of a new site until all have given a daily row, and those of one discovery."""
+    meters = OutsideMeters(unit.processes, "--max-info", "1024", addresses=range(17, 17 + count), days=60)
+    unit.configure(meters.tables())
+    daemon = unit.start("-v", "--trace-frames", "run", "--once")
+    assert daemon.wait() == 0
+    total, discovery, firsts = 0, 0, dict[str, int]()
+    for line in daemon.log().splitlines():
+        if frame := re.search(r"(?:sent|heard) (?:(\d+) bytes, hidden|([0-9a-f]+)$)", line):
+            total += int(frame[1]) if frame[1] else len(frame[2]) // 2
+        elif daily := re.search(r'meter=([\w-]+).* profile="daily" .* new=[1-9]', line):
+            firsts.setdefault(daily[1], total)
+        elif " found " in line:
+            discovery = discovery or total
+    # The trace gives the order, and the meters' own count shows that it has every byte.
+    assert (len(firsts), total) == (count, meters.stat("bytes_in") + meters.stat("bytes_out"))
+    assert_same(unit.stored(), meters.truth())
+    return max(firsts.values()) // count, discovery

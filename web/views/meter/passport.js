@@ -136,7 +136,7 @@ export function passportTab({ name, info, zone }) {
             t("meter.connection"),
             facts([
               [t("bus"), h("a.name", { href: viewLink("meters", { bus: meter.bus }) }, meter.bus)],
-              [t("address"), meter.sign_on_address || meter.address],
+              [t("address"), meter.sign_on_address || meter.long_address || meter.address],
               [t("family"), meter.family ?? NOTHING],
               [t("lastContact"), when(meter.last_contact, "full", zone())],
               [t("meter.clock"), clockError(meter.clock_error)],

@@ -53,6 +53,10 @@ impl<'a> Client<'a> {
         self.is_text().then(|| faham::family(&self.session)).transpose()
     }
 
+    pub(super) fn streams_blocks(&self) -> bool {
+        matches!(&self.form, Form::LogicalNames(client) if client.has_general_blocks())
+    }
+
     pub(super) fn baud(&self) -> u32 {
         match &self.form {
             Form::LogicalNames(client) => client.baud(&self.session.meter.bus),

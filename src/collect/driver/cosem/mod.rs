@@ -5,6 +5,7 @@
 //! meters send unasked.
 
 mod batch;
+mod calls;
 mod client;
 mod contact;
 mod control;
@@ -18,6 +19,7 @@ mod pass_through;
 pub(super) mod push;
 mod scan;
 
+pub(crate) use calls::call_all;
 pub(super) use contact::{lone_station, usual_values};
 pub(crate) use objects::ShownAttribute;
 pub(crate) use pass_through::{PassThroughOutcome, pass_through};
@@ -67,6 +69,7 @@ impl<'a> CosemDriver<'a> {
             selective_access: self.client.has_selective_access(),
             clock: true,
             reads_all_at_once: false,
+            streams_blocks: self.client.streams_blocks(),
             baud: self.client.baud(),
             row_size_factor: if self.client.is_text() { TEXT_SIZE_FACTOR } else { 1 },
         }

@@ -3,7 +3,7 @@
 use super::link;
 use crate::{
     collect::{
-        context::BusDemand,
+        context::{Backlog, BusDemand},
         driver::{error::Failure, iec21::SignOn, session::Session},
     },
     command::{Content, ForwardedApdu, PassThrough},
@@ -60,8 +60,8 @@ pub(crate) async fn pass_through(
     let mut wait = idle;
     while let Ok(Some(request)) = timeout(wait, requests.recv()).await {
         collector.heartbeat.iter().for_each(Heartbeat::beat);
-        outcome.was_cut =
-            began.elapsed() >= LONGEST_PASS_THROUGH && (demand.must_stop() || demand.others_wait());
+        outcome.was_cut = began.elapsed() >= LONGEST_PASS_THROUGH
+            && (demand.must_stop() || demand.others_wait(Backlog::Other));
         if outcome.was_cut {
             warn!("a head-end has kept the line for half an hour, and now has to leave it to collection");
             break;

@@ -66,6 +66,7 @@ impl<'a> NativeDriver<'a> {
             selective_access: abilities.selective_access,
             clock: abilities.longest_shift > 0,
             reads_all_at_once: abilities.reads_all_at_once,
+            streams_blocks: false,
             baud: bus.baud,
             row_size_factor: ROW_SIZE_FACTOR,
         }

@@ -57,6 +57,7 @@ impl<'a> ReadoutDriver<'a> {
             selective_access: false,
             clock: false,
             reads_all_at_once: true,
+            streams_blocks: false,
             baud: self.programming.sign_on.baud(&self.session.meter.bus),
             row_size_factor: TEXT_SIZE_FACTOR,
         }

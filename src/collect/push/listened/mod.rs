@@ -43,6 +43,8 @@ pub(super) struct Taken {
     pub(super) is_dealt_with: bool,
     pub(super) has_written: bool,
     pub(super) has_totals: bool,
+    /// If it has given a reading for a slot: whether only a clock that may be wrong has dated that reading.
+    is_in_doubt: Option<bool>,
 }
 
 /// The device that pushes, and its profiles.
@@ -63,10 +65,13 @@ impl Listened<'_> {
             store.redate_replacements(&meter.name, &mut state, now)?;
         }
         let mut device = self.device(&meter_store, &serial, now)?;
-        let mut taken = Taken { serial, is_dealt_with: false, has_written: false, has_totals: false };
+        let mut taken =
+            Taken { serial, is_dealt_with: false, has_written: false, has_totals: false, is_in_doubt: None };
         if let Some(readings) = readings {
             self.store(&mut device, readings, &mut taken, now)?;
         }
+
+        taken.is_in_doubt.into_iter().for_each(|is_in_doubt| state.note_own_reading(is_in_doubt, now));
 
         let is_understood = !contents.values.is_empty() || !device.model.profiles.is_empty();
         let known = before.problem.clone().filter(|problem| problem.cause == Cause::Unrecognised);
@@ -107,12 +112,18 @@ impl Listened<'_> {
         if let Some(row) = row {
             let ahead = row.time.0 - now.0;
             // Over a network, a push may come late.
-            let is_dated = ahead <= CLOCK_SLACK && (!self.is_on_line || ahead >= -CLOCK_SLACK);
+            let is_doubted =
+                row.quality().any(|it| ["clock_invalid", "clock_doubtful", "time_ambiguous"].contains(&it));
+            let is_dated = !is_doubted && ahead <= CLOCK_SLACK && (!self.is_on_line || ahead >= -CLOCK_SLACK);
             let time = if is_dated { row.time } else { now };
+            let is_confirmed = is_dated && !row.stamp.quality.has(Quality::TIME_OF_READING);
+            let is_in_doubt = !is_confirmed && !self.config.trusts(&self.services.clock);
             for (layout, places) in own_layouts_of_push(&readings.layout, &self.config.families, meter) {
                 let cells = places.iter().filter_map(|place| row.cells.get(*place).cloned()).collect();
                 taken.has_totals = true;
-                taken.has_written |= self.fill_slot(device, &layout, cells, [time, now])?;
+                if self.fill_slot(device, &layout, cells, [time, now], is_in_doubt)? {
+                    (taken.has_written, taken.is_in_doubt) = (true, Some(is_in_doubt));
+                }
             }
             is_due = self.thinning.is_due(meter, &format!("{:?}", readings.layout.columns), time);
         }
@@ -142,6 +153,7 @@ impl Listened<'_> {
         layout: &Layout,
         cells: Vec<Data>,
         [time, now]: [Utc; 2],
+        is_in_doubt: bool,
     ) -> Result<bool> {
         let slot = Slot::at(time, layout);
         let is_open = |position: &Position| {
@@ -167,6 +179,9 @@ impl Listened<'_> {
         let (mut row, gap) = slot.fill(cells, time, &mut position);
         if !self.is_on_line && !self.is_authenticated {
             row.stamp.quality.set(Quality::UNAUTHENTICATED);
+        }
+        if is_in_doubt {
+            row.stamp.quality.set(Quality::AMBIGUOUS);
         }
         position.clock_offset = Some(row.stamp.offset.into());
         let update =

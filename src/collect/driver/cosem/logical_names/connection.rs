@@ -4,6 +4,7 @@ use super::{diagnosis, evidence::Evidence, referencing};
 use crate::{
     collect::driver::{cosem::link, error::Failure, iec21::SignOn, session::Session},
     config::{Access, Framing, Medium},
+    model::RiskyFeature,
 };
 use dlms::client::{self, Client, Error, Reply, Request, Settings, Step, Timing};
 use dlms::short_names::ObjectList;
@@ -55,6 +56,9 @@ impl Connection {
             self.evidence.address(access.client, server);
             let client = self.client.insert(Client::new(settings));
             access.suite.into_iter().for_each(|suite| client.set_suite_id(suite));
+            if offers_general_blocks(session) {
+                client.set_block_window(bus.window);
+            }
             if referencing::is_short(session) {
                 client.use_short_names(ObjectList::default());
             }
@@ -180,6 +184,16 @@ impl Connection {
     }
 }
 
+/// Only where a turn takes seconds. The client also requires authenticated messages, because only their tag
+/// shows that no late block of another answer has been joined in.
+fn offers_general_blocks(session: &Session<'_>) -> bool {
+    let (bus, now) = (&session.meter.bus, session.collector.clock.now());
+    bus.loses_packets()
+        && bus.framing == Framing::Wrapper
+        && bus.window > 1
+        && !session.history.learned.workarounds.avoid(RiskyFeature::GeneralBlocks, now)
+}
+
 fn settings(
     session: &Session<'_>,
     access: &Access,
@@ -198,7 +212,7 @@ fn settings(
         max_pdu: session.history.learned.max_pdu.unwrap_or(MAX_PDU),
         max_reply: MAX_REPLY,
         max_list: MAX_LIST,
-        general_blocks: false,
+        general_blocks: offers_general_blocks(session),
         timing,
         random,
     })

@@ -46,6 +46,10 @@ impl LogicalNames {
         self.association.connection.client.as_ref().is_none_or(Client::takes_selection)
     }
 
+    pub(super) fn has_general_blocks(&self) -> bool {
+        self.association.connection.client.as_ref().is_some_and(Client::takes_general_blocks)
+    }
+
     pub(super) async fn ensure_open(&mut self, session: &mut Session<'_>) -> Result<(), Failure> {
         self.association.ensure_open(session).await
     }
@@ -164,6 +168,7 @@ impl LogicalNames {
         max_bytes: usize,
     ) -> Result<Result<Reply, Refusal>, Failure> {
         self.association.ensure_open(session).await?;
+        let has_general_blocks = self.has_general_blocks();
         let Association { connection, short_names, .. } = &mut self.association;
         let result = match short_names.check(connection, session, &request).await {
             Ok(Check::Unanswered(refusal)) => return Ok(Err(refusal)),
@@ -187,6 +192,10 @@ impl LogicalNames {
         };
         debug!(%failure, "a request failed");
         let (bus, learned) = (&session.meter.bus, &mut session.history.learned);
+        if let (Request::Get(items), true) = (&request, has_general_blocks) {
+            let (request, now) = (risks::fingerprint(items), session.collector.clock.now());
+            learned.workarounds.note_failure(RiskyFeature::GeneralBlocks, request, false, now);
+        }
         match error {
             Error::Unexpected if bus.framing != Framing::Wrapper => learned.own_invoke_id = true,
             Error::StaleCounter { .. } => learned.counter_in_step = false,
