@@ -113,7 +113,7 @@ async fn three_protocols_share_a_bad_line() {
 
 fn with_period(site: &Site, minutes: u32) -> Meter {
     let spec =
-        MeterSpec { history: 6 * HOUR, load_period: minutes * MINUTE, ..MeterSpec::spodes(Category::C, 17) };
+        MeterSpec { history: MINUTE, load_period: minutes * MINUTE, ..MeterSpec::spodes(Category::C, 17) };
     Meter::speaking(Protocol::Mercury230, spec, &site.time)
 }
 
