@@ -4,13 +4,17 @@ use super::Subject;
 use crate::{
     config::Config,
     model::{
-        ActReadings, Kind, Labels, Replacement, Utc,
+        ActReadings, DAY, Kind, Labels, Layout, Replacement, Utc,
         text::{Search, naturally, same_serial},
     },
     store::{self, Store},
+    system::Clock,
 };
 use serde::Serialize;
 use std::ops::Range;
+
+/// Any device has a row that is at most this many seconds older than its first answer.
+const LONGEST_WITHOUT_ROW: i64 = 62 * DAY;
 
 pub(crate) struct DeviceHistory {
     pub(crate) meter: String,
@@ -128,11 +132,21 @@ impl DeviceHistory {
 
     /// The times of the oldest and the newest reading of a device.
     pub(crate) fn recorded(&self, serial: &str, store: &Store) -> store::Result<Option<[Utc; 2]>> {
+        self.recorded_in(serial, store, |_| true)
+    }
+
+    fn recorded_in(
+        &self,
+        serial: &str,
+        store: &Store,
+        is_wanted: fn(&Layout) -> bool,
+    ) -> store::Result<Option<[Utc; 2]>> {
         let mut times = Vec::new();
         for serial in self.device(serial).iter().flat_map(|device| &device.serials) {
             let Some((_, model)) = store.device_model(&self.meter, serial)? else { continue };
             let profiles = store.stored_profiles(&model)?.into_iter();
-            let readings = profiles.filter(|it| it.source.layout.kind == Kind::Readings);
+            let readings =
+                profiles.filter(|it| it.source.layout.kind == Kind::Readings && is_wanted(&it.source.layout));
             times.extend(readings.flat_map(|it| [it.position.oldest, it.position.newest]).flatten());
         }
         Ok(times.iter().min().zip(times.iter().max()).map(|(oldest, newest)| [*oldest, *newest]))
@@ -148,6 +162,14 @@ impl DeviceHistory {
             return Ok(Utc::MIN);
         }
         let known = replacement.seen.or(replacement.confirmed).unwrap_or(Utc::MIN);
+        let periodic = |serial| self.recorded_in(serial, store, |it| it.capture_period.period().is_some());
+        if let (Some([_, last_of_old]), Some([first_of_new, last_of_new])) =
+            (periodic(&replacement.old)?, periodic(&replacement.new)?)
+            && (known.0 > last_of_new.0 + LONGEST_WITHOUT_ROW || (Utc(0)..Clock::EARLIEST).contains(&known))
+        {
+            // The unit's clock was far off then, so only the archives show the time.
+            return Ok(last_of_old.max(first_of_new));
+        }
         Ok(match (self.recorded(&replacement.old, store)?, self.recorded(&replacement.new, store)?) {
             (Some([_, last_of_old]), Some([first_of_new, _])) if last_of_old < first_of_new => {
                 first_of_new.min(known)

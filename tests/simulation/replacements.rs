@@ -95,3 +95,26 @@ async fn a_replacement_that_was_dated_years_ahead_is_corrected_and_then_stays() 
     site.clock_error = 0;
     assert!((0..600).contains(&age_of_replacement(&site, "bus-17")));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wrong_date_that_no_trusted_clock_corrects_keeps_no_device_out_of_the_bill() {
+    for error in [YEARS, -1_772_000_000] {
+        let (mut site, old, line) = Site::with(spec(Category::D, "1", 1), READER);
+        site.is_synchronised = false;
+        site.run_once().await;
+        line.replace(&old, site.meter(spec(Category::D, "2", 2)));
+        site.clock_error = error;
+        site.run_once().await;
+        site.clock_error = 0;
+        sleep(2 * DAY).await;
+        site.run_once().await;
+        for (dates, serial) in
+            [("--from=2026-03-01 --to=2026-03-02", "1"), ("--from=2026-03-03 --to=2026-03-04", "2")]
+        {
+            let bill = site.printed(&format!("report billing {dates}"));
+            let is_right =
+                |line: &serde_json::Value| line["serial"] == serial && line["consumption"].is_number();
+            assert!(!bill.is_empty() && bill.iter().all(is_right), "{error}: {bill:?}");
+        }
+    }
+}

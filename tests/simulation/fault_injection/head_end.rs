@@ -34,6 +34,7 @@ pub(super) struct Delivered {
     pub(super) row: Plain,
     /// The values come from no buffer, and the unit has dated them.
     pub(super) is_live: bool,
+    pub(super) is_ambiguous: bool,
     /// When the broker first received the row under this `seq`.
     pub(super) at: Instant,
 }
@@ -162,6 +163,7 @@ impl HeadEnd {
                 serial: message.serial.clone(),
                 row: plain.clone(),
                 is_live: is_live(&plain, &row.quality),
+                is_ambiguous: row.quality.iter().any(|it| it == "time_ambiguous"),
                 at,
             };
             let old = known.entry(row.seq).or_insert_with(new);

@@ -56,17 +56,15 @@ fn held_rows(meter: &Meter) -> Vec<TruthRow> {
 
 /// A Mercury log has no summer-time bit, so the meter itself does not know in which pass of the repeated hour an
 /// event was. The event may be stored as the first pass, but only with the quality `time_ambiguous`.
-fn move_to_first_pass(truth: &mut [TruthRow], meter: &Meter, stored: &[(Plain, Vec<String>)]) {
+fn move_to_first_pass(truth: &mut [TruthRow], meter: &Meter, flagged: &[&Plain]) {
     let zone = meter.spec().zone;
     for row in
         truth.iter_mut().filter(|row| meter.protocol() == Some(Protocol::Mercury230) && row.profile != LOAD)
     {
         let time = zone.to_ambiguous_timestamp(zone.to_datetime(row.time)).earlier().unwrap();
-        let is_flagged = |(other, quality): &(Plain, Vec<String>)| {
-            *other == plain(&TruthRow { time, ..row.clone() })
-                && quality.iter().any(|it| it == "time_ambiguous")
-        };
-        if time != row.time && stored.iter().any(is_flagged) {
+        let is_same =
+            |(profile, at, _): &&Plain| (profile, at) == (&row.profile.to_string(), &time.to_string());
+        if time != row.time && flagged.iter().any(is_same) {
             row.time = time;
         }
     }
@@ -195,7 +193,10 @@ impl Oracle<'_> {
         };
         let (mut truth, hidden) = (held_rows(meter), self.hidden(point, meter, could_be_read));
         let stored = rig.site.stored(name, &serial);
-        move_to_first_pass(&mut truth, meter, &stored);
+        let delivered = self.head_end.rows.values().flat_map(BTreeMap::values);
+        let delivered = delivered.filter(|it| it.serial == serial && it.is_ambiguous).map(|it| &it.row);
+        let kept = stored.iter().filter(|(_, quality)| quality.iter().any(|it| it == "time_ambiguous"));
+        move_to_first_pass(&mut truth, meter, &Vec::from_iter(kept.map(|(row, _)| row).chain(delivered)));
         let copies = copies(&truth);
         let as_sent = |(profile, time, cells): Plain| {
             let cells = if self.head_end.journals.contains(&profile) { bare(cells.iter()) } else { cells };
