@@ -11,7 +11,7 @@ use crate::{
     system::Clock,
 };
 use serde::Serialize;
-use std::ops::Range;
+use std::ops::{ControlFlow, Range, RangeInclusive};
 
 /// Any device has a row that is at most this many seconds older than its first answer.
 const LONGEST_WITHOUT_ROW: i64 = 62 * DAY;
@@ -76,6 +76,11 @@ impl Device {
     fn is(&self, serial: &str) -> bool {
         self.serials.iter().any(|own| same_serial(own, serial))
     }
+}
+
+/// The rows of other profiles may be dated by the unit's clock.
+fn is_periodic(layout: &Layout) -> bool {
+    layout.capture_period.period().is_some()
 }
 
 impl DeviceHistory {
@@ -152,6 +157,21 @@ impl DeviceHistory {
         Ok(times.iter().min().zip(times.iter().max()).map(|(oldest, newest)| [*oldest, *newest]))
     }
 
+    /// The time of the device's last periodic row among `times`, or else their start. It reads the rows, because a
+    /// salvaged store has no positions of a former device.
+    fn last_row_of(&self, serial: &str, times: RangeInclusive<Utc>, store: &Store) -> store::Result<Utc> {
+        let mut last = *times.start();
+        for profile in store.profile_names(&self.meter)? {
+            let _ = store.scan(&self.meter, Some(&profile), times.clone(), |source, row| {
+                if is_periodic(&source.layout) && same_serial(&source.serial, serial) {
+                    last = last.max(row.time);
+                }
+                ControlFlow::<()>::Continue(())
+            })?;
+        }
+        Ok(last)
+    }
+
     /// Without the act's time, the new device counts from when it first answered, because it may have stood
     /// elsewhere until then. If it recorded nothing while the old device did, it counts from its first reading.
     fn time_of(&self, replacement: &Replacement, store: &Store) -> store::Result<Utc> {
@@ -162,13 +182,11 @@ impl DeviceHistory {
             return Ok(Utc::MIN);
         }
         let known = replacement.seen.or(replacement.confirmed).unwrap_or(Utc::MIN);
-        let periodic = |serial| self.recorded_in(serial, store, |it| it.capture_period.period().is_some());
-        if let (Some([_, last_of_old]), Some([first_of_new, last_of_new])) =
-            (periodic(&replacement.old)?, periodic(&replacement.new)?)
+        if let Some([first_of_new, last_of_new]) = self.recorded_in(&replacement.new, store, is_periodic)?
             && (known.0 > last_of_new.0 + LONGEST_WITHOUT_ROW || (Utc(0)..Clock::EARLIEST).contains(&known))
         {
             // The unit's clock was far off then, so only the archives show the time.
-            return Ok(last_of_old.max(first_of_new));
+            return self.last_row_of(&replacement.old, first_of_new..=last_of_new, store);
         }
         Ok(match (self.recorded(&replacement.old, store)?, self.recorded(&replacement.new, store)?) {
             (Some([_, last_of_old]), Some([first_of_new, _])) if last_of_old < first_of_new => {
