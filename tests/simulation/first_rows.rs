@@ -125,5 +125,5 @@ async fn after_midnight_the_daily_rows_go_before_all_others() {
     }
     eprintln!("figures: {}", json!({"seconds": seconds, "minimal": minimal}));
     // A row takes 5 s to be written, and a slice of back-fill 8 s.
-    assert!(seconds <= 1.8 * minimal + 13.0);
+    assert!(seconds <= 1.5 * minimal + 13.0);
 }

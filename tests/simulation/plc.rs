@@ -194,12 +194,12 @@ async fn compare_windows(is_g3: bool, window: u8) -> f64 {
 
 #[tokio::test(start_paused = true)]
 async fn general_blocks_save_a_turn_for_each_block() {
-    assert!(compare_windows(true, 32).await < 0.5);
+    assert!(compare_windows(true, 32).await <= 1.0 / 3.0);
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_hdlc_window_saves_a_turn_for_each_frame() {
-    assert!(compare_windows(false, 7).await < 0.5);
+    assert!(compare_windows(false, 7).await <= 1.0 / 3.0);
 }
 
 #[tokio::test(start_paused = true)]
