@@ -28,6 +28,8 @@ async fn try_addresses(run: &Arc<Run>, router: &BusRouter, scan: &Scan) -> Resul
     let mut probes = scan.probes(&run.config()).map_err(Status::rejected)?;
     let (addresses, mut tried, mut found) = (probes.len(), 0, Vec::new());
     while tried < addresses {
+        // A sweep says nothing for many seconds, so all that is known is reported before it.
+        run.report_every(Duration::ZERO, "", &Scanned { addresses, tried, found: &found });
         let part = Vec::from_iter(probes.by_ref().take(Scan::ADDRESSES_AT_ONCE));
         let (count, part) = (part.len(), without_empty(run, router, scan, part).await?);
         tried += count - part.len();

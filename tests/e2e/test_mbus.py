@@ -179,6 +179,7 @@ def test_water_heat_and_gas_are_billed_and_served_in_cim_and_from_the_cache(unit
 
     # The month's first reading is the water meter's due date, the heat meter's stored month, and the unit's
     # own reading of the gas meter. The second heat meter counts in Mcal.
+    unit.configure({"clock": {"trust_unit": True}})
     gas = stand_in("gas", telegram("03", "0c14 00100000"), address=1)
     set_date(unit, datetime(2026, 11, 1, 0, 1, tzinfo=MOSCOW))
     unit.collect()

@@ -90,7 +90,7 @@ def test_every_map_gives_its_exact_values(unit, processes, link):
     tables["meter.m7"]["serial"] = "777"
     if link == "hosts":
         del tables["meter.m1"]["address"]
-    unit.configure(tables)
+    unit.configure(tables, {"clock": {"trust_unit": True}})
     unit.collect()
     assert present(unit) == {f"m{number}": expected(number) for number in EXPECTED}
     status = {it["name"]: (it["serial"], it["complete"], it["problem"]) for it in unit.status()["meters"]}

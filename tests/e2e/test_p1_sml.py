@@ -117,6 +117,7 @@ def test_a_serial_port_is_read_also_when_it_takes_7e1_for_8n1(unit, talkers, cap
         if name == "p1-dsmr2-isk-1":
             message = bytes(byte | byte.bit_count() % 2 << 7 for byte in message)
         add(unit, name, captures[name], talkers.pty(message))
+    unit.configure({"clock": {"trust_unit": True}})
     unit.collect()
     lines = unit.export("readings")
     for name in names:

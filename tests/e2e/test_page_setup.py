@@ -17,7 +17,7 @@ pytest_plugins = ["rig.browser"]
 
 def test_a_scan_survives_a_reload(start_meters, unit, on_phone):
     unit.configure({"bus.riser": start_meters(addresses=(17, 18), days=1).tables()["bus.riser"]})
-    # A scan waits a quarter of this for a meter, which may be slow on a busy machine.
+    # A meter may be slow on a busy machine.
     unit.configure({"bus.riser": {"timeout": "6s"}})
     tab = on_phone()
     tab.open("setup")
@@ -124,7 +124,7 @@ def test_a_fault_leads_to_its_own_settings_and_the_monitor_explains_the_silence(
 
 def test_modbus_meters_are_set_up_without_an_access_and_are_offered_no_tariff(unit, processes, on_phone):
     del unit.tables["access.reader"], unit.tables["access.configurator"]
-    unit.configure()
+    unit.configure({"clock": {"trust_unit": True}})
     tab = on_phone()
     tab.open("setup")
     bus, meters = tab.card("Bus"), tab.card("Meters")

@@ -478,7 +478,7 @@ export default {
   "auth.gmac": "Keys (AES-GCM)",
   "auth.gost": "Keys (GOST)",
   "scan.addresses": "Addresses",
-  "scan.addresses.hint": "Such as 16-40,1001. An empty address takes about a second.",
+  "scan.addresses.hint": "Such as 16-40,1001. A hundred DLMS addresses take about 20 seconds. In other protocols, each takes about a second.",
   "scan.busSpeed": "As the bus",
   "scan.login": "Log in as {access}, for meters that tell the public client nothing",
   "scan.prime": "The base node lists the meters that have joined.",
