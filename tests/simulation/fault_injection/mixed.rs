@@ -166,5 +166,5 @@ async fn month(mut random: Rng) -> Value {
 
 #[test]
 fn every_protocol_under_faults() {
-    seeds::each(&seeds::chosen(&[0, 5]), month);
+    seeds::each(&seeds::chosen(&[0, 308]), month);
 }

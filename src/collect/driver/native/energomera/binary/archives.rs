@@ -24,7 +24,7 @@ const MONTHS: u8 = 13;
 /// No model is known to keep its profile for longer than this.
 const PROFILE_DAYS: i64 = 128;
 const PERIODS_AT_ONCE: usize = 4;
-/// The profile is checked against one of so many days.
+/// The profile is checked against one of so many days with consumption.
 const DAYS_TO_CHECK: u8 = 3;
 /// A smaller rise of the register, in steps of its last digit, proves nothing.
 pub(super) const LEAST_RISE: i64 = 20;
@@ -96,19 +96,27 @@ impl BinaryClient {
         if matches!(self.part(session, today.plus(-DAY), 0, 1).await?, Err(None | Some(NO_SUCH_COMMAND))) {
             return Ok(Finding::Absent);
         }
-        for back in 1..=DAYS_TO_CHECK {
+        let mut days_tried = 0;
+        for back in 1..DAYS {
+            if days_tried == DAYS_TO_CHECK {
+                break;
+            }
             let day = Day::new(today.plus(-i64::from(back) * DAY), period, &session.meter.zone);
             let (end, start) =
                 (self.day_reading(session, 0, back).await?, self.day_reading(session, 0, back + 1).await?);
             let [Some(end), Some(start @ 1..)] =
                 [end, start].map(|it| binary::energy(&it.ok()?).map(i64::from))
             else {
+                days_tried += 1;
                 continue;
             };
+            // A flat may have been empty for weeks.
+            if end - start < LEAST_RISE {
+                continue;
+            }
+            days_tried += 1;
             // The last number in BCD lies beyond the day of a meter that counts in binary, so BCD is tried first.
-            for is_bcd in
-                [true, false].into_iter().filter(|_| !day.changes_clock() && end - start >= LEAST_RISE)
-            {
+            for is_bcd in [true, false].into_iter().filter(|_| !day.changes_clock()) {
                 let last = day.periods() - PERIODS_AT_ONCE;
                 let first = if is_bcd { bcd::encode(last as u8) } else { last as u8 };
                 let tail = self.part(session, day.start, first, PERIODS_AT_ONCE).await?;
