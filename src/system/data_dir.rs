@@ -100,3 +100,25 @@ impl DataDir {
         format!("/proc/self/fd/{}/meterhub.sock", self.handle.as_raw_fd()).into()
     }
 }
+
+/// A child process has a copy of the handle until its program starts, so closing alone may keep the lock.
+impl Drop for DataDir {
+    fn drop(&mut self) {
+        let _ = self.handle.unlock();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lock_ends_with_its_owner_even_if_a_copy_of_the_handle_lives_on() {
+        let directory = tempfile::tempdir().unwrap();
+        let owner = DataDir::claim(directory.path()).unwrap().unwrap();
+        let _copy = owner.handle.try_clone().unwrap();
+        assert!(DataDir::claim(directory.path()).unwrap().is_none());
+        drop(owner);
+        assert!(DataDir::claim(directory.path()).unwrap().is_some());
+    }
+}
