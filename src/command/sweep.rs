@@ -18,7 +18,6 @@ pub(super) const MANY_IN_DOUBT: usize = 70;
 const HIGHEST_SHORT_ADDRESS: u16 = 125;
 
 /// One round of calls.
-#[derive(Clone)]
 pub(crate) struct Calls {
     pub(crate) addresses: Vec<u16>,
     pub(crate) width: u8,
@@ -26,7 +25,7 @@ pub(crate) struct Calls {
     pub(crate) gap: Duration,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Heard {
     pub(crate) answered: Vec<u16>,
     /// The call or its answer may have been spoilt.

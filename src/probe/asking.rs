@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 /// A whole readout at 300 baud may take this long.
 const LONGEST_CONVERSATION: Duration = Duration::from_secs(180);
+/// During a call, the received bytes are searched for a telegram this often.
 const TELEGRAM_CHECKS: Duration = Duration::from_millis(500);
 /// The makers' codes with which Energomera's meters identify themselves.
 const ENERGOMERA: [&str; 2] = ["EKT", "EMR"];

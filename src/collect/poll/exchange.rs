@@ -74,6 +74,7 @@ impl Poll<'_, '_> {
             }
             profile.reader.states_last_entry = states_last_entry;
             let is_new = !self.meter_state.read_at.contains_key(profile.name());
+            // A slice of 0 bytes gives the smallest number of rows.
             let bytes = if is_first_round && is_new { 0 } else { slice_bytes };
             let Some(request) = profile.request(self.meter_state, clock, bytes, can_select) else {
                 continue;

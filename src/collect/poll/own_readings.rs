@@ -85,19 +85,10 @@ pub(super) fn refuse_zeros(
     // The last cell is the delay of the reading.
     let had_energy =
         |(_, row): &(_, Row)| row.cells.split_last().is_some_and(|(_, totals)| has_energy(totals));
-    Ok(
-        if meter_store
-            .rows_between(source, newest, newest)?
-            .rows
-            .iter()
-            .filter(|it| it.0.device == source.device)
-            .any(had_energy)
-        {
-            Err(Refusal::UnexpectedData(
-                "the meter gives no total above 0, and has done so before".to_owned(),
-            ))
-        } else {
-            answer
-        },
-    )
+    let last = meter_store.rows_between(source, newest, newest)?.rows;
+    if last.iter().filter(|it| it.0.device == source.device).any(had_energy) {
+        let cause = "the meter's totals are all 0, and were above 0 at the last reading";
+        return Ok(Err(Refusal::UnexpectedData(cause.to_owned())));
+    }
+    Ok(answer)
 }

@@ -43,7 +43,7 @@ pub(super) struct Taken {
     pub(super) is_dealt_with: bool,
     pub(super) has_written: bool,
     pub(super) has_totals: bool,
-    /// If it has given a reading for a slot: whether only a clock that may be wrong has dated that reading.
+    /// Whether the time of the unit's own reading is in doubt. It is `None` if the push has given no such reading.
     is_in_doubt: Option<bool>,
 }
 
@@ -71,7 +71,9 @@ impl Listened<'_> {
             self.store(&mut device, readings, &mut taken, now)?;
         }
 
-        taken.is_in_doubt.into_iter().for_each(|is_in_doubt| state.note_own_reading(is_in_doubt, now));
+        if let Some(is_in_doubt) = taken.is_in_doubt {
+            state.note_own_reading(is_in_doubt, now);
+        }
 
         let is_understood = !contents.values.is_empty() || !device.model.profiles.is_empty();
         let known = before.problem.clone().filter(|problem| problem.cause == Cause::Unrecognised);
@@ -111,9 +113,9 @@ impl Listened<'_> {
         let mut is_due = true;
         if let Some(row) = row {
             let ahead = row.time.0 - now.0;
-            // Over a network, a push may come late.
             let is_doubted =
                 row.quality().any(|it| ["clock_invalid", "clock_doubtful", "time_ambiguous"].contains(&it));
+            // Over a network, a push may come late.
             let is_dated = !is_doubted && ahead <= CLOCK_SLACK && (!self.is_on_line || ahead >= -CLOCK_SLACK);
             let time = if is_dated { row.time } else { now };
             let is_confirmed = is_dated && !row.stamp.quality.has(Quality::TIME_OF_READING);

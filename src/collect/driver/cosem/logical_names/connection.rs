@@ -184,8 +184,8 @@ impl Connection {
     }
 }
 
-/// Only where a turn takes seconds. The client also requires authenticated messages, because only their tag
-/// shows that no late block of another answer has been joined in.
+/// General block transfer is offered only where a turn takes seconds. The client also requires authenticated
+/// messages, because only their tag shows that no late block of another answer has been joined in.
 fn offers_general_blocks(session: &Session<'_>) -> bool {
     let (bus, now) = (&session.meter.bus, session.collector.clock.now());
     bus.loses_packets()
