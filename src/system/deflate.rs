@@ -1,47 +1,51 @@
 //! Deflate (RFC 1951) with a preset dictionary, without which a short text would hardly shrink.
 
-use miniz_oxide::{
-    deflate::core::{
-        CompressionStrategy, CompressorOxide, TDEFLFlush, compress_to_output,
-        create_comp_flags_from_zip_params,
-    },
-    inflate::{
-        TINFLStatus,
-        core::{DecompressorOxide, decompress, inflate_flags::TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF},
-    },
-};
+use std::cell::RefCell;
+use zlib_rs::{Deflate, DeflateFlush, Inflate, InflateFlush, Status};
 
-/// For a shorter text, a custom Huffman table takes more bytes than it saves.
-const OWN_CODES_FROM: usize = 4096;
 const MAX_INFLATED: usize = 16 << 20;
+const WINDOW_BITS: u8 = 15;
+const LEVEL: i32 = 9;
+
+// Making these takes longer than their work on a read position, and their aligned buffers fragment the heap.
+thread_local! {
+    static DEFLATER: RefCell<Deflate> = RefCell::new(Deflate::new(LEVEL, false, WINDOW_BITS));
+    static INFLATER: RefCell<Inflate> = RefCell::new(Inflate::new(false, WINDOW_BITS));
+}
 
 /// Appends to `packed`.
 pub(crate) fn deflate(dictionary: &[u8], plain: &[u8], packed: &mut Vec<u8>) {
-    let strategy =
-        if plain.len() < OWN_CODES_FROM { CompressionStrategy::Fixed } else { CompressionStrategy::Default };
-    let mut compressor = CompressorOxide::new(create_comp_flags_from_zip_params(9, -15, strategy as i32));
-    // The library has no preset dictionaries, but it refers back to any data that it has already compressed.
-    compress_to_output(&mut compressor, dictionary, TDEFLFlush::Sync, |_| true);
-    compress_to_output(&mut compressor, plain, TDEFLFlush::Finish, |piece| {
-        packed.extend_from_slice(piece);
-        true
+    DEFLATER.with_borrow_mut(|deflater| {
+        deflater.reset();
+        deflater.set_dictionary(dictionary).expect("it has just been reset");
+        let (mut piece, mut status) = ([0; 2048], Status::Ok);
+        while status != Status::StreamEnd {
+            let (rest, before) = (&plain[deflater.total_in() as usize..], deflater.total_out());
+            status = deflater
+                .compress(rest, &mut piece, DeflateFlush::Finish)
+                .expect("any bytes can be compressed");
+            packed.extend_from_slice(&piece[..(deflater.total_out() - before) as usize]);
+        }
     });
 }
 
-pub(crate) fn inflate(dictionary: &[u8], mut packed: &[u8]) -> Option<Vec<u8>> {
-    let (mut state, mut plain, mut end) = (DecompressorOxide::new(), dictionary.to_vec(), dictionary.len());
-    while end < MAX_INFLATED {
-        plain.resize(2 * end + 1024, 0);
-        let (status, read, written) =
-            decompress(&mut state, packed, &mut plain, end, TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF);
-        (packed, end) = (packed.get(read..)?, end + written);
-        match status {
-            TINFLStatus::Done => return Some(plain[dictionary.len()..end].to_vec()),
-            TINFLStatus::HasMoreOutput => {}
-            _ => break,
+pub(crate) fn inflate(dictionary: &[u8], packed: &[u8]) -> Option<Vec<u8>> {
+    INFLATER.with_borrow_mut(|inflater| {
+        inflater.reset(false);
+        inflater.set_dictionary(dictionary).ok()?;
+        let (mut plain, mut piece) = (Vec::new(), [0; 2048]);
+        while plain.len() < MAX_INFLATED {
+            let rest = packed.get(inflater.total_in() as usize..)?;
+            let status = inflater.decompress(rest, &mut piece, InflateFlush::NoFlush).ok()?;
+            plain.extend_from_slice(&piece[..inflater.total_out() as usize - plain.len()]);
+            match status {
+                Status::StreamEnd => return Some(plain),
+                Status::BufError => break,
+                Status::Ok => {}
+            }
         }
-    }
-    None
+        None
+    })
 }
 
 #[cfg(test)]

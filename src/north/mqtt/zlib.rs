@@ -8,7 +8,7 @@ const DICTIONARY: &[u8] = include_bytes!("../../../docs/schemas/zlib-dictionary.
 const HEADER: [u8; 2] = [0x78, 0xF9];
 
 pub(super) fn compress(plain: &[u8]) -> Vec<u8> {
-    let checksum = |bytes| miniz_oxide::mz_adler32_oxide(1, bytes).to_be_bytes();
+    let checksum = |bytes| zlib_rs::adler32::adler32(1, bytes).to_be_bytes();
     let mut packed = [&HEADER[..], &checksum(DICTIONARY)].concat();
     deflate(DICTIONARY, plain, &mut packed);
     packed.extend(checksum(plain));

@@ -1,7 +1,6 @@
 # Made from Cargo.lock by yocto-layer/update_crates.py. Do not edit.
 
 SRC_URI += "\
-    crate://crates.io/adler2/2.0.1 \
     crate://crates.io/aead/0.6.1 \
     crate://crates.io/aes/0.9.4 \
     crate://crates.io/aes-gcm/0.11.1 \
@@ -199,7 +198,6 @@ SRC_URI += "\
     crate://crates.io/mime/0.3.18 \
     crate://crates.io/mime_guess/2.0.5 \
     crate://crates.io/minimal-lexical/0.2.1 \
-    crate://crates.io/miniz_oxide/0.9.1 \
     crate://crates.io/mio/1.2.6 \
     crate://crates.io/mio-serial/5.0.7 \
     crate://crates.io/ml-kem/0.3.8 \
@@ -442,7 +440,6 @@ SRC_URI += "\
     crate://crates.io/zvariant_utils/4.2.0 \
 "
 
-SRC_URI[adler2-2.0.1.sha256sum] = "320119579fcad9c21884f5c4861d16174d0e06250625266f50fe6898340abefa"
 SRC_URI[aead-0.6.1.sha256sum] = "1973cfbc1a2daf9cf550e74e1f088c28e7f7d8c1e1418fb6c9dc5184b7e84c99"
 SRC_URI[aes-0.9.4.sha256sum] = "fc0fc36d7440d015b45468ba08a21e80e056ebbd014c611c6298bb7503e04bd1"
 SRC_URI[aes-gcm-0.11.1.sha256sum] = "7f2b8006a0c83f52b62ba44a97b58bf76fe2f70a329e588f67f89691d93d498f"
@@ -640,7 +637,6 @@ SRC_URI[metrics-util-0.16.3.sha256sum] = "8b07a5eb561b8cbc16be2d216faf7757f9baf3
 SRC_URI[mime-0.3.18.sha256sum] = "d5848f5a9e8117cf94f2f90faac24a87ff81600ff8628c1e3deaab572e76bfa1"
 SRC_URI[mime_guess-2.0.5.sha256sum] = "f7c44f8e672c00fe5308fa235f821cb4198414e1c77935c1ab6948d3fd78550e"
 SRC_URI[minimal-lexical-0.2.1.sha256sum] = "68354c5c6bd36d73ff3feceb05efa59b6acb7626617f4962be322a825e61f79a"
-SRC_URI[miniz_oxide-0.9.1.sha256sum] = "b63fbc4a50860e98e7b2aa7804ded1db5cbc3aff9193adaff57a6931bf7c4b4c"
 SRC_URI[mio-1.2.6.sha256sum] = "2cdc282e00476816b4c0672d24e3cbf09caf9fef4916d8910fd9ffcefaebdc0b"
 SRC_URI[mio-serial-5.0.7.sha256sum] = "6d4ba3f20276f21b7cad3f1b54c97489cf096a3894fd627cc6951cb3abdd4c60"
 SRC_URI[ml-kem-0.3.8.sha256sum] = "9925a4d0a6f32ee14147ecbc92a268e7caf4d763225c7c71241d2bae0ac61d4c"
