@@ -40,10 +40,14 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
             .map_err(io::Error::from)?;
         writeln!(out)?;
     } else {
-        let meters = config.meters.values().map(|meter| MeterReport::new(meter, config, store, now));
-        let mut meters = meters.collect::<Result<Vec<_>, _>>()?;
+        let mut meters = Vec::from_iter(config.meters.values());
         meters.sort_by(|one, other| text::naturally(&one.name, &other.name));
-        print(&mut out, &status, &meters, is_shown, now)?;
+        let mut lines = MeterLines::default();
+        for meter in meters {
+            let report = MeterReport::new(meter, config, store, now)?;
+            lines.add(&report, is_shown(&report), now);
+        }
+        print(&mut out, &status, lines, now)?;
         for waiting in store.map(|store| Waiting::all(store, config)).transpose()?.unwrap_or_default() {
             writeln!(out, "\nWaiting: {}", waiting.words)?;
         }
@@ -51,13 +55,41 @@ pub(super) async fn run(args: &Args, config: &Config) -> anyhow::Result<()> {
     Ok(out.flush()?)
 }
 
-fn print(
-    out: &mut impl Write,
-    status: &UnitReport,
-    meters: &[MeterReport],
-    is_shown: fn(&MeterReport) -> bool,
-    now: Utc,
-) -> io::Result<()> {
+/// What is printed of the meters. Their whole reports would take ten times the memory.
+#[derive(Default)]
+struct MeterLines {
+    rows: Vec<[String; 12]>,
+    /// The paragraphs below the table.
+    notes: String,
+    not_shown: u64,
+    /// The buses on which a meter is reachable.
+    answered: HashSet<String>,
+}
+
+impl MeterLines {
+    fn add(&mut self, meter: &MeterReport, is_shown: bool, now: Utc) {
+        self.answered.extend(meter.reachable.then(|| meter.bus.clone()));
+        if !is_shown {
+            self.not_shown += 1;
+            return;
+        }
+        self.rows.push(row(meter, now));
+        let mut note = |text: String| self.notes += &format!("\n{}: {text}\n", meter.name);
+        if let Some(cause) = meter.not_in_home_assistant {
+            note(format!("Home Assistant does not show it, because {cause}"));
+        }
+        if !meter.workarounds.is_empty() {
+            let workarounds = meter.workarounds.join(", ").replace('_', " ");
+            note(format!("the meter fails at some requests, so it is read with: {workarounds}"));
+        }
+        if let Some(problem) = &meter.problem {
+            let (detail, advice) = (text::printable(&problem.detail), text::printable(&problem.advice));
+            note(format!("{detail} (for {})\n  {advice}", text::rough_duration(now.0 - problem.since.0)));
+        }
+    }
+}
+
+fn print(out: &mut impl Write, status: &UnitReport, meters: MeterLines, now: Utc) -> io::Result<()> {
     let daemon = if status.running { "running" } else { "not running" };
     writeln!(out, "Unit    {}, {daemon}, {:.1} MB stored", status.unit, status.store_bytes as f64 / 1e6)?;
     if let Some(error) = &status.store_error {
@@ -99,11 +131,10 @@ fn print(
         }
     }
     if !status.buses.is_empty() {
-        let answered: HashSet<_> = meters.iter().filter(|it| it.reachable).map(|it| &it.bus).collect();
         table::print(
             out,
             ["BUS", "LINE", ">METERS", ">LOAD", "STATE"],
-            status.buses.iter().map(|bus| bus_row(bus, answered.contains(&bus.name))).collect(),
+            status.buses.iter().map(|bus| bus_row(bus, meters.answered.contains(&bus.name))).collect(),
         )?;
         writeln!(out)?;
     }
@@ -121,14 +152,9 @@ fn print(
         "RELAY",
         "STATE",
     ];
-    let (all, meters) = (meters.len(), Vec::from_iter(meters.iter().filter(|meter| is_shown(meter))));
-    table::print(out, headings, meters.iter().map(|meter| row(meter, now)).collect())?;
-    if meters.len() < all {
-        writeln!(
-            out,
-            "Not shown: {}, complete and without a problem.",
-            counted((all - meters.len()) as u64, "meter")
-        )?;
+    table::print(out, headings, meters.rows)?;
+    if meters.not_shown > 0 {
+        writeln!(out, "Not shown: {}, complete and without a problem.", counted(meters.not_shown, "meter"))?;
     }
     if !status.discovered.is_empty() {
         writeln!(out, "\nDiscovered, and not configured (`meterhub scan BUS` lists them for import):")?;
@@ -136,29 +162,7 @@ fn print(
             status.discovered.iter().map(|node| [&node.bus, &node.name, &node.eui48].map(String::clone));
         table::print(out, ["BUS", "NAME", "EUI-48"], rows.collect())?;
     }
-    for meter in meters {
-        if let Some(cause) = meter.not_in_home_assistant {
-            writeln!(out, "\n{}: Home Assistant does not show it, because {cause}", meter.name)?;
-        }
-        if !meter.workarounds.is_empty() {
-            let workarounds = meter.workarounds.join(", ").replace('_', " ");
-            writeln!(
-                out,
-                "\n{}: the meter fails at some requests, so it is read with: {workarounds}",
-                meter.name
-            )?;
-        }
-        if let Some(problem) = &meter.problem {
-            let (detail, advice) = (text::printable(&problem.detail), text::printable(&problem.advice));
-            writeln!(
-                out,
-                "\n{}: {detail} (for {})\n  {advice}",
-                meter.name,
-                text::rough_duration(now.0 - problem.since.0)
-            )?;
-        }
-    }
-    Ok(())
+    out.write_all(meters.notes.as_bytes())
 }
 
 fn in_words(problem: &Problem) -> String {

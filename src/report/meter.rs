@@ -90,6 +90,11 @@ pub struct ProfileReport {
 impl MeterReport {
     /// Without a store, nothing is known beyond the configuration.
     pub fn new(meter: &Meter, config: &Config, store: Option<&Store>, now: Utc) -> store::Result<Self> {
+        let make = || Self::make(meter, config, store, now);
+        store.map_or_else(make, |store| store.in_one_view(make))
+    }
+
+    fn make(meter: &Meter, config: &Config, store: Option<&Store>, now: Utc) -> store::Result<Self> {
         let number = |kind, name| store.map_or(Ok(None), |store| store.number(kind, name));
         let health = MeterHealth::new(meter, config, store, now)?;
         let has_channels = health.model.as_ref().is_some_and(|model| !model.channels.is_empty());
@@ -141,7 +146,11 @@ impl MeterReport {
         // A profile that is switched off is shown only if it has rows from before that.
         for profile in health.profiles.iter().filter(|it| it.is_collected || it.stored.position.rows > 0) {
             let (layout, position) = (&profile.stored.source.layout, &profile.stored.position);
-            let (gap_count, gaps) = store.gaps(&profile.stored.source, GAPS_SHOWN)?;
+            let (gap_count, gaps) = if profile.has_gaps {
+                store.gaps(&profile.stored.source, GAPS_SHOWN)?
+            } else {
+                (0, Vec::new())
+            };
             let profile = ProfileReport {
                 obis: layout.printed_code(),
                 rows: position.rows,

@@ -146,6 +146,10 @@ struct State {
     was_left_open: bool,
     /// The store may use at most this many bytes of the disk.
     room: u64,
+    /// The open transaction only reads.
+    is_reading: bool,
+    /// The number of calls of [`Store::in_one_view`] that are in progress.
+    views: usize,
     /// This rises with each rollback, so that nothing builds on writes that were undone.
     epoch: u64,
     /// For each stream, the first `seq` that is not yet durable, and so must not be published.
@@ -240,6 +244,8 @@ impl Store {
             was_suspect: false,
             was_left_open: false,
             room: u64::MAX,
+            is_reading: false,
+            views: 0,
             epoch: 0,
             uncommitted: HashMap::new(),
             uncommitted_rows: 0,
@@ -329,7 +335,14 @@ impl Store {
         drop(self.lock());
     }
 
+    /// The caller may write, so this ends a transaction that only reads.
     fn lock(&self) -> MutexGuard<'_, State> {
+        let mut state = self.lock_to_read();
+        state.end_read();
+        state
+    }
+
+    fn lock_to_read(&self) -> MutexGuard<'_, State> {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -353,16 +366,31 @@ impl Store {
 
     /// Runs `work` on one consistent view, whatever another process writes meanwhile.
     fn read<T>(&self, work: impl FnOnce(&State) -> Result<T>) -> Result<T> {
-        let mut state = self.lock();
-        if state.db.is_autocommit() {
-            state.db.run("BEGIN", [])?;
-            let _transaction = ReadTransaction(&state.db);
-            return work(&state).inspect_err(|error| self.mark_damaged(&state, error));
+        let mut state = self.lock_to_read();
+        state.begin_read()?;
+        let found = work(&state);
+        self.finish_read(&mut state, found.as_ref().err());
+        found
+    }
+
+    fn finish_read(&self, state: &mut State, error: Option<&Error>) {
+        error.inspect(|error| self.mark_damaged(state, error));
+        match error {
+            // SQLite has dropped the transaction with its writes.
+            Some(error) if !state.is_reading && state.db.is_autocommit() => self.roll_back(state, error),
+            None if state.views > 0 => {}
+            _ => state.end_read(),
         }
-        let found = work(&state).inspect_err(|error| self.mark_damaged(&state, error));
-        if let (Err(error), true) = (&found, state.db.is_autocommit()) {
-            self.roll_back(&mut state, error);
-        }
+    }
+
+    /// Lets the reads in `work` share a transaction, until something writes. That saves two system calls for each,
+    /// and another process's commit cannot come between them. `work` must be short, or the WAL would grow.
+    pub(crate) fn in_one_view<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.lock_to_read().views += 1;
+        let found = work();
+        let mut state = self.lock_to_read();
+        state.views -= 1;
+        self.finish_read(&mut state, None);
         found
     }
 
@@ -386,16 +414,22 @@ impl Store {
     }
 }
 
-/// A transaction that only reads. rusqlite's `Transaction` would compile its two statements each time.
-struct ReadTransaction<'a>(&'a Connection);
-
-impl Drop for ReadTransaction<'_> {
-    fn drop(&mut self) {
-        let _ = self.0.run("ROLLBACK", []);
-    }
-}
-
 impl State {
+    /// rusqlite's `Transaction` would compile its two statements each time.
+    fn begin_read(&mut self) -> Result<()> {
+        if self.db.is_autocommit() {
+            self.db.run("BEGIN", [])?;
+            self.is_reading = true;
+        }
+        Ok(())
+    }
+
+    fn end_read(&mut self) {
+        if std::mem::take(&mut self.is_reading) {
+            let _ = self.db.run("ROLLBACK", []);
+        }
+    }
+
     fn roll_back(&mut self) {
         if !self.db.is_autocommit()
             && let Err(error) = self.db.execute_batch("ROLLBACK")

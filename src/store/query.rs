@@ -6,7 +6,7 @@ use crate::model::{
 };
 use rusqlite::{Connection, params};
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::BTreeMap,
     ops::{ControlFlow, RangeInclusive},
     sync::Arc,
 };
@@ -36,7 +36,7 @@ pub(crate) struct StoredProfile {
 }
 
 #[derive(Default)]
-pub(super) struct Sources(HashMap<i64, Arc<Source>>);
+pub(super) struct Sources(BTreeMap<i64, Arc<Source>>);
 
 impl Sources {
     pub(super) fn get(&mut self, state: &State, id: i64) -> Result<Arc<Source>> {
@@ -49,6 +49,30 @@ impl Sources {
                 [id],
             )?
             .ok_or_else(|| Error::Damaged(format!("source {id} is missing")))?;
+        self.add(state, (id, device, serial, layout))
+    }
+
+    /// The sources of a device's profiles, with one query.
+    fn of(state: &State, DeviceModel { profiles, .. }: &DeviceModel) -> Result<Self> {
+        let sql =
+            "SELECT sources.id, device, serial, layout FROM devices CROSS JOIN sources ON device = devices.id
+                   WHERE devices.id = (SELECT device FROM sources WHERE id = ?)";
+        let mut sources = Self::default();
+        for found @ (id, ..) in
+            state.db.all::<(i64, i64, String, i64)>(sql, [profiles.first().map(|listed| listed.source)])?
+        {
+            if profiles.iter().any(|listed| listed.source == id) {
+                sources.add(state, found)?;
+            }
+        }
+        Ok(sources)
+    }
+
+    fn add(
+        &mut self,
+        state: &State,
+        (id, device, serial, layout): (i64, i64, String, i64),
+    ) -> Result<Arc<Source>> {
         let layout = with_present_family(&state.db, device, state.layout(layout)?)?;
         let has_channels = layout.channels().next().is_some();
         let sub_meters = if has_channels { super::sub_meters::load(&state.db, device)? } else { None };
@@ -144,9 +168,9 @@ impl Store {
 
     pub(crate) fn stored_profiles(&self, device_model: &DeviceModel) -> Result<Vec<StoredProfile>> {
         self.read(|state @ State { db, .. }| {
-            let mut stored_profiles = Vec::new();
+            let (mut sources, mut stored_profiles) = (Sources::of(state, device_model)?, Vec::new());
             for listed in &device_model.profiles {
-                let source = Sources::default().get(state, listed.source)?;
+                let source = sources.get(state, listed.source)?;
                 let key = params![source.layout.obis.0, source.device];
                 let position =
                     db.json("SELECT position FROM positions WHERE profile = ? AND device = ?", key)?;
@@ -180,6 +204,15 @@ impl Store {
         let found: Option<(i64, i64)> =
             self.read(|state| state.db.one(sql, [state.stream_named(meter, Some(profile))?]))?;
         Ok(found.map(|(from, to)| Utc(from)..=Utc(to)))
+    }
+
+    pub(crate) fn profiles_with_gaps(&self, device: i64) -> Result<Vec<dlms::Obis>> {
+        let sql = "SELECT DISTINCT profile FROM gaps WHERE device = ?";
+        Ok(self
+            .read(|state| state.db.all(sql, [device]))?
+            .into_iter()
+            .map(|(code,)| dlms::Obis(code))
+            .collect())
     }
 
     /// How many gaps a profile has, and the latest `limit` of them, oldest first.

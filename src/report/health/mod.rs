@@ -12,7 +12,7 @@ use super::CrossCheck;
 use crate::{
     config::{Config, Meter},
     model::{Cause, DeviceModel, Kind, MeterState, Problem, Utc},
-    store::{self, Store},
+    store::{self, Store, StoredProfile},
 };
 use serde::{Deserialize, Serialize};
 
@@ -39,17 +39,19 @@ impl Reachability {
 }
 
 /// A meter's health in one word. The most urgent comes first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum MeterStatus {
     Problem,
     /// The meter has not been identified, or has not been tried with its present settings.
+    #[default]
     Unvisited,
     Filling,
     Ok,
 }
 
 /// What follows from what a meter has, what is due, and what is stored.
+#[derive(Default)]
 pub struct MeterHealth {
     pub(crate) state: MeterState,
     /// The device that answered last.
@@ -72,20 +74,11 @@ pub struct MeterHealth {
 impl MeterHealth {
     /// Without a store, nothing is known beyond the configuration.
     pub fn new(meter: &Meter, config: &Config, store: Option<&Store>, now: Utc) -> store::Result<Self> {
-        let mut health = Self {
-            state: MeterState::default(),
-            model: None,
-            profiles: Vec::new(),
-            cross_check: CrossCheck::default(),
-            twin: None,
-            status: MeterStatus::Unvisited,
-            is_reachable: false,
-            is_complete: false,
-            coverage: 0.0,
-            problem: None,
-        };
-        let Some(store) = store else { return Ok(health) };
-        health.state = store.meter_state(&meter.name)?;
+        store.map_or_else(|| Ok(Self::default()), |it| it.in_one_view(|| Self::judge(meter, config, it, now)))
+    }
+
+    fn judge(meter: &Meter, config: &Config, store: &Store, now: Utc) -> store::Result<Self> {
+        let mut health = Self { state: store.meter_state(&meter.name)?, ..Self::default() };
         let state = &health.state;
         // The first release did not note the settings.
         let is_tried = state.tried.as_ref().is_none_or(|tried| *tried == meter.fingerprint(store.id()));
@@ -94,9 +87,13 @@ impl MeterHealth {
         let (mut lacks, mut doubt) = (None, None);
         let known =
             state.serial.as_ref().map(|serial| store.device_model(&meter.name, serial)).transpose()?;
-        if let Some((serial, (_, model))) = state.serial.as_ref().zip(known.flatten()) {
+        if let Some((serial, (device, model))) = state.serial.as_ref().zip(known.flatten()) {
             let profiles = store.stored_profiles(&model)?.into_iter();
-            let judge = |stored| ProfileHealth::new(stored, meter, state, config, store, now);
+            let with_gaps = store.profiles_with_gaps(device)?;
+            let judge = |stored: StoredProfile| {
+                let has_gaps = with_gaps.contains(&stored.source.layout.obis);
+                ProfileHealth::new(stored, has_gaps, meter, state, config, store, now)
+            };
             health.profiles = profiles.map(judge).collect::<store::Result<_>>()?;
             health.cross_check = CrossCheck::load(&meter.name, serial, store, now)?;
             health.twin = problems::twin(meter, &model, config, store)?;

@@ -21,6 +21,7 @@ pub(crate) struct ProfileHealth {
     /// Every row that the profile had at the last visit is stored.
     pub(crate) is_complete: bool,
     pub(crate) problem: Option<Problem>,
+    pub(crate) has_gaps: bool,
     /// How many rows the gaps would hold. It is known only if rows come at a fixed period.
     pub(crate) missing_rows: Option<i64>,
     /// Of the rows from the oldest to the newest, the share that is stored.
@@ -34,6 +35,7 @@ pub(crate) struct ProfileHealth {
 impl ProfileHealth {
     pub(super) fn new(
         stored: StoredProfile,
+        has_gaps: bool,
         meter: &Meter,
         state: &MeterState,
         config: &Config,
@@ -59,7 +61,9 @@ impl ProfileHealth {
         let problem = (state.profile_problems.get(&layout.name).cloned())
             .or_else(|| unreadable(&stored, state, now))
             .or_else(|| not_recording(&stored, state));
-        let missing_rows = period.map(|period| store.missing_rows(&stored.source, period)).transpose()?;
+        let missing_rows = period
+            .map(|it| if has_gaps { store.missing_rows(&stored.source, it) } else { Ok(0) })
+            .transpose()?;
         let share = |up_to| stored_share(position, period?, missing_rows?, up_to);
         let has_none = position.rows == 0 && layout.kind == Kind::Readings;
         Ok(Self {
@@ -69,6 +73,7 @@ impl ProfileHealth {
                 && position.clock_offset.is_some()
                 && !is_behind,
             problem,
+            has_gaps,
             missing_rows,
             completeness: share(Utc::MIN),
             coverage: if has_none { Some(0.0) } else { share(Utc(now.0 - grace)) },
