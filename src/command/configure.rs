@@ -73,7 +73,7 @@ async fn apply(
         let removes = ["meter", "bus"].iter().filter_map(|table| patch.get(*table)).any(removes_table);
         let patch = layers.with_change(patch).map_err(|errors| explain(&errors, layers))?;
         let patch = if removes { without_users(patch, layers, *take_out)? } else { patch };
-        let next = layers.config_with(&patch).map_err(|errors| explain(&errors, layers))?;
+        let next = layers.config_after(&current, &patch).map_err(|errors| explain(&errors, layers))?;
         if next.mqtt.is_none() && current.mqtt.is_some() && !Origin::is_local(&run.queued.origin) {
             return Err(Status::rejected("without [mqtt] the unit could not be reached again"));
         }

@@ -188,22 +188,6 @@ pub(super) struct Keys {
     model: Option<String>,
 }
 
-/// The few keys that are needed from all meters at once. To save memory, the other keys are parsed again for
-/// one meter at a time.
-#[derive(Deserialize)]
-#[serde(from = "Keys")]
-pub(super) struct KeySummary {
-    pub(super) has_zone: bool,
-    pub(super) cache_address: Option<u16>,
-    pub(super) direct_address: Option<u16>,
-}
-
-impl From<Keys> for KeySummary {
-    fn from(Keys { timezone, cache_address, direct_address, .. }: Keys) -> Self {
-        Self { has_zone: timezone.is_some(), cache_address, direct_address }
-    }
-}
-
 /// What a meter's keys may refer to.
 pub(super) struct Site<'a> {
     pub(super) unit: &'a Unit,
@@ -214,6 +198,27 @@ pub(super) struct Site<'a> {
 }
 
 impl Keys {
+    pub(super) fn has_zone(&self) -> bool {
+        self.timezone.is_some()
+    }
+
+    /// The cache address and the direct address.
+    pub(super) fn gateway_addresses(&self) -> [Option<u16>; 2] {
+        [self.cache_address, self.direct_address]
+    }
+
+    pub(super) fn names_a_file(&self) -> bool {
+        [
+            &self.password,
+            &self.control_password,
+            &self.encryption_key,
+            &self.authentication_key,
+            &self.master_key,
+        ]
+        .iter()
+        .any(|secret| matches!(secret, Some(Source::File(_))))
+    }
+
     pub(super) fn resolve(
         self,
         name: &str,

@@ -11,6 +11,7 @@ mod last_good;
 mod listen_only;
 mod mercury;
 mod meter;
+mod meter_tables;
 mod monitoring;
 mod mqtt;
 mod new_keys;
@@ -60,12 +61,12 @@ pub(crate) use upgrade::MIN_RATE;
 pub(crate) use web::{Role, Web};
 
 use crate::{
-    document::{Bytes, ConfigError, ConfigErrors, Document, Period},
+    document::{Bytes, ConfigError, ConfigErrors, Document, Period, patch::METERS},
     family::Families,
     model::{Zone, text::did_you_mean},
     system::{Clock, log},
 };
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 use std::{
@@ -98,6 +99,8 @@ pub struct Config {
     pub(crate) web: Option<Web>,
     pub(crate) upgrade: upgrade::Upgrade,
     pub(crate) reports: report::Reports,
+    meters_by_bus: BTreeMap<String, Vec<Arc<Meter>>>,
+    meter_sources: meter_tables::Sources,
     /// `None` if the configuration was not read from disk.
     pub origin: Option<Origin>,
 }
@@ -184,8 +187,9 @@ struct File {
     bus: BTreeMap<String, bus::Keys>,
     #[serde(default)]
     access: BTreeMap<String, access::Keys>,
-    #[serde(default)]
-    meter: BTreeMap<String, meter::KeySummary>,
+    /// The meters have been taken out, to be read one at a time.
+    #[serde(default, rename = "meter")]
+    _meters: BTreeMap<String, IgnoredAny>,
     #[serde(default)]
     balance: BTreeMap<String, balance::Keys>,
 }
@@ -204,14 +208,26 @@ struct UnitKeys {
 impl Config {
     /// Loads the file, and applies the overlay of changes made at run time.
     pub fn load(path: &Path) -> Result<Self, ConfigErrors> {
-        Layers::read(path)?.into_valid_config().map_or_else(|| Layers::read(path)?.config(), Ok)
+        Self::load_after(path, None)
+    }
+
+    /// Like [`Self::load`]. The result shares its unchanged meters with `before`.
+    pub(crate) fn load_after(path: &Path, before: Option<&Self>) -> Result<Self, ConfigErrors> {
+        Layers::read(path)?.into_valid_config(before).map_or_else(|| Layers::read(path)?.config(), Ok)
     }
 
     /// Relative paths start from `directory`.
-    pub(crate) fn from_document(mut document: Document, directory: &Path) -> Result<Self, ConfigErrors> {
+    pub(crate) fn from_document(document: Document, directory: &Path) -> Result<Self, ConfigErrors> {
+        Self::from_document_after(document, directory, None)
+    }
+
+    fn from_document_after(
+        mut document: Document,
+        directory: &Path,
+        before: Option<&Self>,
+    ) -> Result<Self, ConfigErrors> {
+        let written = document.tree.get_mut(METERS).and_then(Value::as_object_mut).map(std::mem::take);
         let file: File = document.deserialize_strictly()?;
-        // Each meter's table is dropped when it has been read, so that the next meter can reuse its memory.
-        let mut unread = document.tree.get_mut("meter").map(Value::take).unwrap_or_default();
         let document = &document;
         let root = Table { document, directory, path: Vec::new() };
         let beside = Some(directory.join("families")).filter(|beside| beside.is_dir());
@@ -232,17 +248,15 @@ impl Config {
         let reports = errors.note(file.report.resolve(&root.at("report"))).unwrap_or_default();
         let mqtt = file.mqtt.and_then(|keys| errors.note(keys.resolve(&root.at("mqtt"), &unit)));
         let web = file.web.and_then(|keys| errors.note(keys.resolve(&root.at("web"))));
-        let numbers = file_numbers(&file.bus, &file.meter);
+        let networks =
+            file.bus.iter().filter_map(|(name, it)| Some(((Number::Network, name.clone()), it.network?)));
+        let mut numbers = BTreeMap::from_iter(networks);
         let buses = errors.each(file.bus, &root.at("bus"), bus::Keys::resolve);
         let accesses = errors.each(file.access, &root.at("access"), |keys, _, table| keys.resolve(table));
         errors.0.extend(bus::shared_lines(&buses, &root.at("bus")));
         // Checking the meters would only repeat the errors of the tables that they refer to.
         errors.stop_if_any()?;
 
-        if unit.zone.is_none() && file.meter.values().any(|keys| !keys.has_zone) {
-            let cause = "set the zone that the meters' clocks keep, such as timezone = \"Europe/Moscow\"";
-            return Err(root.at("unit").error("timezone", cause).into());
-        }
         let site = meter::Site {
             unit: &unit,
             buses: &buses,
@@ -250,10 +264,9 @@ impl Config {
             families: &families,
             schedule: &Arc::new(file.schedule),
         };
-        let mut meters = errors.each(file.meter, &root.at("meter"), |_, name, table| {
-            let keys: meter::Keys = document.deserialize_part(&unread[name].take(), &table.path)?;
-            keys.resolve(name, table, &site)
-        });
+        let meter_tables::Resolved { mut meters, addresses, mut sources } =
+            meter_tables::resolve(written.unwrap_or_default(), &root, &site, before, &mut errors)?;
+        numbers.extend(addresses);
         errors.0.extend(meter::clashes(&meters, &root.at("meter")));
         errors.0.extend(listen_only::shared_lines(&meters, &root.at("meter")));
         errors.0.extend(mercury::conflicts(&meters, &root.at("meter")));
@@ -275,7 +288,14 @@ impl Config {
         errors.stop_if_any()?;
         let gateway = file.gateway.resolve(&root, &buses, numbers)?;
         gateway.tasks.values().for_each(|task| task.apply(&mut meters));
+        sources.forget_changed();
+        let mut meters_by_bus = BTreeMap::from_iter(buses.keys().map(|name| (name.clone(), Vec::new())));
+        for meter in meters.values() {
+            meters_by_bus.get_mut(&meter.bus.name).into_iter().for_each(|list| list.push(meter.clone()));
+        }
         Ok(Self {
+            meters_by_bus,
+            meter_sources: sources,
             gateway,
             web,
             unit,
@@ -297,6 +317,11 @@ impl Config {
             reports,
             origin: None,
         })
+    }
+
+    /// The meters of a bus, in the order of their names.
+    pub(crate) fn meters_on(&self, bus: &str) -> &[Arc<Meter>] {
+        self.meters_by_bus.get(bus).map_or(&[], Vec::as_slice)
     }
 
     /// The balances whose feeder a command could cut off.
@@ -338,20 +363,6 @@ impl Config {
     pub(crate) fn meter(&self, name: &str) -> Result<&Arc<Meter>, String> {
         look_up(&self.meters, "meter", name)
     }
-}
-
-fn file_numbers(
-    buses: &BTreeMap<String, bus::Keys>,
-    meters: &BTreeMap<String, meter::KeySummary>,
-) -> BTreeMap<(Number, String), u16> {
-    let networks = buses.iter().map(|(name, keys)| (Number::Network, name, keys.network));
-    let addresses = meters.iter().flat_map(|(name, keys)| {
-        [(Number::Cache, name, keys.cache_address), (Number::Direct, name, keys.direct_address)]
-    });
-    networks
-        .chain(addresses)
-        .filter_map(|(kind, name, number)| Some(((kind, name.clone()), number?)))
-        .collect()
 }
 
 impl UnitKeys {

@@ -3,7 +3,10 @@
 
 use super::{Config, DEFAULT_DATA_DIR, new_keys, remote, users};
 use crate::{
-    document::{ConfigError, ConfigErrors, Document, MAX_FILE_BYTES, encoding, patch::PatchText},
+    document::{
+        ConfigError, ConfigErrors, Document, MAX_FILE_BYTES, encoding,
+        patch::{self, PatchText},
+    },
     system::{self, DataDir, ota::Attempt},
 };
 use anyhow::Context;
@@ -138,10 +141,7 @@ impl Layers {
 
     /// The meters that the overlay adds or changes.
     pub(crate) fn meters(&self) -> Map<String, Value> {
-        match self.patch().to_patch().swap_remove("meter") {
-            Some(Value::Object(meters)) => meters,
-            _ => Map::new(),
-        }
+        self.patch().meters().map(|(name, table)| (name, patch::tree_of(table))).collect()
     }
 
     /// Returns the effective configuration. If the overlay causes the errors, the last error tells the user
@@ -164,16 +164,28 @@ impl Layers {
 
     /// Returns the configuration that `patch` would give in place of the overlay's patch.
     pub fn config_with(&self, patch: &PatchText) -> Result<Config, ConfigErrors> {
-        self.resolve(self.file.clone(), patch)
+        self.resolve(self.file.clone(), patch, None)
+    }
+
+    /// Like [`Self::config_with`]. The result shares its unchanged meters with `before`.
+    pub(crate) fn config_after(&self, before: &Config, patch: &PatchText) -> Result<Config, ConfigErrors> {
+        self.resolve(self.file.clone(), patch, Some(before))
     }
 
     /// Returns the effective configuration, and saves memory by not copying the file's tree.
-    pub(super) fn into_valid_config(mut self) -> Option<Config> {
+    pub(super) fn into_valid_config(mut self, before: Option<&Config>) -> Option<Config> {
+        // A reload that no patch has caused makes all meters anew, so that they get the latest rules of their zones.
+        let before = before.filter(|it| it.origin.as_ref().is_some_and(|it| it.revision != self.revision()));
         let file = std::mem::take(&mut self.file);
-        self.resolve(file, self.patch()).ok()
+        self.resolve(file, self.patch(), before).ok()
     }
 
-    fn resolve(&self, mut document: Document, patch: &PatchText) -> Result<Config, ConfigErrors> {
+    fn resolve(
+        &self,
+        mut document: Document,
+        patch: &PatchText,
+        before: Option<&Config>,
+    ) -> Result<Config, ConfigErrors> {
         let (fixed, checksum) = (file_only(&document), document.checksum());
         document.patch(&DataDir::overlay_file(&self.data_dir), patch);
         if let Some(place) = file_only(&document).iter().zip(&fixed).position(|(laid, fixed)| laid != fixed) {
@@ -181,8 +193,8 @@ impl Layers {
                 .error(remote::FILE_ONLY[place], "only the configuration file can set this")
                 .into());
         }
-        let shown = serde_json::value::to_raw_value(&remote::Masked(&document.tree)).unwrap_or_default();
-        let config = Config::from_document(document, self.directory())?;
+        let shown = remote::masked(&document);
+        let config = Config::from_document_after(document, self.directory(), before)?;
         let on_trial = self.trial().is_some();
         let (file, revision, is_untidy) = (self.path.clone(), self.revision(), self.is_untidy);
         let rename = self.last_change().and_then(|last| Some((last.rename.clone()?, last.command.clone())));
@@ -329,10 +341,14 @@ impl<P: DeserializeOwned + Default> Overlay<P> {
             line: Some(error.line()).filter(|_| !error.is_data()),
             ..unusable("the overlay is damaged")
         };
+        let overlay = match serde_json::from_slice::<Self>(&bytes) {
+            Ok(overlay) if overlay.format <= FORMAT => return Ok(overlay),
+            unusable => unusable,
+        };
         let Head { format } = serde_json::from_slice(&bytes).map_err(damaged)?;
         if format > FORMAT.into() {
             return Err(unusable(&format!("a newer release wrote this overlay, in format {format}")));
         }
-        serde_json::from_slice(&bytes).map_err(damaged)
+        overlay.map_err(damaged)
     }
 }

@@ -2,11 +2,11 @@
 
 use super::Layers;
 use crate::document::{
-    ConfigError, ConfigErrors,
-    patch::{self, Patch, PatchText},
+    ConfigError, ConfigErrors, Document, MeterTable,
+    patch::{self, METERS, Patch, PatchText},
 };
-use serde::{Serialize, Serializer};
-use serde_json::Value;
+use serde::{Serialize, Serializer, ser::SerializeMap};
+use serde_json::{Value, value::RawValue};
 use std::path::{Component, Path};
 
 /// Replaces a secret in the published configuration. In a patch it means "keep the secret", so a user can
@@ -46,30 +46,63 @@ pub(crate) fn named_files(tree: &Value) -> Vec<&str> {
         .collect()
 }
 
-/// A tree with its secrets masked. The name of a file that contains a secret is not masked.
-pub(super) struct Masked<'a>(pub(super) &'a Value);
+/// A configuration with its secrets masked. The name of a file that contains a secret is not masked.
+pub(super) fn masked(document: &Document) -> Box<RawValue> {
+    serde_json::value::to_raw_value(&Masked(&document.tree, document)).unwrap_or_default()
+}
+
+/// A part of the document's tree.
+struct Masked<'a>(&'a Value, &'a Document);
 
 impl Serialize for Masked<'_> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        let Value::Object(table) = self.0 else { return self.0.serialize(out) };
-        let mask = Value::from(MASK);
-        out.collect_map(table.iter().map(|(key, value)| {
+        let Self(tree, document) = *self;
+        let Value::Object(table) = tree else { return tree.serialize(out) };
+        let (mut out, mask) = (out.serialize_map(None)?, Value::from(MASK));
+        for (key, value) in table {
             let is_secret =
                 SECRETS.contains(&key.as_str()) && (value.is_string() || value["hex"].is_string());
-            (key, Masked(if is_secret { &mask } else { value }))
-        }))
+            out.serialize_entry(key, &Masked(if is_secret { &mask } else { value }, document))?;
+        }
+        let is_of_meters = std::ptr::eq(tree, &document.tree[METERS]);
+        for (name, table) in is_of_meters.then(|| document.added_meters()).into_iter().flatten() {
+            match without_secrets(&table) {
+                Some(text) => out.serialize_entry(&name, text)?,
+                None => out.serialize_entry(&name, &Masked(&table.into_tree(), document))?,
+            }
+        }
+        out.end()
     }
+}
+
+/// The text of a table that can be shown as it is. An escape might hide the key of a secret.
+fn without_secrets<'a>(table: &MeterTable<'a>) -> Option<&'a RawValue> {
+    let MeterTable::Patch(text) = *table else { return None };
+    let is_plain = !text.contains('\\') && !text.contains("null");
+    (is_plain && !text.split('"').any(|word| SECRETS.contains(&word)))
+        .then(|| serde_json::from_str(text).ok())?
 }
 
 impl Layers {
     /// Returns the overlay's patch with `change` merged in. The result contains only what differs from the
     /// file.
     pub fn with_change(&self, change: &Patch) -> Result<PatchText, ConfigErrors> {
-        let mut tree = self.tree();
-        let mut change = Value::from(change.clone());
+        let change = Value::from(change.clone());
+        let names_all = change.get(METERS).is_some_and(|meters| !meters.is_object());
+        // What the overlay says of the file's meters is compared with the file again.
+        let needs = |name: &str, table: &str| {
+            names_all
+                || table == "null"
+                || [&change, &self.file.tree].iter().any(|it| it[METERS].get(name).is_some())
+        };
+        self.patch().change_part(needs, |part| self.merge(part, change.clone()))
+    }
+
+    fn merge(&self, patch: PatchText, mut change: Value) -> Result<PatchText, ConfigErrors> {
+        let mut tree = self.tree_with(&patch);
         self.check_change(&mut change, &tree, &mut Vec::new())?;
         if patch::is_no_op(&tree, &change) {
-            return Ok(self.patch().clone());
+            return Ok(patch);
         }
         let old = tree["mqtt"].clone();
         patch::apply(&mut tree, change.clone());

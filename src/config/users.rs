@@ -5,11 +5,10 @@ use serde_json::Value;
 
 /// The users of `file` that `patch` changes.
 pub(super) fn changed(patch: &PatchText, file: &Value) -> Vec<String> {
-    let Some(users) = file["web"]["user"].as_object().filter(|_| patch.may_have_key("user")) else {
+    let Some((users, web)) = file["web"]["user"].as_object().zip(patch.without_meters().get("web")) else {
         return Vec::new();
     };
-    let patch = Value::from(patch.to_patch());
-    users.keys().filter(|name| patch["web"]["user"][*name].is_object()).cloned().collect()
+    users.keys().filter(|name| web["user"][*name].is_object()).cloned().collect()
 }
 
 /// `changed` are the users that were in the file when the patch was written.

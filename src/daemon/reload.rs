@@ -18,8 +18,11 @@ impl Daemon {
     pub(super) async fn reload(&self, tasks: &mut Tasks) -> Result<bool, String> {
         let current = self.services.config();
         let Some(origin) = &current.origin else { return Ok(false) };
-        let load = if origin.fault.is_some() { Config::load_or_fall_back } else { Config::load };
-        let next = load(&origin.file).map_err(|errors| {
+        let next = match origin.fault {
+            Some(_) => Config::load_or_fall_back(&origin.file),
+            None => Config::load_after(&origin.file, Some(&current)),
+        };
+        let next = next.map_err(|errors| {
             note_fault(&self.services, Some(&describe_errors(&errors)));
             errors.to_string()
         })?;

@@ -10,10 +10,11 @@ mod tree_reader;
 pub(crate) use scalars::{Bytes, Interval, Period};
 
 use crate::model::text::{did_you_mean, printable};
-use patch::PatchText;
+use patch::{METERS, PatchText};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use std::{
+    collections::HashSet,
     fmt,
     path::Path,
     sync::{Arc, OnceLock},
@@ -68,6 +69,28 @@ pub(crate) struct Document {
     /// The merge patch that has been applied to `tree`: its file, its text and its tree. The patch's tree is
     /// built only for an error.
     patched: Option<(String, PatchText, OnceLock<Value>)>,
+    /// The file's meters that the patch has changed or removed.
+    patched_meters: HashSet<String>,
+}
+
+/// The keys of one meter.
+pub(crate) enum MeterTable<'a> {
+    Tree(Value),
+    /// The JSON of a merge patch that makes the table.
+    Patch(&'a str),
+}
+
+impl MeterTable<'_> {
+    pub(crate) fn into_tree(self) -> Value {
+        match self {
+            Self::Tree(tree) => tree,
+            Self::Patch(text) => {
+                let mut tree = Value::Null;
+                patch::apply(&mut tree, patch::tree_of(text));
+                tree
+            }
+        }
+    }
 }
 
 pub(crate) fn read_text(path: &Path) -> Result<String, ConfigError> {
@@ -106,10 +129,26 @@ impl Document {
         Self { file: name.to_owned(), tree, ..Self::default() }
     }
 
-    /// Applies a merge patch. An error in a key that the patch sets will name `source`.
+    /// Applies a merge patch, except for its [`added_meters`](Self::added_meters). An error in a key that the
+    /// patch sets will name `source`.
     pub(crate) fn patch(&mut self, source: &Path, patch: &PatchText) {
-        patch::apply(&mut self.tree, patch.to_patch().into());
+        let mut change = Value::from(patch.without_meters().clone());
+        if patch.meters().next().is_some() {
+            let written = self.tree[METERS].as_object().into_iter();
+            let changed = written.flat_map(|file| patch.meters().filter(|(name, _)| file.contains_key(name)));
+            let changed = patch::Patch::from_iter(changed.map(|(name, table)| (name, patch::tree_of(table))));
+            self.patched_meters = changed.keys().cloned().collect();
+            change[METERS] = changed.into();
+        }
+        patch::apply(&mut self.tree, change);
         self.patched = Some((source.display().to_string(), patch.clone(), OnceLock::new()));
+    }
+
+    /// The meters that only the patch has. They are not in `tree`, because there may be thousands.
+    pub(crate) fn added_meters(&self) -> impl Iterator<Item = (String, MeterTable<'_>)> {
+        let meters = self.patched.iter().flat_map(|(_, patch, _)| patch.meters());
+        let added = meters.filter(|(name, table)| *table != "null" && !self.patched_meters.contains(name));
+        added.map(|(name, table)| (name, MeterTable::Patch(table)))
     }
 
     /// Builds an error that points at the key, or else at the nearest enclosing table that the file has.
@@ -139,7 +178,7 @@ impl Document {
         self.deserialize_part(&self.tree, &[])
     }
 
-    /// Deserializes one table of a document that has already been read strictly as a whole.
+    /// Deserializes, strictly, a table that has been taken from `path`.
     pub(crate) fn deserialize_part<T: DeserializeOwned>(
         &self,
         part: &Value,

@@ -3,12 +3,6 @@
 use super::{Result, Sql, Store};
 use crate::config::Number;
 use rusqlite::params;
-use std::collections::BTreeMap;
-
-const KINDS: [Number; 3] = [Number::Cache, Number::Direct, Number::Network];
-
-/// The numbers by their kind, and by the name of the meter or bus that has them.
-pub(crate) type Numbers = BTreeMap<(Number, String), u16>;
 
 impl Store {
     pub(crate) fn number(&self, kind: Number, name: &str) -> Result<Option<u16>> {
@@ -22,24 +16,28 @@ impl Store {
         Ok(self.read(|state| state.db.one(sql, params![number, kind as i64]))?.map(|(name,)| name))
     }
 
-    pub(crate) fn numbers(&self) -> Result<Numbers> {
-        let stored: Vec<(i64, String, u16)> =
-            self.read(|state| state.db.all("SELECT kind, name, number FROM numbers", []))?;
-        let known = stored.into_iter().filter_map(|(kind, name, number)| {
-            Some(((KINDS.into_iter().find(|it| *it as i64 == kind)?, name), number))
-        });
-        Ok(known.collect())
+    /// Calls `visit` with each number of a kind and its owner, in the order of the names.
+    pub(crate) fn scan_numbers(&self, kind: Number, mut visit: impl FnMut(&str, u16)) -> Result<()> {
+        self.read(|state| {
+            let mut query =
+                state.db.prepare_cached("SELECT name, number FROM numbers WHERE kind = ? ORDER BY name")?;
+            let mut rows = query.query([kind as i64])?;
+            while let Some(row) = rows.next()? {
+                visit(row.get_ref(0)?.as_str().unwrap_or_default(), row.get(1)?);
+            }
+            Ok(())
+        })
     }
 
     /// Sets each of these numbers, or deletes it if it is `None`, and commits.
     /// The `changed_meters` are then among those of [`Store::take_changed_meters`].
     pub(crate) fn update_numbers(
         &self,
-        changes: &[((Number, &str), Option<u16>)],
+        changes: &[(Number, String, Option<u16>)],
         changed_meters: &[&str],
     ) -> Result<()> {
         self.write(|state| {
-            for &((kind, name), number) in changes {
+            for &(kind, ref name, number) in changes {
                 match number {
                     Some(number) => state.db.run(
                         "INSERT OR REPLACE INTO numbers (kind, name, number) VALUES (?, ?, ?)",

@@ -63,9 +63,8 @@ pub(super) async fn run_listener(
 }
 
 fn meter_at(collector: &Collector, bus: &Bus, node: &Node) -> Option<String> {
-    let is_it =
-        |meter: &&Arc<Meter>| meter.bus.name == bus.name && meter.node.as_ref().is_some_and(|it| node.is(it));
-    collector.configs.borrow().meters.values().find(is_it).map(|meter| meter.name.clone())
+    let is_it = |meter: &&Arc<Meter>| meter.node.as_ref().is_some_and(|it| node.is(it));
+    collector.configs.borrow().meters_on(&bus.name).iter().find(is_it).map(|meter| meter.name.clone())
 }
 
 async fn note_discoveries(collector: &Collector, bus: &Bus) {

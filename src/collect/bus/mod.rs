@@ -217,16 +217,17 @@ impl Worker {
         let before = std::mem::replace(&mut self.collector, next).config.clone();
         let config = self.collector.config.clone();
         let same_families = before.families.are_same_as(&config.families);
+        let is_same = |one: &Arc<Meter>, other: &Arc<Meter>| Arc::ptr_eq(one, other) || one == other;
         self.slots.retain(|name, slot| {
-            let same = config.meters.get(name).filter(|meter| same_families && **meter == slot.meter);
+            let same = config.meters.get(name).filter(|meter| same_families && is_same(meter, &slot.meter));
             if same.is_none() {
                 self.queue.remove(name);
                 self.busy.get(name).inspect(|visit| visit.cancel());
             }
             same.inspect(|meter| slot.meter = Arc::clone(meter)).is_some()
         });
-        for meter in config.meters.values() {
-            if meter.bus.name == self.bus.name && !self.slots.contains_key(&meter.name) {
+        for meter in config.meters_on(&self.bus.name) {
+            if !self.slots.contains_key(&meter.name) {
                 let (failures, silence, symptoms, cycle_time, round_trip, line, follow_up, last_follow_up) =
                     Default::default();
                 let slot = MeterSlot {

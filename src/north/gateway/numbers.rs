@@ -6,80 +6,117 @@ use crate::{
     config::{Config, Number},
     store::{self, Store},
 };
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
-/// The kind of a number, and the name of the meter or bus that has it.
-type Owner<'a> = (Number, &'a str);
+/// Cache addresses and direct addresses share one range, and networks have their own.
+const RANGES: [&[Number]; 2] = [&[Number::Cache, Number::Direct], &[Number::Network]];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Use {
+    Free,
+    Taken,
+    /// Its owner has gone.
+    Abandoned(Number),
+}
+
+/// An owner, and its new number. `None` takes the number away.
+type Change = (Number, String, Option<u16>);
 
 /// Gives each meter and bus its numbers, durably.
 pub(crate) fn assign_numbers(store: &Store, config: &Config) -> store::Result<()> {
-    let stored = store.numbers()?;
-    let [before, configured] = [&stored, &config.gateway.numbers].map(|numbers| {
-        BTreeMap::from_iter(numbers.iter().map(|((kind, name), number)| ((*kind, name.as_str()), *number)))
-    });
-    let after = assign(&before, configured.clone(), config);
-    if after == before {
-        return Ok(());
+    let mut changes = Vec::new();
+    for kinds in RANGES {
+        assign(kinds, store, config, &mut changes)?;
     }
-    let removed = before.keys().filter(|owner| !after.contains_key(owner));
-    let (mut changes, mut changed_meters) = (Vec::from_iter(removed.map(|owner| (*owner, None))), Vec::new());
-    for (owner @ (kind, name), number) in after.iter().filter(|(owner, it)| before.get(owner) != Some(it)) {
-        if let Some(old) = before.get(owner).filter(|_| !configured.contains_key(owner)) {
-            tracing::warn!("the {} of \"{name}\" is now {number}, as {old} has been given away", kind.key());
-        }
-        changes.push((*owner, Some(*number)));
+    let mut changed_meters = Vec::new();
+    for (kind, name, _) in &changes {
         if *kind == Number::Network {
-            let on_bus = config.meters.values().filter(|meter| meter.bus.name == *name);
-            changed_meters.extend(on_bus.map(|meter| meter.name.as_str()));
-        } else {
-            changed_meters.push(*name);
+            changed_meters.extend(config.meters_on(name).iter().map(|meter| meter.name.as_str()));
+        } else if config.meters.contains_key(name) {
+            changed_meters.push(name);
         }
     }
-    store.update_numbers(&changes, &changed_meters)
+    if changes.is_empty() { Ok(()) } else { store.update_numbers(&changes, &changed_meters) }
 }
 
-/// `after` starts with the numbers that the configuration gives.
-fn assign<'a>(
-    before: &BTreeMap<Owner<'a>, u16>,
-    mut after: BTreeMap<Owner<'a>, u16>,
-    config: &'a Config,
-) -> BTreeMap<Owner<'a>, u16> {
-    let is_present = |&(kind, name): &Owner<'_>| match kind {
-        Number::Network => config.buses.contains_key(name),
-        Number::Cache | Number::Direct => config.meters.contains_key(name),
-    };
-    // Cache addresses and direct addresses share one range, and networks have their own.
-    let key = |kind: Number, number: u16| (kind == Number::Network, number);
-    let mut owners: HashMap<_, _> = after.iter().map(|(owner, it)| (key(owner.0, *it), *owner)).collect();
-    for (owner, &number) in before {
-        let is_free = !owners.contains_key(&key(owner.0, number))
-            && key(owner.0, number) != key(Number::Cache, config.gateway.address);
-        if is_free && !after.contains_key(owner) {
-            owners.insert(key(owner.0, number), *owner);
-            after.insert(*owner, number);
-        }
+fn assign(kinds: &[Number], store: &Store, config: &Config, changes: &mut Vec<Change>) -> store::Result<()> {
+    let mut uses = vec![Use::Free; usize::from(u16::MAX) + 1];
+    let configured = config.gateway.numbers.iter().filter(|((kind, _), _)| kinds.contains(kind));
+    configured.for_each(|(_, number)| uses[usize::from(*number)] = Use::Taken);
+    if kinds.contains(&Number::Cache) {
+        uses[usize::from(config.gateway.address)] = Use::Taken;
     }
-    for (kind, first, lowest) in
-        [(Number::Direct, 200, 200), (Number::Cache, 8200, 200), (Number::Network, 1, 1)]
-    {
-        let names: Vec<&String> = if kind == Number::Network {
-            config.buses.keys().collect()
-        } else {
-            config.meters.keys().collect()
+    let mut lacking = Vec::new();
+    for &kind in kinds {
+        lacking.push((kind, keep_stored(kind, store, config, &mut uses, changes)?));
+    }
+    // Direct addresses come first, in case there are not enough numbers for both kinds.
+    for (kind, names) in lacking.into_iter().rev() {
+        let (first, lowest) = match kind {
+            Number::Direct => (200, 200),
+            Number::Cache => (8200, 200),
+            Number::Network => (1, 1),
         };
         let order = || (first..=*kind.range().end()).chain(lowest..first);
         // The number of an owner that has gone is used again only when no other number is free.
-        let unused = order().filter(|number| !owners.contains_key(&key(kind, *number)));
-        let abandoned =
-            order().filter(|number| owners.get(&key(kind, *number)).is_some_and(|it| !is_present(it)));
-        let lacking =
-            names.into_iter().map(|name| (kind, name.as_str())).filter(|it| !after.contains_key(it));
-        for (owner, number) in lacking.zip(unused.chain(abandoned)).collect::<Vec<_>>() {
-            owners.insert(key(kind, number), owner).and_then(|former| after.remove(&former));
-            after.insert(owner, number);
+        let free = order().filter(|number| uses[usize::from(*number)] == Use::Free);
+        let abandoned = order().filter(|number| matches!(uses[usize::from(*number)], Use::Abandoned(_)));
+        for ((name, old), number) in Vec::from_iter(names.into_iter().zip(free.chain(abandoned))) {
+            if let Use::Abandoned(kind) = std::mem::replace(&mut uses[usize::from(number)], Use::Taken) {
+                changes.extend(store.owner_of(kind, number)?.map(|former| (kind, former, None)));
+            }
+            if let Some(old) = old {
+                tracing::warn!(
+                    "the {} of \"{name}\" is now {number}, as {old} has been given away",
+                    kind.key()
+                );
+            }
+            changes.push((kind, name.to_owned(), Some(number)));
         }
     }
-    after
+    Ok(())
+}
+
+/// Lets each owner keep its stored number, unless the configuration says otherwise. Returns the owners that still
+/// need a number, each with the one that it has lost.
+fn keep_stored<'c>(
+    kind: Number,
+    store: &Store,
+    config: &'c Config,
+    uses: &mut [Use],
+    changes: &mut Vec<Change>,
+) -> store::Result<Vec<(&'c str, Option<u16>)>> {
+    let configured = config.gateway.numbers.iter().filter(|((of_kind, _), _)| *of_kind == kind);
+    let configured = BTreeMap::from_iter(configured.map(|((_, name), number)| (name.as_str(), *number)));
+    let present: Vec<&str> = match kind {
+        Number::Network => config.buses.keys().map(String::as_str).collect(),
+        Number::Cache | Number::Direct => config.meters.keys().map(String::as_str).collect(),
+    };
+    let (mut stored, mut place) = (vec![None; present.len()], 0);
+    store.scan_numbers(kind, |name, number| {
+        // Both lists are sorted by name.
+        place += present[place..].iter().take_while(|other| **other < name).count();
+        let (is_present, is_free) =
+            (present.get(place) == Some(&name), uses[usize::from(number)] == Use::Free);
+        let is_kept = configured.get(name).map_or(is_free, |configured| *configured == number);
+        if is_kept {
+            uses[usize::from(number)] = if is_present { Use::Taken } else { Use::Abandoned(kind) };
+        } else {
+            changes.push((kind, name.to_owned(), None));
+        }
+        if is_present {
+            stored[place] = Some((number, is_kept));
+        }
+    })?;
+    let mut lacking = Vec::new();
+    for (name, stored) in present.into_iter().zip(stored) {
+        match (stored, configured.get(name)) {
+            (Some((_, true)), _) => {}
+            (_, Some(number)) => changes.push((kind, name.to_owned(), Some(*number))),
+            (lost, None) => lacking.push((name, lost.map(|(number, _)| number))),
+        }
+    }
+    Ok(lacking)
 }
 
 #[cfg(test)]

@@ -53,7 +53,7 @@ fn note(gateway: &Gateway, author: Option<Peer>) -> store::Result<()> {
     let (store, now) = (&gateway.services.store, gateway.services.clock.now());
     let before: Marks = store.memo(MARKS)?.unwrap_or_default();
     let mut marks = before.clone();
-    for (code, digest) in digests(&gateway.services.config(), store)? {
+    for (code, digest) in store.in_one_view(|| digests(&gateway.services.config(), store))? {
         let digest = hex::encode(&digest.finalize()[..8]);
         if before.get(&code).is_none_or(|(known, _)| *known != digest)
             && marks.insert(code, (digest, now)).is_some()
@@ -69,8 +69,10 @@ fn digests(config: &Config, store: &Store) -> store::Result<BTreeMap<u16, Sha256
     let mut feed = |code, bytes: &[u8]| digests.entry(code).or_default().update(bytes);
     let [list, direct, policies, tasks] = Table::ALL.map(Table::event);
     [list, direct, policies].into_iter().for_each(|code| feed(code, &[]));
+    let channels = config.buses.keys().map(|bus| Ok((bus, store.number(Number::Network, bus)?)));
+    let channels = channels.collect::<store::Result<BTreeMap<_, _>>>()?;
     for (name, meter) in &config.meters {
-        let channel = store.number(Number::Network, &meter.bus.name)?;
+        let channel = channels.get(&meter.bus.name).copied().flatten();
         let place = (channel, meter.address, &meter.host, &meter.node, meter.bus.sign_on.address());
         feed(list, format!("{:?}", (name, &meter.meter_id, &meter.model, place)).as_bytes());
         if meter.direct {

@@ -1,71 +1,12 @@
 //! JSON merge patches (RFC 7386).
 
-use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
-use std::sync::Arc;
+mod text;
 
-/// The deepest nesting of tables and lists that serde_json reads.
-const MAX_DEPTH: usize = 127;
-/// If a table's first key begins with this prefix, serde_json replaces the table with the JSON in that key's
-/// value.
-const RESERVED: &str = "$serde_json::private::";
+pub(crate) use text::{METERS, PatchText, tree_of};
+
+use serde_json::{Map, Value};
 
 pub(crate) type Patch = Map<String, Value>;
-
-/// A patch, kept as JSON text. With thousands of meters its tree takes more memory than anything else, so the
-/// tree is built only while it is needed.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[serde(try_from = "Patch", into = "Patch")]
-pub struct PatchText(Arc<str>);
-
-impl TryFrom<Patch> for PatchText {
-    type Error = String;
-
-    fn try_from(patch: Patch) -> Result<Self, String> {
-        let tree = Value::from(patch);
-        check_reads_back(&tree, 0)?;
-        Ok(Self(tree.to_string().into()))
-    }
-}
-
-/// Refuses a tree whose text would not parse, or would parse as a different tree.
-fn check_reads_back(tree: &Value, depth: usize) -> Result<(), String> {
-    let check_inner = |inner| check_reads_back(inner, depth + 1);
-    match tree {
-        Value::Object(_) | Value::Array(_) if depth == MAX_DEPTH => {
-            Err(format!("it is nested more than {MAX_DEPTH} deep"))
-        }
-        Value::Object(table) if table.keys().any(|key| key.starts_with(RESERVED)) => {
-            Err(format!("no key or name can begin with `{RESERVED}`"))
-        }
-        Value::Object(table) => table.values().try_for_each(check_inner),
-        Value::Array(items) => items.iter().try_for_each(check_inner),
-        _ => Ok(()),
-    }
-}
-
-impl From<PatchText> for Patch {
-    fn from(text: PatchText) -> Self {
-        text.to_patch()
-    }
-}
-
-impl Default for PatchText {
-    fn default() -> Self {
-        Self("{}".into())
-    }
-}
-
-impl PatchText {
-    /// It is much cheaper than [`Self::to_patch`], and never wrongly false.
-    pub(crate) fn may_have_key(&self, key: &str) -> bool {
-        self.0.contains(&format!("\"{key}\""))
-    }
-
-    pub fn to_patch(&self) -> Patch {
-        serde_json::from_str(&self.0).expect("it was checked when it was folded")
-    }
-}
 
 /// Tables merge, `null` removes a key, and any other value replaces the old value.
 pub(crate) fn apply(target: &mut Value, patch: Value) {
@@ -124,18 +65,6 @@ mod tests {
         let mut tree = json!({"unit": {"id": "a", "zone": "b"}, "list": [1, 2], "text": "c", "kept": 1});
         apply(&mut tree, json!({"unit": {"zone": null}, "list": [3], "text": {"file": "d", "no": null}}));
         assert_eq!(tree, json!({"unit": {"id": "a"}, "list": [3], "text": {"file": "d"}, "kept": 1}));
-    }
-
-    #[test]
-    fn only_a_patch_that_parses_back_unchanged_is_accepted() {
-        let fold = |inner: &Value| PatchText::try_from(Patch::from_iter([("a".to_owned(), inner.clone())]));
-        let nested = |depth| (1..depth).fold(json!(0.1), |inner, _| json!([inner]));
-        assert_eq!(fold(&nested(127)).unwrap().to_patch()["a"], nested(127));
-        assert!(fold(&nested(128)).err().unwrap().contains("127 deep"));
-        for hidden in [json!(5), json!(r#"{"file": "/etc/hostname"}"#)] {
-            let refusal = fold(&json!([{"$serde_json::private::RawValue": hidden}])).err().unwrap();
-            assert!(refusal.contains("no key or name can begin with"), "{refusal}");
-        }
     }
 
     #[test]
