@@ -59,6 +59,24 @@ async fn a_new_site_gives_daily_rows_then_the_other_newest_rows_then_old_billing
     site.finish_and_compare(began + 20 * MINUTE).await;
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_meter_that_has_no_daily_row_yet_gets_no_further_visits() {
+    let mut visits = Vec::new();
+    for days in [0, 2] {
+        let mut site = Site::new();
+        let (meters, _) = riser(&mut site, 3, days);
+        let count = || meters.iter().map(|meter| meter.stats().associations).sum::<u64>();
+        site.run_with(async |_| {
+            sleep(HOUR + 15 * MINUTE).await;
+            let before = count();
+            sleep(3 * HOUR).await;
+            visits.push(count() - before);
+        })
+        .await;
+    }
+    assert_eq!(visits[0], visits[1]);
+}
+
 /// The time in which a client connects, logs in, reads the last daily row and disconnects.
 async fn minimal_visit(line: &Line, meter: &Meter) -> Duration {
     let daily = obis("1.0.98.2.0.255");

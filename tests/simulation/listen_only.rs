@@ -132,3 +132,40 @@ async fn a_total_that_only_an_unsynchronised_clock_dates_is_in_doubt() {
     assert_eq!(Vec::from_iter(own.map(|(_, flags)| flags.contains(&"time_ambiguous".into()))), [true, true]);
     assert_eq!(site.cause("han"), Some(Cause::NotCollected));
 }
+
+#[tokio::test(start_paused = true)]
+async fn pushed_totals_that_fall_to_zero_are_no_reading() {
+    let mut site = Site::in_amsterdam();
+    let total = |second: u64| if second / 3600 == 1 { 0 } else { 50_000 + second };
+    let message = move |second| notification(vec![register("1.0.1.8.0.255", total(second), 30)]);
+    site.add_talker("han", LISTENED, (600, vec![]), message);
+    site.run_for(2 * HOUR + 30 * MINUTE).await;
+    let load = &site.report("han").profiles["load"];
+    assert_eq!((load.gap_count, load.gaps[0].before.0 - load.gaps[0].after.0 > 3600), (1, true));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_clock_that_the_pushes_contradict_does_not_move_a_replacement() {
+    let mut site = Site::in_amsterdam();
+    site.config += "[clock]\ntrust_unit = true\n";
+    let (time, began) = (site.time.clone(), site.time.now());
+    site.add_talker("han", LISTENED, (60, vec![]), move |_| {
+        let serial = if time.now() < began + 10 * MINUTE { "77" } else { "78" };
+        let local = jiff::tz::TimeZone::get("Europe/Amsterdam").unwrap().to_datetime(time.now());
+        let [year_high, year_low] = local.year().to_be_bytes();
+        let [month, day, hour, minute] =
+            [local.month(), local.day(), local.hour(), local.minute()].map(|it| it as u8);
+        let clock = vec![year_high, year_low, month, day, 0xFF, hour, minute, 0, 0, 0x80, 0, 0];
+        let named = |code, value| Data::Structure(vec![Data::Octets(obis(code).0.into()), value]);
+        notification(vec![
+            named("0.0.1.0.0.255", Data::Octets(clock)),
+            named("0.0.96.1.0.255", Data::Visible(serial.into())),
+            register("1.0.1.7.0.255", 3600, 27),
+        ])
+    });
+    site.run_for(15 * MINUTE).await;
+    (site.clock_error, site.is_synchronised) = (-30 * 86_400, false);
+    site.run_for(5 * MINUTE).await;
+    site.clock_error = 0;
+    assert!((0..1200).contains(&age_of_replacement(&site, "han")));
+}

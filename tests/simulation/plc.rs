@@ -213,3 +213,15 @@ async fn streaming_meters_share_a_rough_segment_and_give_every_row_once() {
     let segment = site.add_g3("g3", rough(3), &meters, CONFIGURATOR);
     two_days_of(&site, &segment, &meters).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_meter_whose_general_blocks_never_arrive_is_read_without_them() {
+    let mut site = Site::new();
+    let quirks = Quirks { block_window: 8, ..Quirks::default() };
+    let meter = site.meter(MeterSpec { history: 10 * DAY, quirks, ..MeterSpec::spodes(Category::C, 17) });
+    let (began, spec) = (site.time.now(), SegmentSpec { drops_general_blocks: true, ..Default::default() });
+    site.add_g3("plc", spec, &[meter], CONFIGURATOR);
+    site.run_for(3 * HOUR).await;
+    site.finish_and_compare(began).await;
+    assert!(site.report("plc-17").workarounds.contains(&"no_general_blocks".to_owned()));
+}

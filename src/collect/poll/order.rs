@@ -3,7 +3,7 @@
 use super::{Poll, profile_poll::ProfilePoll};
 use crate::{
     collect::context::{Backlog, BusDemand},
-    model::{CapturePeriod, DAY, Kind},
+    model::{CapturePeriod, DAY, Kind, Local},
 };
 
 impl ProfilePoll {
@@ -32,9 +32,14 @@ impl Poll<'_, '_> {
         if self.discoveries > 0 && !self.profiles.iter().all(|it| is_new(it) || it.goes_with_daily_rows()) {
             self.is_daily_only = Some(false);
         }
+        // A row that is overdue is asked for every hour, and is not worth a second visit each time.
+        let is_of_today = |read_at: &Local| read_at.0.div_euclid(DAY) == clock.now.0.div_euclid(DAY);
+        let is_due = |profile: &ProfilePoll| {
+            profile.due_in(state, clock, false) == 0
+                && !state.read_at.get(profile.name()).is_some_and(is_of_today)
+        };
         let is_awaited = |profile: &ProfilePoll| {
-            profile.is_daily()
-                && (is_new(profile) || (!self.reads_all && profile.due_in(state, clock, false) == 0))
+            profile.is_daily() && (is_new(profile) || (!self.reads_all && is_due(profile)))
         };
         *self.is_daily_only.get_or_insert_with(|| {
             demand.daily_rows_first()

@@ -5,11 +5,11 @@ use crate::{
     collect::{
         driver::{ProfileData, Refusal},
         profile::{
-            own_readings::Slot,
+            own_readings::{Slot, have_fallen_to_zero},
             reader::{ReadContext, Reader, Taken},
         },
     },
-    model::{ByTime, ClockReading, DAY, Decimal, Layout, Row, SelectiveAccess, Utc},
+    model::{ByTime, ClockReading, DAY, Layout, SelectiveAccess, Utc},
     store::{self, MeterStore, Source},
     system::Clock,
 };
@@ -67,26 +67,16 @@ pub(super) fn take(
     Ok(taken)
 }
 
-/// A gateway or a meter that is starting may answer with zeros. Such a row would begin the next bill at 0.
 pub(super) fn refuse_zeros(
     answer: Result<ProfileData, Refusal>,
     meter_store: &MeterStore,
     source: &Source,
     newest: Option<Utc>,
 ) -> store::Result<Result<ProfileData, Refusal>> {
-    let has_energy = |cells: &[Data]| {
-        let number = |cell| Decimal::from_printed(cell).or_else(|| Decimal::from_data(cell));
-        cells.iter().filter_map(number).any(|it| it.to_f64() != 0.0)
-    };
-    let (Ok(ProfileData::Rows(rows)), Some(newest)) = (&answer, newest) else { return Ok(answer) };
-    if rows.as_items().and_then(|rows| rows.first()?.as_items()).is_none_or(has_energy) {
-        return Ok(answer);
-    }
-    // The last cell is the delay of the reading.
-    let had_energy =
-        |(_, row): &(_, Row)| row.cells.split_last().is_some_and(|(_, totals)| has_energy(totals));
-    let last = meter_store.rows_between(source, newest, newest)?.rows;
-    if last.iter().filter(|it| it.0.device == source.device).any(had_energy) {
+    if let Ok(ProfileData::Rows(rows)) = &answer
+        && let Some(totals) = rows.as_items().and_then(|rows| rows.first()?.as_items())
+        && have_fallen_to_zero(totals, meter_store, source, newest)?
+    {
         let cause = "the meter's totals are all 0, and were above 0 at the last reading";
         return Ok(Err(Refusal::UnexpectedData(cause.to_owned())));
     }

@@ -3,9 +3,12 @@
 //! A row has the time for which it was due, so that it can be billed and balanced like any other. Its quality
 //! says that the unit has read it, and its last cell how much later that was.
 
-use crate::model::{
-    ByTime, CapturePeriod, DAY, Decimal, Gap, GapCause, Layout, Local, Position, Quality, Row,
-    SelectiveAccess, Stamp, Utc,
+use crate::{
+    model::{
+        ByTime, CapturePeriod, DAY, Decimal, Gap, GapCause, Layout, Local, Position, Quality, Row,
+        SelectiveAccess, Stamp, Utc,
+    },
+    store::{self, MeterStore, Source},
 };
 use dlms::Data;
 
@@ -70,4 +73,22 @@ impl Slot {
     fn local(self) -> Local {
         Local(self.time.0 + i64::from(self.offset))
     }
+}
+
+/// A gateway or a meter that is starting may give zeros. Such a row would begin the next bill at 0. `newest` is
+/// the time of the last reading.
+pub(in crate::collect) fn have_fallen_to_zero(
+    totals: &[Data],
+    meter_store: &MeterStore,
+    source: &Source,
+    newest: Option<Utc>,
+) -> store::Result<bool> {
+    let has_energy = |cells: &[Data]| {
+        let number = |cell| Decimal::from_printed(cell).or_else(|| Decimal::from_data(cell));
+        cells.iter().filter_map(number).any(|it| it.to_f64() != 0.0)
+    };
+    let Some(newest) = newest.filter(|_| !has_energy(totals)) else { return Ok(false) };
+    let last = meter_store.rows_between(source, newest, newest)?.rows;
+    // The last cell is the delay of the reading.
+    Ok(last.iter().any(|(_, row)| row.cells.split_last().is_some_and(|(_, totals)| has_energy(totals))))
 }

@@ -12,6 +12,7 @@ use crate::{Meter, lock};
 
 /// An MTU of 1280, less the IPv6 and UDP headers. Longer datagrams are dropped.
 const LONGEST_DATAGRAM: usize = 1280 - 40 - 8;
+const GENERAL_BLOCK: u8 = 0xE0;
 const QUEUE: usize = 64;
 
 impl Segment {
@@ -49,7 +50,11 @@ impl Segment {
         else {
             return;
         };
-        let deliver = move |apdu| {
+        let drops_general_blocks = lock(&self.0).spec.drops_general_blocks;
+        let deliver = move |apdu: Vec<u8>| {
+            if drops_general_blocks && apdu.first() == Some(&GENERAL_BLOCK) {
+                return;
+            }
             let reply = Packet { source: LOGICAL_DEVICE, destination: client, apdu }.to_bytes();
             if reply.len() <= LONGEST_DATAGRAM {
                 send(reply);

@@ -28,6 +28,8 @@ pub struct SegmentSpec {
     pub duplicates: f64,
     /// The chance that a request reaches its meter twice.
     pub repeated_requests: f64,
+    /// On G3, no general block arrives from a meter.
+    pub drops_general_blocks: bool,
     pub seed: u64,
 }
 
@@ -37,6 +39,7 @@ impl Default for SegmentSpec {
             round_trip: Duration::from_millis(200)..=Duration::from_secs(2),
             bit_rate: 10_000,
             loss: 0.0,
+            drops_general_blocks: false,
             duplicates: 0.0,
             repeated_requests: 0.0,
             seed: 0,

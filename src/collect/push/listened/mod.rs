@@ -8,7 +8,7 @@ use crate::{
     alarm,
     collect::{
         driver::{PushContents, own_layouts_of_push},
-        profile::own_readings::Slot,
+        profile::own_readings::{Slot, have_fallen_to_zero},
     },
     command::Services,
     config::{Config, Meter},
@@ -61,7 +61,11 @@ impl Listened<'_> {
             (store.meter_store(&meter.name)?, store.meter_state(&meter.name)?, clock.now());
         let mut state = before.clone();
         let serial = self.identify(&meter_store, &mut state, contents, now)?;
-        if self.config.trusts(clock) {
+        // With `trust_unit`, only the meter's clock can show that the unit's has been set back.
+        let mut rows = readings.iter().flat_map(|it| &it.rows);
+        if self.config.trusts(clock)
+            && (clock.is_trusted() || rows.all(|row| (row.time.0 - now.0).abs() < HOUR))
+        {
             store.redate_replacements(&meter.name, &mut state, now)?;
         }
         let mut device = self.device(&meter_store, &serial, now)?;
@@ -175,7 +179,7 @@ impl Listened<'_> {
             return Ok(false);
         }
         let StoredProfile { source, mut position, .. } = self.list(device, layout)?;
-        if !is_open(&position) {
+        if !is_open(&position) || have_fallen_to_zero(&cells, device.meter_store, &source, position.newest)? {
             return Ok(false);
         }
         let (mut row, gap) = slot.fill(cells, time, &mut position);
