@@ -24,12 +24,18 @@ fn pack_families(out: &Path) -> io::Result<()> {
         let mut packed = DeflateEncoder::new(Vec::new(), Compression::best());
         packed.write_all(text.as_bytes())?;
         fs::write(out.join(format!("{name}.deflate")), packed.finish()?)?;
-        let is_recognisable = text.lines().any(|line| line == "[recognise]");
+        let table = text.lines().skip_while(|line| *line != "[recognise]").skip(1);
+        let table = table.take_while(|line| !line.starts_with('[')).filter(|line| !line.starts_with('#'));
+        let recognise = Vec::from_iter(table).join("\n");
+        let profiles =
+            text.lines().filter_map(|line| line.strip_prefix("[profile.").or(line.strip_prefix("[journal.")));
+        let profiles =
+            Vec::from_iter(profiles.filter_map(|name| name.strip_suffix(']').filter(|it| !it.contains('"'))));
         let has_register_map = text.lines().any(|line| line == "[modbus]");
         let deflated = format!("include_bytes!(concat!(env!(\"OUT_DIR\"), \"/{name}.deflate\"))");
         list += &format!(
-            "Shipped {{ name: {name:?}, is_recognisable: {is_recognisable}, has_register_map: {has_register_map}, \
-             deflated: {deflated} }},"
+            "Shipped {{ name: {name:?}, recognise: {recognise:?}, profiles: &{profiles:?}, \
+             has_register_map: {has_register_map}, deflated: {deflated} }},"
         );
     }
     fs::write(out.join("families.rs"), list + "]")

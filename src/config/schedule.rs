@@ -117,9 +117,9 @@ impl Schedule {
         let known = || named().chain([PROFILES, JOURNALS]);
         // A profile that is found in a meter's object list may be named by its OBIS code.
         let is_known = |name: &str| {
-            known().any(|known| known == name)
-                || families.iter().any(|family| family.may_discover(name))
+            [PROFILES, JOURNALS].contains(&name)
                 || name.parse::<dlms::Obis>().is_ok_and(|obis| obis.to_string() == name)
+                || families.may_have_profile(name)
         };
         match self.0.keys().find(|name| !is_known(name)) {
             Some(name) => Err(table.error(

@@ -1,7 +1,7 @@
 //! Loads the user's family files, which may extend or replace the shipped ones. A shipped family is parsed only
 //! when it is first needed, because a site uses few of them.
 
-use super::{Family, file};
+use super::{Family, Recognise, file};
 use crate::{
     document::{ConfigError, Document},
     model::{Kind, Layout, text::did_you_mean},
@@ -18,8 +18,10 @@ use std::{
 /// A file of `config/families`, as `build.rs` lists it.
 struct Shipped {
     name: &'static str,
-    /// The file has a table `[recognise]`.
-    is_recognisable: bool,
+    /// The keys of its table `[recognise]`, or nothing.
+    recognise: &'static str,
+    /// Most of the names of its profiles and journals.
+    profiles: &'static [&'static str],
     /// The file has a table `[modbus]`.
     has_register_map: bool,
     deflated: &'static [u8],
@@ -79,12 +81,19 @@ impl Families {
         self.names().filter_map(|name| self.get(name))
     }
 
-    /// The families that may say how their meters are recognised.
-    pub(crate) fn recognisable(&self) -> impl Iterator<Item = &Arc<Family>> {
-        let is_shipped = |name: &str| SHIPPED.iter().any(|it| it.name == name && it.is_recognisable);
-        self.names()
-            .filter(move |name| self.0.contains_key(*name) || is_shipped(name))
-            .filter_map(|name| self.get(name))
+    /// The names of the families that say how their meters are recognised, and what they say.
+    pub(crate) fn recognisable(&self) -> impl Iterator<Item = (&str, Recognise)> {
+        let shipped = |name: &str| SHIPPED.iter().find(|it| it.name == name)?.recognise();
+        self.names().filter_map(move |name| {
+            Some((name, self.0.get(name).map_or_else(|| shipped(name), |own| own.recognise.clone())?))
+        })
+    }
+
+    /// Whether any family has, or may discover, a profile or a journal of this name. The usual names are found
+    /// without parsing a family.
+    pub(crate) fn may_have_profile(&self, name: &str) -> bool {
+        SHIPPED.iter().any(|it| it.profiles.contains(&name) && !self.0.contains_key(it.name))
+            || self.iter().any(|family| family.profile(name).is_some() || family.may_discover(name))
     }
 
     /// The names of the families that have a register map.
@@ -118,6 +127,11 @@ impl Families {
 }
 
 impl Shipped {
+    fn recognise(&self) -> Option<Recognise> {
+        let table = Some(self.recognise).filter(|it| !it.is_empty())?;
+        Document::parse(self.name, table).ok()?.deserialize().ok()
+    }
+
     fn document(&self) -> Result<Document, ConfigError> {
         let text =
             String::from_utf8(system::inflate(&[], self.deflated).unwrap_or_default()).unwrap_or_default();
@@ -190,9 +204,10 @@ mod tests {
     fn every_shipped_family_builds() {
         for shipped in SHIPPED {
             let family = shipped.build().unwrap();
-            assert_eq!(family.recognise.is_some(), shipped.is_recognisable, "{}", shipped.name);
+            assert_eq!(format!("{:?}", family.recognise), format!("{:?}", shipped.recognise()));
+            assert!(shipped.profiles.iter().all(|name| family.profile(name).is_some()), "{}", shipped.name);
             assert_eq!(family.modbus.is_some(), shipped.has_register_map, "{}", shipped.name);
         }
-        assert!(SHIPPED.iter().any(|it| it.is_recognisable));
+        assert!(SHIPPED.iter().any(|it| it.recognise().is_some() && !it.profiles.is_empty()));
     }
 }

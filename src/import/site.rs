@@ -36,7 +36,7 @@ impl Site {
                 .map(|known| known[0].clone());
             let found = typed
                 .as_ref()
-                .map(|typed| look_up(typed, kind, known.into_iter()).map(str::to_owned))
+                .map(|typed| look_up(typed, kind, known.into_iter().map(String::as_str)).map(str::to_owned))
                 .transpose();
             found
                 .map(|found| found.or(only))
@@ -74,7 +74,9 @@ impl Site {
             };
             return Err(vec![entry.place.fault("bus", cause)]);
         };
-        let bus = look_up(bus, "bus", config.buses.keys()).ok().and_then(|name| config.buses.get(name));
+        let bus = look_up(bus, "bus", config.buses.keys().map(String::as_str))
+            .ok()
+            .and_then(|name| config.buses.get(name));
         // A column replaces the meter's key, also with an empty cell.
         let after = |key: &str| match entry.keys.iter().find(|(own, _)| **own == *key) {
             Some((_, cell)) => cell.as_ref(),
@@ -96,9 +98,11 @@ impl Site {
         for (key, value) in &mut keys {
             let Some(Value::String(typed)) = value else { continue };
             let fitted = match &**key {
-                "bus" => look_up(typed, key, config.buses.keys()).map(Value::from),
-                "access" | "control" => look_up(typed, "access", config.accesses.keys()).map(Value::from),
-                "family" => look_up(typed, key, config.families.iter().map(|it| &it.name)).map(Value::from),
+                "bus" => look_up(typed, key, config.buses.keys().map(String::as_str)).map(Value::from),
+                "access" | "control" => {
+                    look_up(typed, "access", config.accesses.keys().map(String::as_str)).map(Value::from)
+                }
+                "family" => look_up(typed, key, config.families.names()).map(Value::from),
                 // In mode C the address stays text, because its leading zeros matter.
                 "address" if protocol == Protocol::Mercury200 => {
                     typed.parse::<u32>().map(Value::from).map_err(|_| "expected a whole number".to_owned())
@@ -131,8 +135,8 @@ fn drop_settings_of_bus(keys: &mut Keys, bus: &Bus, protocol: Protocol, present:
     }
 }
 
-fn look_up<'a>(typed: &str, kind: &str, known: impl Iterator<Item = &'a String>) -> Result<&'a str, String> {
-    let known: Vec<&str> = known.map(String::as_str).collect();
+fn look_up<'a>(typed: &str, kind: &str, known: impl Iterator<Item = &'a str>) -> Result<&'a str, String> {
+    let known = Vec::from_iter(known);
     if let Some(exact) = known.iter().find(|name| **name == typed) {
         return Ok(exact);
     }

@@ -17,12 +17,13 @@ pub(crate) async fn family(client: &mut Client<'_>) -> Result<Arc<Family>, Failu
     if let Some(family) = client.session.meter.family.as_ref().and_then(|name| families.get(name)) {
         return Ok(family.clone());
     }
-    let mut candidates: Vec<_> =
-        families.recognisable().filter_map(|family| Some((family, family.recognise.as_ref()?))).collect();
+    let mut candidates = Vec::from_iter(families.recognisable());
     candidates.sort_by_key(|(_, signs)| Reverse(signs.rank));
     let mut probes = Probes { client, answers: HashMap::new() };
-    for (family, signs) in candidates {
-        if probes.fit(signs).await? {
+    for (name, signs) in candidates {
+        if probes.fit(&signs).await?
+            && let Some(family) = families.get(name)
+        {
             return Ok(family.clone());
         }
     }
