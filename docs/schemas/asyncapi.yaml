@@ -1,7 +1,7 @@
 asyncapi: 3.0.0
 info:
   title: meterhub
-  version: 0.1.0
+  version: 0.2.0
   description: >-
     What a unit publishes and takes, all at QoS 1 and at least once. Later releases may add fields to what
     it publishes. The first level of every topic is `mqtt.prefix`, here with its default.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from rig.release import Site, unpack
+from rig.release import ALL_TIME, Site, unpack
 from rig.shapes import losses, shape
 
 RELEASES = sorted(it.parent for it in (Path(__file__).parents[1] / "compatibility").glob("*/site.toml"))
@@ -35,6 +35,16 @@ def assert_carries_on(site, release):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda it: it.name)
 def test_all_that_a_release_has_left_still_works(binary, processes, release):
     assert_carries_on(Site.resumed(binary, processes, release), release)
+
+
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda it: it.name)
+def test_the_backup_of_a_release_is_restored(unit, tmp_path, release):
+    unpack(release, tmp_path)
+    kept = json.loads((tmp_path / "records.json").read_text())["readings"]
+    unit.output("restore", str(release / "backup.zip"))
+    lines = unit.output("export", "readings", "--format", "jsonl", *ALL_TIME).splitlines()
+    restored = [json.loads(line, parse_float=lambda digits: f"#{digits}") for line in lines]
+    assert kept and list(losses(kept, restored, is_shape=False)) == []
 
 
 def test_the_present_version_has_left_its_own(unit):

@@ -56,7 +56,9 @@ class Site:
         )
         self.web, self.pushes = Web(self.unit), Listeners(self.unit)
         self.remote = Remote(self.unit, self.broker)
-        shutil.copytree(folder, processes.directory, dirs_exist_ok=True)
+        shutil.copytree(
+            folder, processes.directory, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.zip")
+        )
         text = (folder / "site.toml").read_text()
         ports = {"METERS": self.meters.port, "BROKER": self.broker.port, "WEB": self.web.port}
         for name, port in {**ports, "PUSHES": self.pushes.address[1]}.items():
@@ -229,6 +231,8 @@ def record(binary: Path, folder: Path) -> None:
         with closing(Processes(Path(first))) as processes:
             site = Site(binary, processes, folder)
             site.live_a_little()
+            (folder / "backup.zip").unlink(missing_ok=True)
+            site.unit.output("backup", str((folder / "backup.zip").resolve()))
         _pack(folder, site.unit.data_dir)
         with closing(Processes(Path(second))) as processes:
             same, transcript = Site.resumed(binary, processes, folder).observe()

@@ -3,7 +3,7 @@ DESCRIPTION = "Polls meters over RS-485, TCP and PLC, keeps their data in SQLite
 LICENSE = "Apache-2.0"
 LIC_FILES_CHKSUM = "file://LICENSE;md5=3b83ef96387f14655fc854ddc3c6bd57"
 
-PV = "0.1.0+git"
+PV = "0.2.0+git"
 
 METERHUB_REPOSITORY := "${@os.path.normpath(d.expand('${THISDIR}/../../..'))}"
 
