@@ -21,7 +21,7 @@ PARTS = [
 def main() -> None:
     names = [part.__name__ for part in PARTS]
     parser = argparse.ArgumentParser(prog="benches/run", description=__doc__)
-    for name in ("binary", "firmware", "site", "simulations", "work", "trials"):
+    for name in ("binary", "firmware", "site", "simulations", "work", "trials", "previous"):
         parser.add_argument(f"--{name}", type=lambda path: Path(path).resolve(), required=True)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"only these of: {', '.join(names)}")
     options = parser.parse_args()
@@ -29,7 +29,13 @@ def main() -> None:
         parser.error(f"there is no part {min(unknown)}; there are {', '.join(names)}")
     options.work.mkdir(parents=True, exist_ok=True)
     bench = Bench(
-        options.binary, options.firmware, options.site, options.simulations, options.work, options.trials
+        options.binary,
+        options.firmware,
+        options.site,
+        options.simulations,
+        options.work,
+        options.trials,
+        options.previous,
     )
     print("| What | Baseline | Measured | Target | Result |\n|---|---|---|---|---|")
     for part in PARTS:

@@ -2,18 +2,57 @@
 
 import re
 import shlex
+import signal
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 from rig.head_end import LOAD
-from rig.process import Process
+from rig.process import Process, Processes, wait_until
 
-from .bench import Bench, report
+from .bench import Bench, peak_megabytes, report, reset_peak
 from .growth import ONE_MORE, look, start_site
 
 GUEST = range(1 << 40, (1 << 40) + (1 << 32))
 MAPPING = re.compile(r"^([0-9a-f]+)-\S+ \S+ \S+ \S+ (\d+).*\nSize: +(\d+)[\s\S]*?^Rss: +(\d+)", re.MULTILINE)
+SECONDS_BETWEEN_LOOKS = 0.05
+# The new configuration is published after the patch has ended.
+AFTER_PATCH_SECONDS = 10
+
+
+class Peak:
+    """An upper bound of the guest's memory, which misses no moment between two looks.
+
+    The kernel records the peak of the whole process. All but the guest's own memory is taken off that, at
+    its smaller size of the two looks. The guest's files are then added with their whole size.
+    """
+
+    def __init__(self) -> None:
+        self.files, self.rest, self.has_ended = 0.0, 0.0, threading.Event()
+
+    def follow(self, processes: Processes) -> None:
+        def daemons() -> list[Process]:
+            return [it for it in processes.started if it.name.endswith("-run")]
+
+        [daemon] = wait_until("the daemon", daemons, 0.001)
+        outside_before = 0.0
+        while not self.has_ended.wait(SECONDS_BETWEEN_LOOKS):
+            daemon.child.send_signal(signal.SIGSTOP)
+            try:
+                peak = peak_megabytes(daemon)
+                reset_peak(daemon)
+                files, rest = megabytes(daemon)
+                outside = peak_megabytes(daemon) - rest
+            finally:
+                daemon.child.send_signal(signal.SIGCONT)
+            if outside_before:
+                self.files, self.rest = (
+                    max(self.files, files),
+                    max(self.rest, peak - min(outside, outside_before)),
+                )
+            outside_before = outside
 
 
 def megabytes(daemon: Process) -> tuple[float, float]:
@@ -28,27 +67,25 @@ def megabytes(daemon: Process) -> tuple[float, float]:
 
 def peaks(bench: Bench, meters: int) -> tuple[tuple[float, float], tuple[float, float]]:
     """Before a patch, and with it."""
-    with bench.unit() as unit:
-        daemon, broker, web, door = start_site(bench, unit, meters, 2)
-        samples = []
-
-        def overview(part: str, name: str) -> int:
-            found = web.get("/api/overview")[part][name]
-            samples.append(megabytes(daemon))
-            return int(found)
-
-        daemon.until("all is collected", lambda: overview("meters", "complete") == meters, 5)
-        broker.start()
-        daemon.until("the backlog's end", lambda: overview("uplink", "backlog") == 0, 2)
-        look(web)
-        door.cached(meter="flat-0").ask("profile", LOAD)
-        before = max([*samples, megabytes(daemon)], key=sum)
-        with ThreadPoolExecutor() as pool:
-            patching = pool.submit(web.do, "configure", patch=ONE_MORE)
-            while not patching.done():
-                samples.append(megabytes(daemon))
-            patching.result()
-        return before, max([*samples, before], key=sum)
+    peak = Peak()
+    with bench.unit() as unit, ThreadPoolExecutor() as pool:
+        following = pool.submit(peak.follow, unit.processes)
+        try:
+            daemon, broker, web, door = start_site(bench, unit, meters, 2)
+            daemon.until(
+                "all is collected", lambda: web.get("/api/overview")["meters"]["complete"] == meters, 5
+            )
+            broker.start()
+            daemon.until("the backlog's end", lambda: web.get("/api/overview")["uplink"]["backlog"] == 0, 2)
+            look(web)
+            door.cached(meter="flat-0").ask("profile", LOAD)
+            before = peak.files, peak.rest
+            web.do("configure", patch=ONE_MORE)
+            time.sleep(AFTER_PATCH_SECONDS)
+        finally:
+            peak.has_ended.set()
+        following.result()
+    return before, (peak.files, peak.rest)
 
 
 def arm(bench: Bench) -> None:

@@ -20,6 +20,8 @@ class Bench:
     simulations: Path
     work: Path
     trials: Path
+    # The previous release, built for this machine.
+    previous: Path
 
     @contextlib.contextmanager
     def unit(self) -> Iterator[Unit]:
@@ -62,6 +64,11 @@ def proc_figure(pid: int | str, file: str, name: str) -> int:
 
 def peak_megabytes(process: Process) -> float:
     return proc_figure(process.child.pid, "status", "VmHWM") * 1024 / 1e6
+
+
+def reset_peak(process: Process) -> None:
+    """Lets the kernel's record of the peak memory start again from the present."""
+    Path(f"/proc/{process.child.pid}/clear_refs").write_text("5")
 
 
 def rows_stored(unit: Unit) -> int:

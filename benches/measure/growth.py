@@ -5,6 +5,8 @@ import sqlite3
 import subprocess
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from datetime import date, timedelta
 
 from rig.broker import Broker
 from rig.head_end import LOAD, Gateway
@@ -12,8 +14,8 @@ from rig.process import Process
 from rig.unit import Unit
 from rig.web import Web
 
-from .bench import Bench, cpu_of_children, cpu_so_far, peak_megabytes, proc_figure, report
-from .site import add_site
+from .bench import Bench, cpu_of_children, cpu_so_far, peak_megabytes, proc_figure, report, reset_peak
+from .site import add_native_site, add_site
 
 IDLE_SECONDS = 30
 # Upkeep follows a commit, and comes no more often than this.
@@ -21,6 +23,13 @@ UPKEEP_SECONDS = 10
 VIEWS = ("/api/overview", "/api/meters", "/api/completeness")
 ONE_MORE = {"meter": {"new": {"bus": "line-0", "address": 999, "access": "reader"}}}
 PEAK, CODE, IDLE = "Peak memory, MB", "Mapped code within that peak, MB", "CPU use while idle, % of a core"
+START, STATUS = "Start-up and planning, CPU s", "`status`, CPU s"
+FIRST_VIEW = "Loading the web page's three largest views for the first time, s"
+PATCH, PATCH_MEMORY = "A patch that adds a meter, s", "Memory that the patch adds at its peak, MB"
+# A short job is run this often, and its least time counts, as other work on the machine can only add to it.
+TRIES = 5
+
+AddSite = Callable[[Bench, Unit, int, int], None]
 
 
 def settle(daemon: Process) -> float:
@@ -55,23 +64,48 @@ def bytes_in_use(unit: Unit) -> int:
         return int(db.execute(sql).fetchone()[0])
 
 
-def start_site(bench: Bench, unit: Unit, meters: int, days: int) -> tuple[Process, Broker, Web, Gateway]:
+def start_site(
+    bench: Bench, unit: Unit, meters: int, days: int, add: AddSite = add_site
+) -> tuple[Process, Broker, Web, Gateway]:
     """With the broker away, so that all that is collected becomes backlog."""
-    add_site(bench, unit, meters, days)
+    add(bench, unit, meters, days)
     broker, web, door = Broker(unit.processes), Web(unit), Gateway(unit)
     unit.configure(
         broker.table(), {"mqtt": {"rate": 100_000}, "schedule": {"profiles": "1d", "journals": "1d"}}
     )
+    web.checks_replies = False
     broker.stop()
     door.start()
     daemon = web.daemon = door.daemon
     return daemon, broker, web, door
 
 
-def live(bench: Bench, meters: int, days: int) -> dict[str, float]:
+def patches(web: Web) -> dict[str, float]:
+    seconds, megabytes = [], []
+    for _ in range(TRIES):
+        settle(web.daemon)
+        reset_peak(web.daemon)
+        before = peak_megabytes(web.daemon)
+        seconds.append(timed(lambda: web.do("configure", patch=ONE_MORE)))
+        settle(web.daemon)
+        megabytes.append(peak_megabytes(web.daemon) - before)
+        web.do("configure", patch={"meter": {"new": None}})
+    return {PATCH: min(seconds), PATCH_MEMORY: max(megabytes)}
+
+
+def reports(unit: Unit) -> dict[str, float]:
+    day, files = ("--day", str(date.today() - timedelta(days=1))), unit.processes.directory
+    return {
+        "A day's bill as XLSX, CPU s": cpu_of_command(unit, "report", "billing", *day, "--format", "xlsx"),
+        "A day's report of outages, CPU s": cpu_of_command(unit, "report", "outages", *day),
+        "`backup`, CPU s": cpu_of_command(unit, "backup", str(files / "backup.zip")),
+    }
+
+
+def live(bench: Bench, meters: int, days: int, add: AddSite = add_site) -> dict[str, float]:
     """One site's life."""
     with bench.unit() as unit:
-        daemon, broker, web, door = start_site(bench, unit, meters, days)
+        daemon, broker, web, door = start_site(bench, unit, meters, days, add)
         daemon.until("all is collected", lambda: web.get("/api/overview")["meters"]["complete"] == meters, 5)
         found = {"The first collection, CPU s": settle(daemon)}
         broker.start()
@@ -83,16 +117,16 @@ def live(bench: Bench, meters: int, days: int) -> dict[str, float]:
         found[CODE] = proc_figure(daemon.child.pid, "status", "RssFile") * 1024 / 1e6
         time.sleep(IDLE_SECONDS)
         found[IDLE] = (cpu_so_far(daemon) - before) / IDLE_SECONDS * 100
-        found["`status`, CPU s"] = cpu_of_command(unit, "status")
+        found[STATUS] = min(cpu_of_command(unit, "status") for _ in range(TRIES))
         found["`export`, CPU s"] = cpu_of_command(unit, "export", "readings")
-        found["A patch that adds a meter, s"] = timed(lambda: web.do("configure", patch=ONE_MORE))
-        found["Peak memory with that patch, MB"] = peak_megabytes(daemon)
-        web.do("configure", patch={"meter": {"new": None}})
+        # The previous release has neither reports nor backups.
+        found |= reports(unit) if bench.binary != bench.previous else {}
+        found |= patches(web)
         daemon.terminate()
 
         web.start()
-        found["Start-up and planning, CPU s"] = settle(web.daemon)
-        found["Loading the web page's three largest views for the first time, s"] = timed(lambda: look(web))
+        found[START] = settle(web.daemon)
+        found[FIRST_VIEW] = timed(lambda: look(web))
         found["Loading those views again, s"] = timed(lambda: look(web))
         found["The size of the store, MB"] = (size := bytes_in_use(unit)) / 1e6
         time.sleep(UPKEEP_SECONDS)
@@ -121,12 +155,30 @@ def memory(bench: Bench) -> None:
     )
 
 
+def compare_with_previous(bench: Bench, few: dict[str, float], many: dict[str, float]) -> None:
+    old_few, old_many = (live(replace(bench, binary=bench.previous), meters, 2) for meters in (1000, 10_000))
+    for what in (START, STATUS, FIRST_VIEW):
+        name, unit = what.rsplit(", ", 1)
+        old, ratio = f"The previous release: {old_few[what]:.2f} {unit}", few[what] / old_few[what]
+        measured = f"{few[what]:.2f} {unit}, {ratio:.2f} times"
+        report(f"{name}, with 1,000 meters", old, measured, "A tenth", ratio <= 0.1)
+    for name, what, unit, target in [
+        ("A patch that adds a meter to 10,000", PATCH, "s", 0.1),
+        ("The memory that this patch adds at its peak", PATCH_MEMORY, "MB", 4),
+    ]:
+        old = f"The previous release: {old_many[what]:.2f} {unit}"
+        report(name, old, f"{many[what]:.2f} {unit}", f"{target} {unit}", many[what] <= target)
+
+
 def growth(bench: Bench) -> None:
     base, many, long = (live(bench, *size) for size in ((1000, 2), (10_000, 2), (1000, 20)))
     report("Peak memory with 10,000 meters, x86-64", "", memory_of(many), "32 MB", many[PEAK] <= 32)
+    compare_with_previous(bench, base, many)
+    native = live(bench, 1000, 2, add_native_site)
     print(
-        "\n| What | 1,000 meters, 2 days | 10,000 meters, 2 days | 1,000 meters, 20 days |\n|---|---|---|---|"
+        "\n| What | 1,000 meters, 2 days | 10,000 meters | 20 days | Other protocols |\n|---|---|---|---|---|"
     )
     for what, figure in base.items():
-        others = (f"{it[what]:.3g} ({it[what] / figure:.1f} times)" for it in (many, long))
+        ratios = (f" ({it[what] / figure:.1f} times)" if figure else "" for it in (many, long, native))
+        others = (f"{it[what]:.3g}{ratio}" for it, ratio in zip((many, long, native), ratios, strict=True))
         print(f"| {what} | {figure:.3g} | {' | '.join(others)} |")

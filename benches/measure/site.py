@@ -7,6 +7,9 @@ from rig.unit import Unit
 
 from .bench import Bench
 
+# The protocol and the family of each line of the site's `--native`, in turn.
+NATIVE = ("mercury-230,", "energomera,", "mbus,", "modbus,sdm630")
+
 
 def add_site(
     bench: Bench, unit: Unit, meters: int, days: int, baud: int = 0, counted: int | None = None
@@ -15,7 +18,21 @@ def add_site(
 
     With `counted`, the last meter feeds the others, and the first counts that percentage of its energy.
     """
-    site = unit.processes.start("site", [bench.site, meters, days, baud, *([counted] if counted else [])])
+    start_lines(bench, unit, meters, days, baud, *([counted] if counted else []))
+    lines = [f"flat-{n},line-{n // 250},{n % 250 + 1},reader" for n in range(meters)]
+    import_meters(unit, ["name,bus,address,access", *lines])
+
+
+def add_native_site(bench: Bench, unit: Unit, meters: int, days: int) -> None:
+    """Each line has ten meters, because these protocols pause between their many requests."""
+    start_lines(bench, unit, meters, days, 0, "--native")
+    unit.configure({"clock": {"trust_unit": True}})
+    lines = [f"flat-{n},line-{n // 10},{n % 10 + 1},{NATIVE[n // 10 % len(NATIVE)]}" for n in range(meters)]
+    import_meters(unit, ["name,bus,address,protocol,family", *lines])
+
+
+def start_lines(bench: Bench, unit: Unit, meters: int, days: int, baud: int, *rest: object) -> None:
+    site = unit.processes.start("site", [bench.site, meters, days, baud, *rest])
     ports = json.loads(site.until("the lines", lambda: whole_lines(site.stdout))[0])
     unit.configure(
         {"clock": {"correct": False}},
@@ -24,7 +41,9 @@ def add_site(
             for n, port in enumerate(ports)
         },
     )
+
+
+def import_meters(unit: Unit, lines: list[str]) -> None:
     listed = unit.processes.directory / "meters.csv"
-    lines = (f"flat-{n},line-{n // 250},{n % 250 + 1},reader\n" for n in range(meters))
-    listed.write_text("name,bus,address,access\n" + "".join(lines))
+    listed.write_text("\n".join(lines))
     unit.output("meters", "import", str(listed))

@@ -103,14 +103,14 @@ def plain_day(meters: int) -> int:
 
 
 def flash(bench: Bench) -> None:
-    for meters in (100, 1000):
+    for meters, target in ((100, 10), (1000, 40)):
         own, other = figures(bench, "a_day_writes", meters=meters)["bytes"] / 1e6, plain_day(meters) / 1e6
         report(
             f"Disk writes in a day, for {meters:,} meters",
             f"A plain table: {other:,.0f} MB",
             f"{own:.0f} MB",
-            f"{meters // 10} MB",
-            own <= meters / 10,
+            f"{target} MB",
+            own <= target,
         )
 
 

@@ -25,6 +25,8 @@ from .machine import HOST, Machine
 process.PATIENCE = 480
 # How far the meter's clock moves on for each point.
 STEP = timedelta(days=1)
+# All points together move it on fewer times than this.
+DAYS = 13
 
 
 def expect(what: str, found: object, wanted: object) -> None:
@@ -35,10 +37,11 @@ def expect(what: str, found: object, wanted: object) -> None:
 class Site:
     """A guest, with its meter, broker and web server on the host."""
 
-    def __init__(self, processes: Processes, debian: Path, binary: Path) -> None:
-        self.processes = processes
+    def __init__(self, processes: Processes, debian: Path, binary: Path, previous: Path | None) -> None:
+        """With `previous`, the guest starts with that release."""
+        self.processes, self.previous = processes, previous
         self.broker, self.web = Broker(processes), WebServer()
-        self.meter_port, self.days, self.epoch = free_port(), 0, quiet_moment() - (len(POINTS) + 1) * STEP
+        self.meter_port, self.days, self.epoch = free_port(), 0, quiet_moment() - DAYS * STEP
         self.meters = self._start_meter()
 
         unit = Unit(binary, processes)
@@ -55,7 +58,7 @@ class Site:
         self.firmware = Firmware(debian, processes.directory, binary, unit.config, PASSWORD)
         self.remote = Remote(unit, self.broker)
         forwarded = [self.broker.port, self.web.server_port]
-        self.machine = Machine(processes, self.firmware.disk("1.0"), self.meter_port, forwarded)
+        self.machine = Machine(processes, self.firmware.disk("1.0", previous), self.meter_port, forwarded)
         self.power_on()
 
     def _start_meter(self) -> OutsideMeters:
@@ -75,8 +78,8 @@ class Site:
     def service(self, property: str) -> str:
         return self.machine.shell(f"systemctl show --value -p {property} meterhub")
 
-    def order(self, bundle: Path) -> str:
-        command = self.web.offer(bundle.read_bytes())
+    def order(self, bundle: Path, **fields: object) -> str:
+        command = self.web.offer(bundle.read_bytes()) | fields
         return self.remote.send(command | {"url": command["url"].replace("127.0.0.1", HOST)})
 
     def end(self, id: str, state: str) -> Json:
@@ -111,6 +114,36 @@ def collect(site: Site) -> str:
     shell(f"grep -q '^Seccomp:.2' /proc/{pid}/status")
     shell("journalctl -q -u meterhub METER=flat-17 | grep -q .")
     return f"status line: {site.service('StatusText')}"
+
+
+def previous_release(site: Site) -> str:
+    """The previous release and this one each carry on with the data that the other has left."""
+    machine, remote, versions = site.machine, site.remote, []
+
+    def carry_on(version: str) -> None:
+        site.expect_settled(site.slots()[0], version)
+        site.pass_a_day()
+        nothing_missing(site)
+        versions.append(machine.shell("meterhub --version").split()[1])
+
+    remote.do("configure", patch={"upgrade": {"health_time": "2m"}})
+    # Without its meter, this release fails its trial, after it has opened the store.
+    id, (old, spare) = site.order(site.firmware.bundle("1.1")[0]), site.slots()
+    remote.until("the reboot", lambda: machine.boots()[-1] == spare, 0.5)
+    site.meters.stop()
+    error = site.end(id, "failed")["error"]
+    expect(f"the boots before `{error}`", machine.boots()[-3:], [old, spare, old])
+    site.pass_a_day()
+    carry_on("1.0")
+    for number, (version, binary) in enumerate([("1.2", None), ("1.0", site.previous), ("1.3", None)]):
+        site.end(site.order(site.firmware.bundle(version, binary=binary)[0], force=True), "done")
+        carry_on(version)
+        # Each release writes the overlay for the other.
+        remote.do("configure", patch={"meter": {"flat-17": {"model": f"M-{number}"}}})
+    expect("the releases differ", versions[0] != versions[1], True)
+    expect("the releases", versions[2:], versions[:2])
+    remote.do("configure", patch={"upgrade": None})
+    return f"{' to '.join(versions)}; the failed trial: {error}"
 
 
 def logs_and_reboot(site: Site) -> str:
@@ -202,13 +235,22 @@ def nothing_missing(site: Site) -> str:
     return f"{truth.total()} records of {site.days} days, through boots {' '.join(site.machine.boots())}"
 
 
-POINTS: list[Callable[[Site], str]] = [logs_and_reboot, upgrade, rollback, power_cut, watchdog, usb_stick]
+POINTS: list[Callable[[Site], str]] = [
+    previous_release,
+    logs_and_reboot,
+    upgrade,
+    rollback,
+    power_cut,
+    watchdog,
+    usb_stick,
+]
 
 
 def main() -> None:
     names = [point.__name__ for point in POINTS]
     parser = argparse.ArgumentParser(prog="tests/guest/run", description=__doc__)
     parser.add_argument("--binary", type=Path, required=True, help="the armv7 firmware binary")
+    parser.add_argument("--previous", type=Path, required=True, help="the same of the previous release")
     parser.add_argument("--work", type=Path, required=True, help="keeps Debian, and the last run's logs")
     parser.add_argument("--only", nargs="+", choices=names, default=names, help="leave the other points out")
     options = parser.parse_args()
@@ -228,7 +270,8 @@ def main() -> None:
     fetch_debian(work / "debian")
     processes = Processes(work / "last-run")
     try:
-        site = Site(processes, work / "debian", options.binary)
+        previous = options.previous if previous_release.__name__ in options.only else None
+        site = Site(processes, work / "debian", options.binary, previous)
         say(f"the guest is on; its console is {site.machine.console}")
         for point in [collect, *(it for it in POINTS if it.__name__ in options.only), nothing_missing]:
             if point in POINTS:

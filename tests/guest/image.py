@@ -166,24 +166,27 @@ class Firmware:
         names = "\n".join(str(path.relative_to(tree)) for path in sorted(tree.rglob("*")))
         (self.work / "initrd").write_bytes(run("cpio", "-o", "-H", "newc", input=names.encode(), cwd=tree))
 
-    def image(self, version: str, broken: bool = False) -> Path:
+    def image(self, version: str, broken: bool = False, binary: Path | None = None) -> Path:
+        """`binary` takes the place of the daemon under test."""
         tree, image = self.work / "tree", self.work / f"root-{version}.ext4"
         run("cp", "-a", self.root, tree)
         release = f'ID=debian\nPRETTY_NAME="meterhub guest {version}"\nIMAGE_VERSION={version}\n'
         write(tree, {"usr/lib/os-release": release} | (BROKEN if broken else {}))
+        if binary:
+            shutil.copy(binary, tree / "usr/bin/meterhub")
         make_ext4(tree, image, SLOT_SIZE - TRAILER)
         with image.open("ab") as file:
             file.write(os.urandom(TRAILER))
         shutil.rmtree(tree)
         return image
 
-    def bundle(self, version: str, broken: bool = False) -> tuple[Path, Path]:
+    def bundle(self, version: str, broken: bool = False, binary: Path | None = None) -> tuple[Path, Path]:
         """A bundle, and the image in it."""
-        image, bundle = self.image(version, broken), self.work / f"{version}.raucb"
+        image, bundle = self.image(version, broken, binary), self.work / f"{version}.raucb"
         pack(image, bundle, self.signer, COMPATIBLE, version, "verity")
         return bundle, image
 
-    def disk(self, version: str) -> Path:
+    def disk(self, version: str, binary: Path | None) -> Path:
         """The boot script, this version in slot A, an empty slot B, and the data partition."""
         disk, boot, data = self.work / "disk.img", self.work / "boot", self.work / "data"
         for directory in (boot, data / "meterhub", data / "rauc"):
@@ -192,7 +195,7 @@ class Firmware:
         with disk.open("wb") as file:
             file.truncate(DATA_START + DATA_SIZE)
             file.seek(SLOT_START["A"])
-            file.write(self.image(version).read_bytes())
+            file.write(self.image(version, binary=binary).read_bytes())
         parts = [(MIB, BOOT_SIZE), *((at, SLOT_SIZE) for at in SLOT_START.values()), (DATA_START, DATA_SIZE)]
         table = "".join(f"{start // 512},{size // 512}\n" for start, size in parts)
         run("sfdisk", disk, input=table.encode())

@@ -63,6 +63,8 @@ class Web:
         self.unit, self.port = unit, free_port()
         self.headers: dict[str, str] = {}
         self.tls: ssl.SSLContext | None = None
+        # The benchmark switches this off, as it times the calls, and also calls an earlier release.
+        self.checks_replies = True
         unit.configure({"web": {"listen": f"127.0.0.1:{self.port}"}, "commands": {"reboot": ["false"]}})
 
     def add_users(self) -> None:
@@ -96,7 +98,8 @@ class Web:
             reply = Reply(response.status, response.headers, response.read())
         finally:
             connection.close()
-        _check(method, path, reply)
+        if self.checks_replies:
+            _check(method, path, reply)
         return reply
 
     def get(self, path: str, **query: Any) -> Any:
