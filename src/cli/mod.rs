@@ -50,7 +50,7 @@ use std::{
 /// A subcommand waits this long for the daemon to commit.
 const DAEMON_TIME: Duration = Duration::from_secs(10);
 
-/// A data concentrator: collects DLMS/COSEM meters into SQLite, and publishes over MQTT.
+/// A data concentrator: collects readings from meters into SQLite, and publishes them over MQTT.
 #[derive(Parser)]
 #[command(
     version,
@@ -96,11 +96,11 @@ enum Command {
     /// Validate the configuration, touching no line and no store
     #[command(after_help = "Example:\n  meterhub -c site.toml check")]
     Check,
-    /// Show each meter's last contact, completeness and problem, and the uplink
+    /// Show each meter's last contact, coverage and problem, and the uplink
     Status(status::Args),
     /// Print stored readings, events, alarms, pushes, balances or the audit journal
     Export(export::Args),
-    /// Write a bill, layout 80020, or a report of outages, tampering or clocks
+    /// Write a bill, layout 80020, or a report of losses, outages, tampering or clocks
     Report(report::Args),
     /// Open the meters' relays. A protected meter is left alone
     #[command(after_help = "\

@@ -51,7 +51,7 @@ pub(crate) enum Referencing {
 
 impl PartialEq for Access {
     fn eq(&self, other: &Self) -> bool {
-        (self.digest, self.release) == (other.digest, other.release)
+        (self.digest, self.release, &self.master_key) == (other.digest, other.release, &other.master_key)
     }
 }
 

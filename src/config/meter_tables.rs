@@ -110,6 +110,8 @@ mod tests {
 
     const SITE: &str = "[unit]\nid = 'a'\ntimezone = 'UTC'\ndata_dir = '.'\n[bus.b]\nserial = '/dev/ttyS1'\n\
         [access.a]\nclient = 32\nauth = 'low'\npassword = { file = 'shared' }\n\
+        [access.keys]\nclient = 48\nmaster_key = { file = 'master' }\n\
+        encryption_key = '11111111111111111111111111111111'\nauthentication_key = '22222222222222222222222222222222'\n\
         [meter.written]\nbus = 'b'\naccess = 'a'\naddress = 1\ncache_address = 901\n\
         [meter.own]\nbus = 'b'\naccess = 'a'\naddress = 2\npassword = { file = 'own' }\n";
 
@@ -120,6 +122,7 @@ mod tests {
         for (name, text) in [("site.toml", SITE), ("shared", "11111111"), ("own", "22222222")] {
             fs::write(path(name), text).unwrap();
         }
+        fs::write(path("master"), "3".repeat(32)).unwrap();
         let mut config = Config::load(&path("site.toml")).unwrap();
         let mut shared_after = |change: Value| {
             let mut layers = Layers::read(&path("site.toml")).unwrap();
@@ -145,6 +148,8 @@ mod tests {
         assert_eq!(shared_after(json!({"meter": {"x": null}})), "written y");
         fs::write(path("shared"), "44444444").unwrap();
         assert_eq!(shared_after(meter("x", 3)), "");
+        fs::write(path("master"), "4".repeat(32)).unwrap();
+        assert_eq!(shared_after(meter("x", 7)), "");
         assert_eq!(shared_after(json!({"unit": {"timezone": "Europe/Moscow"}})), "");
         assert_eq!(shared_after(json!({"home_assistant": {"meters": ["x"]}})), "");
         assert_eq!(shared_after(meter("z", 6)), "written y");

@@ -261,10 +261,10 @@ impl Layers {
     pub(crate) fn write(&mut self, patch: PatchText, last: Option<Change>) -> anyhow::Result<()> {
         let path = DataDir::overlay_file(&self.data_dir);
         if Attempt::read(&self.data_dir).is_some_and(|attempt| !attempt.stage.is_last())
-            && let Some(key) = new_keys::first_added(self.patch(), &patch)
+            && let Some(added) = new_keys::first_added(self.patch(), &patch)
         {
             anyhow::bail!(
-                "an upgrade is on trial, and the previous release does not know `{key}`; try again later"
+                "an upgrade is on trial, and the previous release does not know {added}; try again later"
             );
         }
         let revision = self.revision().saturating_add((patch != *self.patch()).into());
