@@ -26,7 +26,7 @@ process.PATIENCE = 480
 # How far the meter's clock moves on for each point.
 STEP = timedelta(days=1)
 # All points together move it on fewer times than this.
-DAYS = 13
+DAYS = 15
 
 
 def expect(what: str, found: object, wanted: object) -> None:
@@ -57,6 +57,7 @@ class Site:
         unit.configure()
         self.firmware = Firmware(debian, processes.directory, binary, unit.config, PASSWORD)
         self.remote = Remote(unit, self.broker)
+        self.remote.subscriber.checks_schemas = previous is None
         forwarded = [self.broker.port, self.web.server_port]
         self.machine = Machine(processes, self.firmware.disk("1.0", previous), self.meter_port, forwarded)
         self.power_on()
@@ -143,11 +144,16 @@ def previous_release(site: Site) -> str:
     expect("the releases differ", versions[0] != versions[1], True)
     expect("the releases", versions[2:], versions[:2])
     remote.do("configure", patch={"upgrade": None})
+    remote.subscriber.checks_schemas = True
     return f"{' to '.join(versions)}; the failed trial: {error}"
 
 
 def logs_and_reboot(site: Site) -> str:
     """`logs` and `reboot` work under the sandbox."""
+    # A meter that is well leaves nothing in the log.
+    site.meters.stop()
+    site.remote.until("its problem", lambda: site.remote.latest("meter/flat-17/info")["problem"], 0.5)
+    site.pass_a_day()
     lines = site.remote.do("logs", lines=100)
     expect("the meter is in the log", "flat-17" in str(lines), True)
     before = site.machine.boots()

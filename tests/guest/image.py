@@ -174,6 +174,7 @@ class Firmware:
         write(tree, {"usr/lib/os-release": release} | (BROKEN if broken else {}))
         if binary:
             shutil.copy(binary, tree / "usr/bin/meterhub")
+        image.unlink(missing_ok=True)
         make_ext4(tree, image, SLOT_SIZE - TRAILER)
         with image.open("ab") as file:
             file.write(os.urandom(TRAILER))

@@ -27,6 +27,8 @@ class Subscriber:
         self.process = processes.start(name, [*command, *unheard, "-F", "%r\t%t\t%p"])
         self._heard: list[tuple[bool, str, Json]] = []
         self._position = 0
+        # The messages of an earlier release lack the newer fields.
+        self.checks_schemas = True
         processes.last_checks.append(self.messages)
 
     def messages(self, retained_only: bool = False) -> list[tuple[str, Json]]:
@@ -38,7 +40,8 @@ class Subscriber:
             self._position += len(line) + 1
             retained, topic, payload = line.decode().split("\t", 2)
             message = payload and records.parse(payload)
-            schemas.check(topic, message)
+            if self.checks_schemas:
+                schemas.check(topic, message)
             self._heard.append((retained == "1", topic, message or {}))
         return [(topic, message) for retained, topic, message in self._heard if retained or not retained_only]
 
