@@ -1,5 +1,6 @@
 """The memory of the armv7 firmware, under qemu-user. Only the guest's own addresses count."""
 
+import ctypes
 import re
 import shlex
 import signal
@@ -17,7 +18,9 @@ from .growth import ONE_MORE, look, start_site
 
 GUEST = range(1 << 40, (1 << 40) + (1 << 32))
 MAPPING = re.compile(r"^([0-9a-f]+)-\S+ \S+ \S+ \S+ (\d+).*\nSize: +(\d+)[\s\S]*?^Rss: +(\d+)", re.MULTILINE)
-SECONDS_BETWEEN_LOOKS = 0.05
+PR_SET_THP_DISABLE = 41
+# The emulator grows while it meets new code. The looks then come quickly, which keeps the bound close.
+QUICK_SECONDS, SLOW_SECONDS = 0.002, 0.02
 # The new configuration is published after the patch has ended.
 AFTER_PATCH_SECONDS = 10
 
@@ -31,14 +34,15 @@ class Peak:
 
     def __init__(self) -> None:
         self.files, self.rest, self.has_ended = 0.0, 0.0, threading.Event()
+        self.is_patching = False
 
     def follow(self, processes: Processes) -> None:
         def daemons() -> list[Process]:
             return [it for it in processes.started if it.name.endswith("-run")]
 
         [daemon] = wait_until("the daemon", daemons, 0.001)
-        outside_before = 0.0
-        while not self.has_ended.wait(SECONDS_BETWEEN_LOOKS):
+        outside_before, has_grown = 0.0, True
+        while not self.has_ended.wait(QUICK_SECONDS if has_grown or self.is_patching else SLOW_SECONDS):
             daemon.child.send_signal(signal.SIGSTOP)
             try:
                 peak = peak_megabytes(daemon)
@@ -52,7 +56,8 @@ class Peak:
                     max(self.files, files),
                     max(self.rest, peak - min(outside, outside_before)),
                 )
-            outside_before = outside
+            # The guest has not started until its files are mapped.
+            outside_before, has_grown = outside if files > 1 else 0.0, outside != outside_before
 
 
 def megabytes(daemon: Process) -> tuple[float, float]:
@@ -79,7 +84,7 @@ def peaks(bench: Bench, meters: int) -> tuple[tuple[float, float], tuple[float, 
             daemon.until("the backlog's end", lambda: web.get("/api/overview")["uplink"]["backlog"] == 0, 2)
             look(web)
             door.cached(meter="flat-0").ask("profile", LOAD)
-            before = peak.files, peak.rest
+            before, peak.is_patching = (peak.files, peak.rest), True
             web.do("configure", patch=ONE_MORE)
             time.sleep(AFTER_PATCH_SECONDS)
         finally:
@@ -89,6 +94,8 @@ def peaks(bench: Bench, meters: int) -> tuple[tuple[float, float], tuple[float, 
 
 
 def arm(bench: Bench) -> None:
+    # With huge pages, the emulator's own memory would grow by 2 MB between two looks. Children inherit this.
+    ctypes.CDLL(None).prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0)
     launcher = bench.work / "emulated"
     emulator = f"qemu-arm-static -B {GUEST.start} -L /usr/arm-linux-gnueabihf"
     launcher.write_text(f'#!/bin/sh\nexec {emulator} {shlex.quote(str(bench.firmware))} "$@"\n')
