@@ -54,7 +54,16 @@ def look(web: Web) -> None:
 
 def cpu_of_command(unit: Unit, *words: str) -> float:
     command = [str(unit.binary), "-c", str(unit.config), *words]
-    return cpu_of_children(lambda: subprocess.run(command, stdout=subprocess.DEVNULL, check=True))
+
+    def run() -> None:
+        done = subprocess.run(
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, check=False
+        )
+        # A meter without an archive has no readings from before the unit's start.
+        if done.returncode != 0 and "the report is written, but is incomplete" not in done.stderr:
+            raise ChildProcessError(done.stderr[-2000:])
+
+    return cpu_of_children(run)
 
 
 def bytes_in_use(unit: Unit) -> int:
